@@ -1,0 +1,1 @@
+"""What a game is: dynamics, bases, costs, forward solvers and simulation."""

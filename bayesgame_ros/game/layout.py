@@ -1,0 +1,74 @@
+"""A game as flat arrays, and the compiled functions that read them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgame_ros.game.kernels import LANES, call
+from bayesgame_ros.numerics import Array, Indices, compiled
+
+# Columns of Layout.players.
+VALUES, COSTS, WEIGHTS, INPUTS, FIRST_INPUT, FIRST_ENTRY, END_ENTRY, FULL_R = range(8)
+GRADIENT_KERNEL, GRADIENT_ROW, COST_KERNEL, COST_ROW = range(8, 12)
+
+
+class Layout(NamedTuple):
+    """`work` is scratch space, so each thread needs a Layout of its own.
+
+    With n states and M inputs, rows 0..n of `work` hold x, rows n..2n hold f, and row
+    2n + jM + l holds g[j, l]. Each basis has a section after those, which starts with a copy of x.
+    """
+
+    states: int
+    inputs: int
+    dynamics: int
+    """The address of the kernel for f and g."""
+    players: Indices
+    entries: Indices
+    """(feature, state) of each ∂φ/∂x that is not zero, player after player."""
+    work: Array
+
+
+@compiled
+def run_kernel(address: int, work: Array, row: int, states: int, lanes: int) -> None:
+    """Run a kernel on the states in the first rows; its results start at `row`."""
+    if row > states:
+        for j in range(states):
+            for lane in range(lanes):
+                work[row - states + j, lane] = work[j, lane]
+    call(address, work.ctypes.data + np.uintp(8 * LANES * (row - states)), lanes)
+
+
+@compiled
+def evaluate(address: int, states: Array, outputs: int) -> Array:
+    """A kernel's results at each of the states: (count, n) -> (count, outputs)."""
+    count, n = states.shape
+    work = np.empty((n + outputs, LANES))
+    results = np.empty((count, outputs))
+    for first in range(0, count, LANES):
+        lanes = min(LANES, count - first)
+        for lane in range(lanes):
+            for j in range(n):
+                work[j, lane] = states[first + lane, j]
+        run_kernel(address, work, n, n, lanes)
+        for lane in range(lanes):
+            for k in range(outputs):
+                results[first + lane, k] = work[n + k, lane]
+    return results
+
+
+@compiled
+def load_state(layout: Layout, state: Array) -> None:
+    """Put one state into the first lane, and evaluate f and g there."""
+    for j in range(layout.states):
+        layout.work[j, 0] = state[j]
+    run_kernel(layout.dynamics, layout.work, layout.states, layout.states, 1)
+
+
+@compiled
+def model_derivative(work: Array, states: int, inputs: Array, j: int) -> float:
+    """Entry j of f + g u at the loaded state."""
+    total = work[states + j, 0]
+    for k in range(len(inputs)):
+        total += work[2 * states + j * len(inputs) + k, 0] * inputs[k]
+    return float(total)

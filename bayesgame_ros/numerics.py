@@ -1,0 +1,101 @@
+"""What all compiled code shares: the compiler's settings and small dense linear algebra."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+NANOSECONDS = 1_000_000_000
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile with Numba: cached on disk, without the GIL, and with NaN kept meaningful."""
+    options = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+    return cast(_Function, numba.njit(cache=True, nogil=True, **options)(function))
+
+
+def frozen(values: ArrayLike) -> Array:
+    """A read-only copy, safe to hand to another thread."""
+    copy = np.array(values, dtype=float, order="C")
+    copy.setflags(write=False)
+    return copy
+
+
+def is_positive_definite(matrix: Array) -> bool:
+    if not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.T):
+        return False
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+@compiled
+def wrap(angle: float) -> float:
+    """The same angle in [-pi, pi)."""
+    return angle - math.tau * np.floor(angle / math.tau + 0.5)
+
+
+@compiled
+def cholesky(matrix: Array) -> bool:
+    """Overwrite the lower triangle with L, where L Lᵀ = matrix. False if there is no such L."""
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= matrix[i, k] * matrix[j, k]
+            if j < i:
+                matrix[i, j] = rest / matrix[j, j]
+            elif 0.0 < rest < math.inf:
+                matrix[i, i] = math.sqrt(rest)
+            else:
+                return False
+    return True
+
+
+@compiled
+def whiten(factor: Array, vector: Array) -> float:
+    """Overwrite v with L⁻¹ v, and return its squared length vᵀ (L Lᵀ)⁻¹ v."""
+    length = 0.0
+    for i in range(len(vector)):
+        rest = vector[i]
+        for k in range(i):
+            rest -= factor[i, k] * vector[k]
+        vector[i] = rest / factor[i, i]
+        length += vector[i] ** 2
+    return length
+
+
+@compiled
+def solve(factor: Array, vector: Array) -> None:
+    """Overwrite v with (L Lᵀ)⁻¹ v."""
+    whiten(factor, vector)
+    for i in range(len(vector) - 1, -1, -1):
+        value = vector[i] / factor[i, i]
+        vector[i] = value
+        for k in range(i):
+            vector[k] -= factor[i, k] * value
+
+
+@compiled
+def dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@compiled
+def copy_into(target: Array, source: Array) -> None:
+    """target[:] = source, which Numba takes seconds to compile in that form."""
+    for i in range(len(target)):
+        target[i] = source[i]
