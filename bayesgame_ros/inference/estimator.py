@@ -1,0 +1,213 @@
+"""The estimator: samples in, one posterior per player out."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesgame_ros.errors import InputError
+from bayesgame_ros.game.model import Game
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference.checks import check_player
+from bayesgame_ros.inference.conjugate import ConjugateUpdate
+from bayesgame_ros.inference.method import CHANGED, Method
+from bayesgame_ros.inference.motion import NOT_FINITE, OUTSIDE, new_motion
+from bayesgame_ros.inference.noise_aware import NoiseAware
+from bayesgame_ros.inference.posterior import Posterior, Snapshot
+from bayesgame_ros.inference.priors import Prior
+from bayesgame_ros.numerics import NANOSECONDS, Array, is_positive_definite
+
+
+class OutsideDomainWarning(UserWarning):
+    """A state lies where a basis does not describe the value function or the cost."""
+
+
+@dataclass(frozen=True)
+class EstimatorOptions:
+    """The `estimator` section of a game file; docs/game-file.md explains each option."""
+
+    method: str = "noise_aware"
+    derivative: str = "model"
+    window: float = 0.05
+    forgetting_time: float | None = None
+    smoothing: float = 0.02
+    unmeasured: Sequence[str] = ()
+    """The players whose input no sensor measures."""
+    noise: Mapping[str, Array] = field(default_factory=dict)
+    """For the paper's update, each player's Σ over its 1 + inputs rows. Default: the identity."""
+
+
+class Estimator:
+    """Not thread-safe; what `posteriors` and `snapshot` return is."""
+
+    def __init__(
+        self, game: Game, priors: Sequence[Prior], options: EstimatorOptions | None = None
+    ) -> None:
+        self.game, self.priors, self.options = game, tuple(priors), options or EstimatorOptions()
+        _check(game, self.priors, self.options)
+        self._hidden = [role.name in self.options.unmeasured for role in game.roles]
+        self._needs_derivative = self.options.derivative == "measured"
+        self.reset()
+        self._warm_up()
+        self.reset()
+
+    def reset(self) -> None:
+        """Return to the prior."""
+        game, options, n = self.game, self.options, self.game.states
+        columns = np.arange(game.inputs)
+        hidden = [k for name in options.unmeasured for k in columns[game.role(name).inputs]]
+        paper = options.method == "paper"
+        self._motion = new_motion(game, options.derivative, hidden, options.smoothing * paper)
+        self._method: Method
+        if paper:
+            noise = [options.noise.get(r.name, np.eye(1 + r.input_size)) for r in game.roles]
+            self._method = ConjugateUpdate(game, self.priors, self._motion, noise)
+        else:
+            memory = options.forgetting_time or math.inf
+            self._method = NoiseAware(game, self.priors, self._motion, options.window, memory)
+        self._state, self._reference, inputs, self._derivative = np.split(
+            self._motion.row, [n, 2 * n, 2 * n + game.inputs]
+        )
+        self._inputs = [inputs[role.inputs] for role in game.roles]
+        self._gaussians: list[tuple[Array, Array]] | None = None
+        self.last: Sample | None = None
+        self.samples = self.stamp = self._outside = 0
+        self.dropped: Counter[str] = Counter()
+
+    def update(self, sample: Sample) -> bool:
+        """Learn from a sample. A broken one is counted in `dropped`, and changes nothing else."""
+        if not self._load(sample):
+            self.dropped["wrong length"] += 1
+            return False
+        status = self._method.update(
+            (sample.stamp - self.stamp) / NANOSECONDS if self.samples else math.inf
+        )
+        if status >= CHANGED:
+            self._gaussians = None
+            status -= CHANGED
+        if status == NOT_FINITE:
+            self.dropped["not finite"] += 1
+            return False
+        self.samples += 1
+        self.stamp, self.last = sample.stamp, sample
+        if status == OUTSIDE:
+            self._outside += 1
+            if self._outside == 1:
+                warnings.warn(self._domain_warning(), OutsideDomainWarning, stacklevel=2)
+        return True
+
+    @property
+    def posteriors(self) -> tuple[Posterior, ...]:
+        if self._gaussians is None:
+            self._gaussians = [self._method.gaussian(i) for i in range(len(self.priors))]
+            for mean, covariance in self._gaussians:
+                mean.setflags(write=False)
+                covariance.setflags(write=False)
+        return tuple(
+            [
+                Posterior(role.name, role.names, mean, covariance, self.samples, self.stamp)
+                for role, (mean, covariance) in zip(self.game.roles, self._gaussians)
+            ]
+        )
+
+    @property
+    def spikes(self) -> int:
+        """Samples that the noise-aware method left out as spikes."""
+        return self._method.spikes if isinstance(self._method, NoiseAware) else 0
+
+    def snapshot(self) -> Snapshot:
+        if self.last is None:
+            raise InputError("a forecast starts from the newest sample; update the estimator first")
+        state, reference = self.last.state, self.last.reference
+        sample = self.last._replace(
+            state=np.array(state, dtype=float),
+            reference=None if reference is None else np.array(reference, dtype=float),
+        )
+        return Snapshot(sample, self.posteriors, self._method.noise())
+
+    def warnings(self) -> dict[str, list[str]]:
+        """For each player, sentences that say what is wrong. None when all is well."""
+        shared = [self._domain_warning()] if self._outside else []
+        return {
+            posterior.player: check_player(self.game, posterior, prior, self._method.fit(i))
+            + shared
+            for i, (posterior, prior) in enumerate(zip(self.posteriors, self.priors))
+        }
+
+    def memory(self) -> dict[str, np.ndarray]:
+        """A copy of all that has been learned, for `restore`."""
+        counts = np.array([self.samples, self.stamp, self._outside], dtype=np.int64)
+        return {"counts": counts} | {name: a.copy() for name, a in self._arrays().items()}
+
+    def restore(self, memory: Mapping[str, np.ndarray]) -> None:
+        """Go on from the `memory` of an estimator with the same game and options."""
+        arrays, expected = self._arrays(), self.memory()
+        for name, array in expected.items():
+            stored = memory.get(name)
+            if stored is None or (stored.shape, stored.dtype) != (array.shape, array.dtype):
+                raise InputError(f"its part '{name}' does not fit this estimator")
+        for name, array in arrays.items():
+            array[...] = memory[name]
+        self.samples, self.stamp, self._outside = memory["counts"].tolist()
+        self._gaussians = self.last = None
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        motion = {"motion.clock": self._motion.clock, "motion.memory": self._motion.memory}
+        return motion | self._method.memory()
+
+    def _load(self, sample: Sample) -> bool:
+        """Copy the sample into the row that compiled code reads. False if a length is wrong."""
+        _, state, inputs, reference, derivative = sample
+        n = self.game.states
+        try:
+            if len(state) != n or len(inputs) != len(self._inputs):
+                return False
+            self._state[:] = state
+            if reference is not None and len(reference) != n:
+                return False
+            self._reference[:] = 0.0 if reference is None else reference
+            for slot, values, hidden in zip(self._inputs, inputs, self._hidden):
+                if not hidden:
+                    if values is None or len(values) != len(slot):
+                        return False
+                    slot[:] = values
+            if self._needs_derivative:
+                if derivative is None or len(derivative) != n:
+                    return False
+                self._derivative[:] = derivative
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    def _warm_up(self) -> None:
+        """Run all compiled code once, so that the first real sample does not wait for it."""
+        state, inputs = self.game.domain[:, 1] / 2, [np.zeros(len(u)) for u in self._inputs]
+        for step in range(12):
+            stamp = round(step * self.options.window * NANOSECONDS)
+            self.update(Sample(stamp, state, inputs, None, state))
+        self.warnings()
+
+    def _domain_warning(self) -> str:
+        return (
+            f"The tracking error left the domain of the bases, {self.game.domain.tolist()}, in "
+            f"{self._outside} sample(s); V and Q mean little out there. Widen the domain."
+        )
+
+
+def _check(game: Game, priors: Sequence[Prior], options: EstimatorOptions) -> None:
+    if options.method not in ("noise_aware", "paper"):
+        raise InputError(f"method is '{options.method}'; choose noise_aware or paper")
+    if options.derivative not in ("model", "measured", "difference"):
+        raise InputError("derivative must be model, measured or difference")
+    if options.method == "paper" and options.forgetting_time:
+        raise InputError("estimator.forgetting_time needs the method noise_aware")
+    if len(priors) != len(game.roles):
+        raise InputError(f"{len(game.roles)} players need as many priors, not {len(priors)}")
+    for role, prior in zip(game.roles, priors):
+        if prior.mean.shape != (role.size,) or prior.covariance.shape != (role.size, role.size):
+            raise InputError(f"the prior of '{role.name}' needs {role.size} weights")
+        if not is_positive_definite(prior.covariance):
+            raise InputError(f"the prior covariance of '{role.name}' is not positive definite")
