@@ -1,0 +1,1 @@
+"""From posteriors to forecasts: rollouts, envelopes, certificates, scores and the worker."""

@@ -1,0 +1,267 @@
+"""Forecasts with a certified envelope. docs/method.md states what the certificates promise.
+
+One rule covers bad draws: a draw whose R is not positive definite, or whose rollout diverges, has
+failed, and counts as leaving the envelope and as crossing every bound.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgame_ros.errors import InputError
+from bayesgame_ros.forecast import certificates
+from bayesgame_ros.forecast.rollouts import Roller, Rollouts
+from bayesgame_ros.forecast.statistics import (
+    LOWER,
+    MAXIMUM,
+    MEAN,
+    MINIMUM,
+    UPPER,
+    largest_deviations,
+    summarise,
+)
+from bayesgame_ros.game.model import Game
+from bayesgame_ros.inference.posterior import Noise, Posterior, Snapshot
+from bayesgame_ros.numerics import Array
+
+MAX_VALUES = 250_000_000  # rollouts × points × signals: 1 GB.
+_SHAPE_ROLLOUTS = 192
+_RANK = 4  # The calibrated envelope is set by the fourth largest deviation, to resist heavy tails.
+_ROUNDING = 3e-7  # Rollouts are stored in single precision.
+
+
+@dataclass(frozen=True)
+class ForecastOptions:
+    """The `forecast` section of a game file; docs/game-file.md explains each option."""
+
+    envelope: str = "calibrated"
+    epsilon: float = 0.05
+    beta: float = 0.01
+    rollouts: int = 0
+    points: int = 41
+    step: float = 0.05
+    max_step: float = 0.05
+    certify_inputs: bool = True
+    motor_noise: bool = True
+    state_noise: bool = True
+    bounds: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    """By index among the states and then the inputs."""
+    gains: Mapping[str, Array] = field(default_factory=dict)
+    """Players known to act as u = -K e."""
+    weights: Mapping[str, Array] = field(default_factory=dict)
+    """Players whose weights are known."""
+
+
+class Forecast(NamedTuple):
+    """The arrays are (times, signals): the states, with the reference held, then all inputs."""
+
+    stamp: int
+    """Of the sample that it starts from."""
+    posterior_stamp: int
+    times: Array
+    reference: Array
+    mean: Array
+    lower: Array
+    upper: Array
+    envelope_lower: Array
+    envelope_upper: Array
+    certificate: str
+    """calibrated, scenario, or none if too few draws were left."""
+    certified: int
+    """How many leading signals the certificate covers."""
+    epsilon: float
+    beta: float
+    rollouts: int
+    invalid_share: float
+    diverged_share: float
+    crossing_probability: float
+    crossing_bound: float
+    """Its upper bound at confidence 1 - β. Both are zero without bounds."""
+
+
+class _Envelope(NamedTuple):
+    summary: Array
+    lower: Array
+    upper: Array
+    epsilon: float
+
+
+class Forecaster:
+    """For one thread at a time. `options` may be replaced between forecasts."""
+
+    def __init__(
+        self, game: Game, options: ForecastOptions | None = None, seed: int | None = None
+    ) -> None:
+        self.game, self.options = game, options or ForecastOptions()
+        self._roller, self._random = Roller(game), np.random.default_rng(seed)
+        count_rollouts(game, self.options)
+        self._warm_up()
+
+    def forecast(self, snapshot: Snapshot) -> Forecast:
+        game, options, sample = self.game, self.options, snapshot.sample
+        n, (shape, certifying, certified) = game.states, count_rollouts(game, options)
+        reference = np.zeros(n) if sample.reference is None else np.array(sample.reference, float)
+        start = game.error(np.asarray(sample.state, dtype=float), reference)
+        rollouts, count = self._roller.roll(
+            self._draw(snapshot.posteriors, shape + certifying, options),
+            start,
+            options.points,
+            options.step,
+            reference=reference,
+            gains=options.gains,
+            noise=_chosen_noise(snapshot.noise, options),
+            max_step=options.max_step,
+            random=self._random,
+        )
+        if shape:
+            envelope = _calibrated(rollouts, count, shape, options)
+        else:
+            envelope = _scenario(rollouts, count, 2 * options.points * certified, options.beta)
+        if envelope is None:  # Nothing can be said, so show the present, with ε = 1.
+            still = np.tile(np.append(start, np.zeros(game.inputs)), (5, options.points, 1))
+            envelope = _Envelope(still, still[0], still[0], 1.0)
+        shift = np.append(reference, np.zeros(game.inputs))
+        padding = _ROUNDING * np.maximum(np.abs(envelope.lower), np.abs(envelope.upper))
+        mean, lower, upper = envelope.summary[[MEAN, LOWER, UPPER]] + shift
+        total = shape + certifying
+        return Forecast(
+            sample.stamp,
+            min(posterior.stamp for posterior in snapshot.posteriors),
+            np.arange(options.points) * options.step,
+            reference,
+            mean,
+            lower,
+            upper,
+            envelope.lower - padding + shift,
+            envelope.upper + padding + shift,
+            options.envelope if envelope.epsilon < 1 else "none",
+            certified if envelope.epsilon < 1 else 0,
+            envelope.epsilon,
+            options.beta,
+            certifying,
+            np.count_nonzero(rollouts.invalid) / total,
+            np.count_nonzero(rollouts.diverged) / total,
+            *_crossing(rollouts, count, shift, options),
+        )
+
+    def _draw(
+        self, posteriors: Sequence[Posterior], count: int, options: ForecastOptions
+    ) -> list[Array | None]:
+        draws: list[Array | None] = []
+        for role, posterior in zip(self.game.roles, posteriors):
+            if role.name in options.gains:
+                draws.append(None)
+            elif role.name in options.weights:
+                draws.append(np.repeat(options.weights[role.name][:, None], count, axis=1))
+            else:
+                normals = self._random.standard_normal((role.size, count))
+                draws.append(_root(posterior.covariance) @ normals + posterior.mean[:, None])
+        if all(each is None for each in draws):  # The number of draws must come from somewhere.
+            raise InputError("forecast: every player has a known gain; draw at least one of them")
+        return draws
+
+    def _warm_up(self) -> None:
+        """Run all compiled code once, so that the first forecast does not wait for it."""
+        game = self.game
+        weights = [np.eye(role.size, 2) for role in game.roles]
+        noise = Noise(np.zeros(game.states), *np.ones((2, game.inputs)))
+        self._roller.roll(weights, np.zeros(game.states), 1, 0.1, noise=noise)
+        paths = np.zeros((1, 1, 2), dtype=np.float32)
+        largest_deviations(paths, 0, 1, summarise(paths, 2)[MEAN], np.ones((1, 1)))
+
+
+def count_rollouts(game: Game, options: ForecastOptions) -> tuple[int, int, int]:
+    """The rollouts that shape the envelope, those that certify it, and the signals certified."""
+    signals = certified = game.states + game.inputs
+    epsilon, beta = options.epsilon, options.beta
+    if options.envelope not in ("calibrated", "scenario"):
+        raise InputError(
+            f"forecast.envelope is '{options.envelope}'; choose calibrated or scenario"
+        )
+    if not (0 < epsilon < 1 and 0 < beta < 1):
+        raise InputError("forecast.epsilon and forecast.beta must lie between 0 and 1")
+    if options.envelope == "scenario":
+        certified = signals if options.certify_inputs else game.states
+        support = 2 * options.points * certified
+        shape, least = 0, support + 1
+        certifying = options.rollouts or certificates.rollouts_needed(epsilon, support, beta)
+    else:
+        least = certificates.rollouts_needed(epsilon, 1, beta)
+        certifying = options.rollouts or certificates.rollouts_needed(epsilon, _RANK, beta)
+        shape = max(_SHAPE_ROLLOUTS, certifying // 2)
+    if certifying < least:
+        raise InputError(
+            f"forecast.rollouts is {certifying}; this certificate needs {least} or more"
+        )
+    if (shape + certifying) * options.points * signals > MAX_VALUES:
+        raise InputError(
+            f"forecast: {certifying} rollouts of {options.points} points pass the limit of "
+            f"{MAX_VALUES:,} values; raise epsilon, or lower rollouts or points"
+        )
+    return shape, certifying, certified
+
+
+def _scenario(rollouts: Rollouts, count: int, support: int, beta: float) -> _Envelope | None:
+    """The paper's envelope: the minimum and maximum over all rollouts."""
+    if not count:
+        return None
+    total, summary = len(rollouts.invalid), summarise(rollouts.paths, count)
+    epsilon = certificates.bound_with_failures(total, support, total - count, beta)
+    return _Envelope(summary, summary[MINIMUM], summary[MAXIMUM], epsilon)
+
+
+def _calibrated(
+    rollouts: Rollouts, count: int, shape: int, options: ForecastOptions
+) -> _Envelope | None:
+    """The 95% band of one batch, scaled by a high deviation of a second, independent batch."""
+    total, failures = len(rollouts.invalid) - shape, rollouts.invalid | rollouts.diverged
+    shaping = shape - int(np.count_nonzero(failures[:shape]))
+    failed = total - (count - shaping)
+    rank, epsilon = (
+        certificates.support_allowed(total, options.epsilon, options.beta),
+        options.epsilon,
+    )
+    if 2 * failed <= rank:
+        rank -= failed
+    else:
+        epsilon = certificates.bound_with_failures(total, rank, failed, options.beta)
+    if not shaping or count - shaping < rank:
+        return None
+    summary = summarise(rollouts.paths, shaping)
+    centre = (summary[UPPER] + summary[LOWER]) / 2
+    width = (summary[UPPER] - summary[LOWER]) / 2 + _ROUNDING * np.abs(centre) + 1e-30
+    scale = np.sort(largest_deviations(rollouts.paths, shaping, count, centre, width))[-rank]
+    return _Envelope(summary, centre - scale * width, centre + scale * width, epsilon)
+
+
+def _crossing(
+    rollouts: Rollouts, count: int, shift: Array, options: ForecastOptions
+) -> tuple[float, float]:
+    """The share of draws that cross a bound at a forecast point, and its Clopper-Pearson bound."""
+    if not options.bounds:
+        return 0.0, 0.0
+    inside, total = np.ones(count, dtype=bool), len(rollouts.invalid)
+    for j, (low, high) in options.bounds.items():
+        values = rollouts.paths[:, j, :count]
+        inside &= (values.min(axis=0) >= low - shift[j]) & (values.max(axis=0) <= high - shift[j])
+    crossed = total - int(np.count_nonzero(inside))
+    return crossed / total, certificates.violation_bound(total, crossed + 1, options.beta)
+
+
+def _chosen_noise(noise: Noise, options: ForecastOptions) -> Noise | None:
+    if not (options.motor_noise or options.state_noise):
+        return None
+    return noise._replace(
+        state_std=noise.state_std * options.state_noise,
+        input_std=noise.input_std * options.motor_noise,
+    )
+
+
+def _root(covariance: Array) -> Array:
+    try:
+        return np.asarray(np.linalg.cholesky(covariance), dtype=float)
+    except np.linalg.LinAlgError:  # Only semidefinite, as for weights that are known.
+        values, vectors = np.linalg.eigh(covariance)
+        return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))

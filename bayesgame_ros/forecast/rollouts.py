@@ -1,0 +1,212 @@
+"""Rolls many draws of the closed loop forward."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgame_ros.forecast.linear import (
+    LinearLoop,
+    discretise,
+    linear_inputs,
+    linear_step,
+    new_linear_loop,
+)
+from bayesgame_ros.forecast.statistics import Paths
+from bayesgame_ros.game.closed_loop import Controls, Stepper, integrate, new_controls, new_stepper
+from bayesgame_ros.game.kernels import LANES
+from bayesgame_ros.game.layout import Layout
+from bayesgame_ros.game.model import Game
+from bayesgame_ros.inference.posterior import Noise
+from bayesgame_ros.numerics import Array, Mask, compiled
+
+DIVERGED = 1e4  # A rollout has diverged at this many times the domain or the starting error.
+_TOLERANCE = 1e-5
+_MOST_STEPS = 100_000
+_MOST_SUBSTEPS = 20
+
+
+class Rollouts(NamedTuple):
+    paths: Paths
+    """(times, states + inputs, rollouts): errors and inputs of the draws that did not fail."""
+    invalid: Mask
+    diverged: Mask
+
+
+class _Plan(NamedTuple):
+    start: Array
+    offset: Array
+    step: float
+    substeps: int
+    max_step: float
+    limit: float
+    white: Array
+    """The deviation of noise that is only seen: a state's sensor, and an input's fast part."""
+    held: Array
+    """That of each input's motor noise, held over a substep."""
+    persistence: Array
+    """The motor noise's correlation from one substep to the next."""
+
+
+class Roller:
+    """Keeps its buffers, so `paths` is valid only until the next call, and one thread may use it."""
+
+    def __init__(self, game: Game) -> None:
+        self._game, self._layout, self._loop = game, game.layout(), new_linear_loop(game)
+        self._paths: Paths = np.empty((0, 0, 0), dtype=np.float32)
+
+    def roll(
+        self,
+        weights: Sequence[Array | None],
+        start: Array,
+        points: int,
+        step: float,
+        *,
+        reference: Array | None = None,
+        gains: Mapping[str, Array] | None = None,
+        noise: Noise | None = None,
+        max_step: float = 0.05,
+        random: np.random.Generator | None = None,
+    ) -> tuple[Rollouts, int]:
+        """Roll from the error `start`; also returns how many leading rollouts in `paths` are filled.
+
+        Each player has (weights, draws), or None and an entry in `gains`.
+        """
+        game = self._game
+        controls, invalid = new_controls(game, weights, gains or {})
+        shape = (points, game.states + game.inputs, len(invalid))
+        if self._paths.shape != shape:
+            self._paths = np.empty(shape, dtype=np.float32)
+        offset = reference if game.acts_on == "state" and reference is not None else np.zeros(0)
+        substeps, *disturbances = self._disturbances(controls, start, step, noise)
+        limit = DIVERGED * max(np.abs(game.domain).max(), np.abs(start).max())
+        vectors = (np.array(each, dtype=float) for each in (start, offset))
+        plan = _Plan(*vectors, float(step), substeps, float(max_step), float(limit), *disturbances)
+        failed = invalid.copy()
+        random = random or np.random.default_rng()
+        count = _roll(self._layout, self._loop, controls, plan, random, failed, self._paths)
+        return Rollouts(self._paths, invalid, failed & ~invalid), count
+
+    def _disturbances(
+        self, controls: Controls, start: Array, step: float, noise: Noise | None
+    ) -> tuple[int, Array, Array, Array]:
+        """Motor noise as an Ornstein-Uhlenbeck process with the learned variance and intensity."""
+        n, m = self._game.states, self._game.inputs
+        if noise is None:
+            return 1, np.zeros(n + m), np.zeros(m), np.zeros(m)
+        substeps = 1
+        if noise.input_std.any():  # The noise must change at least as fast as the loop responds.
+            speed = self._speed(controls, start)
+            substeps = min(max(math.ceil(step * speed), 1), _MOST_SUBSTEPS)
+        h, variance = step / substeps, noise.input_std**2
+        persistence = np.exp(-2 * h * variance / np.maximum(noise.input_intensity, 1e-300))
+        held = noise.input_intensity / h * (1 - persistence) / (1 + persistence)
+        held = np.minimum(held, variance)
+        white = np.concatenate([noise.state_std, np.sqrt(variance - held)])
+        return substeps, white, np.sqrt(held), persistence
+
+    def _speed(self, controls: Controls, start: Array) -> float:
+        """The fastest rate of the typical draw's closed loop near the start, in 1/s."""
+        n, delta = self._game.states, 1e-6 * np.ptp(self._game.domain, axis=1)
+        typical = (np.median(each[..., :31], axis=-1, keepdims=True) for each in controls[:2])
+        same = Controls(*(np.repeat(each, n + 1, axis=-1) for each in typical), controls.gain)
+        stepper = new_stepper(self._layout, np.zeros(0), 1.0, 1.0, 1.0)
+        stepper.state[:, : n + 1] = start[:, None] + np.diag(delta) @ np.eye(n, n + 1)
+        integrate(self._layout, same, stepper, 0, n + 1, 0.0, True, np.zeros(LANES, dtype=bool))
+        jacobian = (stepper.slopes[0, :, :n] - stepper.slopes[0, :, n : n + 1]) / delta
+        return float(np.abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))).max())
+
+
+@compiled
+def _roll(
+    layout: Layout,
+    loop: LinearLoop,
+    controls: Controls,
+    plan: _Plan,
+    random: np.random.Generator,
+    failed: Mask,
+    paths: Paths,
+) -> int:
+    points, signals, draws = paths.shape
+    n, linear, h = layout.states, len(loop.a) > 0, plan.step / plan.substeps
+    noisy = plan.held.sum() > 0
+    batch = np.empty((points, signals, LANES), dtype=np.float32)
+    lost, count = np.empty(LANES, dtype=np.bool_), 0
+    for first in range(0, draws, LANES):
+        lanes = min(LANES, draws - first)
+        shortest = points * plan.step / _MOST_STEPS
+        stepper = new_stepper(layout, plan.offset, plan.max_step, shortest, _TOLERANCE)
+        for s in range(LANES):
+            lost[s] = s >= lanes or failed[first + s]
+        for j in range(n):
+            stepper.state[j].fill(plan.start[j])
+            _jitter(stepper.state[j], 1.0, plan.white[j], random)
+        for a in range(layout.inputs):
+            _jitter(stepper.noise[a], 0.0, plan.held[a], random)
+        if linear:
+            discretise(loop, controls, first, lanes, h)
+        else:
+            integrate(layout, controls, stepper, first, lanes, 0.0, True, lost)
+        for t in range(points):
+            for _ in range(plan.substeps if t else 0):
+                if linear:
+                    linear_step(loop, stepper, noisy or len(plan.offset) > 0)
+                else:
+                    integrate(layout, controls, stepper, first, lanes, h, False, lost)
+                if noisy:
+                    for a in range(layout.inputs):
+                        fresh = plan.held[a] * math.sqrt(1 - plan.persistence[a] ** 2)
+                        _jitter(stepper.noise[a], plan.persistence[a], fresh, random)
+                    if not linear:
+                        integrate(layout, controls, stepper, first, lanes, 0.0, True, lost)
+            if linear:
+                linear_inputs(loop, stepper)
+            _record(stepper, plan.limit, batch[t], lost)
+            for j in range(signals):
+                if plan.white[j] > 0:
+                    for s in range(lanes):
+                        batch[t, j, s] += plan.white[j] * random.standard_normal()
+        for s in range(lanes):
+            failed[first + s] = lost[s]
+        count += _keep(batch, lost, paths, count)
+    return count
+
+
+@compiled
+def _jitter(values: Array, kept: float, deviation: float, random: np.random.Generator) -> None:
+    if deviation > 0:
+        for s in range(LANES):
+            values[s] = kept * values[s] + deviation * random.standard_normal()
+
+
+@compiled
+def _record(stepper: Stepper, limit: float, row: Paths, lost: Mask) -> None:
+    x, u = stepper.state, stepper.inputs
+    for j in range(len(x)):
+        for s in range(LANES):
+            row[j, s] = x[j, s]
+            lost[s] |= not abs(x[j, s]) < limit
+    for a in range(len(u)):
+        for s in range(LANES):
+            row[len(x) + a, s] = u[a, s]
+            lost[s] |= not abs(u[a, s]) < 1e30
+
+
+@compiled
+def _keep(batch: Paths, lost: Mask, paths: Paths, start: int) -> int:
+    """Append the batch's rollouts that did not fail, in their order."""
+    kept, count = np.empty(LANES, dtype=np.uint32), 0
+    for s in range(LANES):
+        kept[count] = s
+        count += not lost[s]
+    for t in range(len(batch)):
+        for j in range(batch.shape[1]):
+            target = paths[t, j, start:]
+            if count == LANES:
+                for s in range(LANES):
+                    target[s] = batch[t, j, s]
+            else:
+                for s in range(count):
+                    target[s] = batch[t, j, kept[s]]
+    return count
