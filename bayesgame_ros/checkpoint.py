@@ -1,0 +1,128 @@
+"""Checkpoints: NumPy .npz archives, written atomically and read without pickle.
+
+Format 1 holds `header` (JSON: format, game, settings, players, samples, stamp), `mean.<i>` and
+`covariance.<i>` for each player, and the estimator's arrays as `memory.<name>`.
+"""
+
+import json
+import os
+import tempfile
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesgame_ros.errors import InputError
+from bayesgame_ros.game.model import Game
+from bayesgame_ros.inference.estimator import Estimator
+from bayesgame_ros.inference.posterior import Posterior
+from bayesgame_ros.numerics import frozen, is_positive_definite
+
+FORMAT = 1
+_MAX_BYTES = 2**30
+
+Contents = dict[str, np.ndarray]
+
+
+def capture(estimator: Estimator) -> Contents:
+    """A copy of the estimator's state, which another thread may then write."""
+    header = {
+        "format": FORMAT,
+        "game": estimator.game.fingerprint,
+        "settings": _settings(estimator),
+        "players": {role.name: role.names for role in estimator.game.roles},
+        "samples": estimator.samples,
+        "stamp": estimator.stamp,
+    }
+    contents = {"header": np.array(json.dumps(header))}
+    for i, posterior in enumerate(estimator.posteriors):
+        contents |= {f"mean.{i}": posterior.mean, f"covariance.{i}": posterior.covariance}
+    return contents | {f"memory.{name}": array for name, array in estimator.memory().items()}
+
+
+def write_checkpoint(path: Path, contents: Contents) -> None:
+    """At every moment, `path` holds either the old checkpoint or the new one, whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    handle, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.", suffix=".partial")
+    try:
+        with os.fdopen(handle, "wb") as file:
+            arrays: dict[str, Any] = contents
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        Path(draft).unlink(missing_ok=True)
+
+
+def save_checkpoint(path: str | Path, estimator: Estimator) -> None:
+    write_checkpoint(Path(path), capture(estimator))
+
+
+def read_checkpoint(path: str | Path, game: Game) -> dict[str, Posterior]:
+    """Each player's posterior, as for the prior of a next trial."""
+    return _open(Path(path), game)[2]
+
+
+def resume(path: str | Path, estimator: Estimator) -> None:
+    """Make the estimator go on exactly where the saved one stopped."""
+    header, contents, _ = _open(Path(path), estimator.game)
+    try:
+        for key, value in _settings(estimator).items():
+            if header["settings"].get(key) != value:
+                raise InputError(f"it was saved with {key} = {header['settings'].get(key)}")
+        estimator.restore({name.removeprefix("memory."): a for name, a in contents.items()})
+    except InputError as error:
+        raise InputError(
+            f"cannot resume from the checkpoint {path}: {error}. Use the settings that it was "
+            "saved with, or use it as a prior with players.<name>.prior.checkpoint"
+        ) from None
+
+
+def _settings(estimator: Estimator) -> dict[str, Any]:
+    """The options that give the estimator's arrays their meaning."""
+    options, game = estimator.options, estimator.game
+    settings = {key: getattr(options, key) for key in ("method", "derivative", "window")}
+    return settings | {
+        "forgetting_time": options.forgetting_time,
+        "unmeasured": sorted(options.unmeasured),
+        "domain": None if game.is_lq else game.domain.tolist(),
+    }
+
+
+def _open(path: Path, game: Game) -> tuple[dict[str, Any], Contents, dict[str, Posterior]]:
+    if not path.is_file():
+        raise InputError(f"there is no checkpoint {path}; correct the path")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(item.file_size for item in archive.infolist()) > _MAX_BYTES or archive.testzip():
+                raise ValueError
+        with np.load(path, allow_pickle=False) as archive:
+            contents = dict(archive)
+        header = json.loads(str(contents["header"]))
+        if header["format"] > FORMAT:
+            raise InputError(
+                f"the checkpoint {path} is from a newer release; upgrade bayesgame_ros"
+            )
+        if header["game"] != game.fingerprint:
+            raise InputError(
+                f"the checkpoint {path} is from another game: its dynamics, players or bases "
+                "differ. Use its game file, or choose another path"
+            )
+        posteriors = {}
+        for i, role in enumerate(game.roles):
+            mean, covariance = frozen(contents[f"mean.{i}"]), frozen(contents[f"covariance.{i}"])
+            if mean.shape != (role.size,) or not is_positive_definite(covariance):
+                raise ValueError
+            counts = header["samples"], header["stamp"]
+            posteriors[role.name] = Posterior(role.name, role.names, mean, covariance, *counts)
+        dict(header["settings"])
+    except InputError:
+        raise
+    except Exception:  # Damage shows as errors of zipfile, zlib, NumPy and JSON alike.
+        raise InputError(
+            f"the checkpoint {path} is damaged or is no checkpoint; it was left as it is. "
+            "Move it away, or choose another path"
+        ) from None
+    return header, contents, posteriors

@@ -1,0 +1,214 @@
+"""A loaded game file."""
+
+import json
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesgame_ros.config import shapes
+from bayesgame_ros.config.game_builder import (
+    build_game,
+    read_priors,
+    solve_priors,
+    state_quantities,
+)
+from bayesgame_ros.config.mapping_builder import build_mapping
+from bayesgame_ros.config.schema import ForecastSection, GameFile, Quantity, validate
+from bayesgame_ros.config.yaml_reader import parse_yaml, read_yaml
+from bayesgame_ros.errors import InputError
+from bayesgame_ros.forecast.forecaster import Forecaster, ForecastOptions, count_rollouts
+from bayesgame_ros.game.equilibrium import Equilibrium, solve_game
+from bayesgame_ros.game.model import Cost
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.game.simulation import Disturbance, Episode, simulate
+from bayesgame_ros.inference.estimator import Estimator, EstimatorOptions
+from bayesgame_ros.inference.priors import Belief, Prior
+from bayesgame_ros.numerics import Array
+from bayesgame_ros.resources import find_game_file
+
+
+def load_game(name: str | Path, overrides: Iterable[str] = ()) -> "Setup":
+    """Load a game file by path or shipped name. An override reads `forecast.epsilon=0.01`."""
+    path = find_game_file(name)
+    try:
+        document = read_yaml(path)
+        if isinstance(document, dict):
+            # Through JSON, so that an override of one alias leaves the others alone.
+            document = json.loads(json.dumps(document, default=str, skipkeys=True))
+            document.setdefault("name", path.stem)
+            for override in overrides:
+                _apply(document, override)
+        return Setup(validate(document), path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+class Setup:
+    """All that a game file describes. Every key is checked when it is made."""
+
+    def __init__(self, file: GameFile, folder: Path = Path()) -> None:
+        self.file, self.game = file, build_game(file)
+        self.quantities = self._name_signals()
+        """The states, then all inputs."""
+        self.mapping = build_mapping(file, self.game, self.quantities)
+        self.estimator_options = self._estimator_options()
+        self.true_costs, self.episodes = self._true_costs(), self._episodes()
+        self.disturbance = self._disturbance()
+        self.forecast_options = self.forecast_options_for(file.forecast)
+        states = self.quantities[: self.game.states]
+        self.positions = [_index(states, name, "view.positions") for name in file.view.positions]
+        self._given: list[Prior | Belief] = read_priors(file, self.game, folder)
+
+    @classmethod
+    def from_json(cls, text: str) -> "Setup":
+        """The game that a running estimator describes on its `game` topic."""
+        return cls(validate(json.loads(text)))
+
+    def to_json(self) -> str:
+        """The file without references to other files, for another process or host."""
+        document = self.file.model_dump(mode="json")
+        for player, prior in zip(document["players"].values(), self._given):
+            if player["prior"]["checkpoint"] and isinstance(prior, Prior):
+                player["prior"] = {
+                    "mean": prior.mean.tolist(),
+                    "covariance": prior.covariance.tolist(),
+                }
+        return json.dumps(document)
+
+    @cached_property
+    def priors(self) -> list[Prior]:
+        return solve_priors(self.file, self.game, self._given)
+
+    @cached_property
+    def truth(self) -> Equilibrium:
+        """The equilibrium of the players' `true_cost`."""
+        if self.true_costs is None:
+            raise InputError("this needs a true_cost for every player; add it to the game file")
+        return solve_game(self.game, self.true_costs)
+
+    def estimator(self) -> Estimator:
+        return Estimator(self.game, self.priors, self.estimator_options)
+
+    def forecaster(self, seed: int | None = None) -> Forecaster:
+        return Forecaster(self.game, self.forecast_options, seed)
+
+    def simulate(self, seed: int = 0) -> Iterator[Sample]:
+        if not self.episodes:
+            raise InputError("simulation.episodes is empty; add one with a duration and a start")
+        rate = self.file.simulation.rate
+        return simulate(self.game, self.truth.weights, self.episodes, rate, self.disturbance, seed)
+
+    def forecast_options_for(self, section: ForecastSection) -> ForecastOptions:
+        bounds, gains, weights = {}, {}, {}
+        for name, (low, high) in section.bounds.items():
+            pair = -np.inf if low is None else low, np.inf if high is None else high
+            if pair[0] >= pair[1]:
+                raise InputError(f"forecast.bounds.{name} must be [low, high] with low < high")
+            bounds[_index(self.quantities, name, "forecast.bounds")] = pair
+        for i, role in enumerate(self.game.roles):
+            policy, key = self.file.players[role.name].policy, f"players.{role.name}.policy"
+            if policy.gain is not None:
+                shapes.check_matrix(policy.gain, role.input_size, self.game.states, f"{key}.gain")
+                gains[role.name] = np.array(policy.gain)
+            elif policy.weights is not None:
+                weights[role.name] = shapes.vector(policy.weights, role.size, f"{key}.weights")
+            elif policy.source == "true_cost":
+                weights[role.name] = self.truth.weights[i]
+        plain = section.model_dump(exclude={"rate", "bounds"})
+        options = ForecastOptions(**plain, bounds=bounds, gains=gains, weights=weights)
+        count_rollouts(self.game, options)
+        return options
+
+    def _name_signals(self) -> list[Quantity]:
+        quantities = list(state_quantities(self.file))
+        for i, role in enumerate(self.game.roles):
+            numbered = [Quantity(name=f"u{i + 1}_{k}") for k in range(role.input_size)]
+            quantities += self.file.players[role.name].inputs or numbered
+        names = [quantity.name for quantity in quantities]
+        for name in names:
+            if names.count(name) > 1:
+                raise InputError(f"two states or inputs are named '{name}'; rename one")
+        return quantities
+
+    def _estimator_options(self) -> EstimatorOptions:
+        section, noise = self.file.estimator, {}
+        if section.method == "paper" and section.forgetting_time:
+            raise InputError("estimator.forgetting_time needs estimator.method: noise_aware")
+        for role in self.game.roles:
+            if rows := self.file.players[role.name].noise_covariance:
+                key = f"players.{role.name}.noise_covariance"
+                noise[role.name] = shapes.positive_definite(rows, 1 + role.input_size, key)
+        plain = section.model_dump(exclude={"prior_draws", "prior_seed"})
+        return EstimatorOptions(
+            **plain, unmeasured=tuple(self.file.signals.unmeasured), noise=noise
+        )
+
+    def _true_costs(self) -> list[Cost] | None:
+        costs = []
+        for role in self.game.roles:
+            if cost := self.file.players[role.name].true_cost:
+                key = f"players.{role.name}.true_cost"
+                rows = cost.R or [[role.player.r00]]
+                r = shapes.positive_definite(rows, role.input_size, f"{key}.R")
+                if not role.player.full_r and np.triu(r, 1).any():
+                    raise InputError(f"{key}.R is not diagonal; set full_r: true for this player")
+                costs.append(Cost(shapes.vector(cost.Q, len(role.names[role.q]), f"{key}.Q"), r))
+        return costs if len(costs) == len(self.game.roles) else None
+
+    def _episodes(self) -> list[Episode]:
+        def state(values: list[float] | None, key: str) -> Array | None:
+            key = f"simulation.episodes{key}"
+            return None if values is None else shapes.vector(values, self.game.states, key)
+
+        return [
+            Episode(
+                e.duration,
+                state(e.reference, f"[{k}].reference"),
+                state(e.start, f"[{k}].start"),
+                e.pause,
+            )
+            for k, e in enumerate(self.file.simulation.episodes)
+        ]
+
+    def _disturbance(self) -> Disturbance:
+        section, n, m = self.file.simulation, self.game.states, self.game.inputs
+        topics = [stream.topic for stream in self.mapping.streams]
+        for topic in section.topic_rates.keys() - topics:
+            raise InputError(f"simulation.topic_rates: '{topic}' is not one of {', '.join(topics)}")
+        return Disturbance(
+            shapes.vector(section.state_noise, n, "simulation.state_noise", spread=True),
+            shapes.vector(section.input_noise, m, "simulation.input_noise", spread=True),
+            shapes.vector(section.motor_noise, m, "simulation.motor_noise", spread=True),
+        )
+
+
+def _index(quantities: list[Quantity], name: str, key: str) -> int:
+    names = [quantity.name for quantity in quantities]
+    if name not in names:
+        raise InputError(f"{key}: there is no '{name}'; use one of {', '.join(names)}")
+    return names.index(name)
+
+
+def _apply(document: dict[str, Any], override: str) -> None:
+    key, equals, value = override.partition("=")
+    if not equals or not key:
+        raise InputError(f"the override '{override}' must read KEY=VALUE, as in forecast.rate=2")
+    *parents, last = key.strip().split(".")
+    node: Any = document
+    try:
+        for part in parents:
+            if isinstance(node, list):
+                node = node[int(part)]
+            else:
+                node[part] = node.get(part) or {}
+                node = node[part]
+        node[int(last) if isinstance(node, list) else last] = parse_yaml(value)
+    except InputError as error:
+        raise InputError(f"the value of the override '{override}': {error}") from None
+    except (AttributeError, TypeError, ValueError, IndexError):
+        raise InputError(
+            f"the override '{override}' names no key or list index; correct it"
+        ) from None

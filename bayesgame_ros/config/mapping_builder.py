@@ -1,0 +1,99 @@
+"""The mapping from topics and columns to signals that a game file describes."""
+
+import re
+from collections.abc import Sequence
+
+from bayesgame_ros.config import shapes
+from bayesgame_ros.config.schema import GameFile, Quantity, SourceSection
+from bayesgame_ros.errors import InputError
+from bayesgame_ros.game.model import Game
+from bayesgame_ros.signals.fields import parse_path
+from bayesgame_ros.signals.mapping import Channel, SignalMap
+
+_TOPIC = re.compile(r"(~?/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
+
+
+def topic_token(name: str) -> str:
+    """A player's name as part of a topic name."""
+    token = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
+    return token if token[:1].isalpha() else f"player_{token}".rstrip("_")
+
+
+def build_mapping(file: GameFile, game: Game, quantities: Sequence[Quantity]) -> SignalMap:
+    signals, n = file.signals, game.states
+    for key, names in (("inputs", signals.inputs), ("unmeasured", signals.unmeasured)):
+        for name in names:
+            if name not in file.players:
+                players = ", ".join(file.players)
+                raise InputError(f"signals.{key}: '{name}' is not a player; use one of {players}")
+    if len({topic_token(name) for name in file.players}) < len(file.players):
+        raise InputError("players: the names must differ in their ASCII letters and digits")
+    if file.estimator.derivative == "measured" and not signals.derivative:
+        raise InputError("signals.derivative is missing; estimator.derivative: measured needs it")
+    states, inputs = quantities[:n], quantities[n:]
+    channels = _channels(signals.state, "state", 0, states, "state", "")
+    if signals.reference:
+        channels += _channels(signals.reference, "reference", n, states, "reference", "reference_")
+    for role in game.roles:
+        if role.name not in signals.unmeasured:
+            sources = signals.inputs.get(role.name, [SourceSection()])
+            start, topic = 2 * n + role.inputs.start, topic_token(role.name)
+            channels += _channels(
+                sources, f"inputs.{role.name}", start, inputs[role.inputs], topic, ""
+            )
+    if signals.derivative and file.estimator.derivative == "measured":
+        rates = [Quantity(name=state.name) for state in states]
+        start = 2 * n + game.inputs
+        channels += _channels(signals.derivative, "derivative", start, rates, "derivative", "d_")
+    measured = [None if r.name in signals.unmeasured else r.inputs for r in game.roles]
+    return SignalMap(channels, n, game.inputs, measured, signals.tolerance, signals.timeout)
+
+
+def _channels(
+    sources: Sequence[SourceSection],
+    signal: str,
+    start: int,
+    quantities: Sequence[Quantity],
+    topic: str,
+    prefix: str,
+) -> list[Channel]:
+    key, reference = f"signals.{signal}", signal == "reference"
+    sizes = [len(source.fields or source.columns or quantities) for source in sources]
+    if sum(sizes) != len(quantities):
+        raise InputError(
+            f"{key} gives {sum(sizes)} numbers; list {len(quantities)} fields or columns in all"
+        )
+    channels: list[Channel] = []
+    for source, size in zip(sources, sizes):
+        if source.columns and len(source.columns) != size:
+            raise InputError(f"{key}.columns must be as many as its fields, {size}")
+        if source.optional and not reference:
+            raise InputError(f"{key}.optional: only the reference can be optional; remove it")
+        if not _TOPIC.fullmatch(source.topic or topic):
+            raise InputError(f"{key}.topic: '{source.topic}' is not a ROS topic name; correct it")
+        kind = source.type and re.fullmatch(r"(\w+)/(?:msg/)?(\w+)", source.type)
+        if source.type and not kind:
+            raise InputError(f"{key}.type: write '{source.type}' as package/msg/Name")
+        scale = shapes.vector(source.scale, size, f"{key}.scale", spread=True)
+        offset = shapes.vector(source.offset, size, f"{key}.offset", spread=True)
+        if not scale.all():
+            raise InputError(f"{key}.scale must not be zero")
+        for k in range(size):
+            quantity, field = quantities[len(channels)], (source.fields or [f"data[{k}]"] * size)[k]
+            parse_path(field, f"{key}.fields[{k}]")
+            channels.append(
+                Channel(
+                    slot=start + len(channels),
+                    topic=source.topic or topic,
+                    type=f"{kind[1]}/msg/{kind[2]}" if kind else None,
+                    field=field,
+                    length=None if source.fields else size,
+                    column=source.columns[k] if source.columns else prefix + quantity.name,
+                    scale=float(scale[k]),
+                    offset=float(offset[k]),
+                    angle=quantity.angle,
+                    held=reference,
+                    optional=source.optional,
+                )
+            )
+    return channels

@@ -1,0 +1,98 @@
+"""Turns messages of several topics and rates into samples. Node and replay share this."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.signals.buffer import CAPACITY, Buffer, Readings
+from bayesgame_ros.signals.mapping import SignalMap, Stream
+
+
+class Aligner:
+    """Each message of the first stream makes one sample, once the others have caught up with it.
+
+    A sample that cannot be completed is counted in `dropped`, by cause, and passed to `on_drop`
+    with the topic at fault. Times are integer nanoseconds throughout.
+    """
+
+    def __init__(
+        self,
+        mapping: SignalMap,
+        streams: Sequence[Stream],
+        on_sample: Callable[[Sample], None],
+        on_jump: Callable[[], None] = lambda: None,
+        on_drop: Callable[[str, str], None] = lambda cause, topic: None,
+    ) -> None:
+        self._mapping, self._on_sample = mapping, on_sample
+        self._on_jump, self._on_drop = on_jump, on_drop
+        self._timeout = round(mapping.timeout * NANOSECONDS)
+        self.dropped: Counter[str] = Counter()
+        self.ignored: Counter[str] = Counter()
+        """Late, repeated and overflowing messages of the other streams."""
+        tolerance = round(mapping.tolerance * NANOSECONDS)
+        self._buffers = [
+            Buffer(stream, tolerance, self._timeout, self.ignored if k else self.dropped)
+            for k, stream in enumerate(streams)
+        ]
+        channels = [channel for stream in streams for channel in stream.channels]
+        self._slots = np.array([channel.slot for channel in channels])
+        self._scale, self._offset = np.array([(c.scale, c.offset) for c in channels]).T
+        self._scaled = bool((self._scale != 1).any() or self._offset.any())
+        self._zeros = [[-c.offset / c.scale for c in stream.channels] for stream in streams]
+        self._gathered: list[Readings] = []
+
+    def push(self, stream: int, stamp: int, arrival: int, readings: Readings) -> None:
+        """Take a message. Its time is its header's stamp, or its arrival where that is zero."""
+        if isinstance(readings, list) and not math.isfinite(sum(readings)):
+            readings = "not finite"
+        buffer, lead = self._buffers[stream], self._buffers[0]
+        waiting, oldest = len(lead.times), lead.times[:1]
+        if buffer.push(stamp or arrival, stamp != 0, readings) and not stream:
+            self.dropped["time jump"] += waiting
+            for other in self._buffers[1:]:
+                if other.stream.held and other.times and other.times[0] > lead.times[-1]:
+                    other.restart()
+            self._on_jump()
+        if self._gathered and lead.times[:1] != oldest:
+            self._gathered = []
+        if len(buffer.times) > CAPACITY:
+            (self.ignored if stream else self.dropped)["overflow"] += CAPACITY // 8
+            buffer.discard(CAPACITY // 8)
+            self._gathered = self._gathered if stream else []
+        if lead.times:
+            self._emit(lead.times[-1] - self._timeout)
+
+    def flush(self) -> None:
+        """Wait no longer: the log has ended, or the topics have fallen silent."""
+        self._emit(math.inf)
+
+    def _emit(self, overdue: float) -> None:
+        buffers, lead = self._buffers, self._buffers[0]
+        while lead.times:
+            time, gathered = lead.times[0], self._gathered
+            if not gathered:
+                gathered.append(lead.values[0])
+            for buffer in buffers[len(gathered) :]:
+                value = buffer.value_at(time, time < overdue)
+                if value is None:
+                    return
+                gathered.append(value)
+            lead.discard(1)
+            lead.floor, self._gathered = time, []
+            self._deliver(time, gathered)
+
+    def _deliver(self, time: int, gathered: list[Readings]) -> None:
+        readings: list[float] = []
+        for buffer, value, zeros in zip(self._buffers, gathered, self._zeros):
+            if isinstance(value, str):
+                self.dropped[value] += 1
+                self._on_drop(value, buffer.stream.topic)
+                return
+            readings += value or zeros
+        row = np.zeros(self._mapping.width)
+        row[self._slots] = readings * self._scale + self._offset if self._scaled else readings
+        self._on_sample(self._mapping.to_sample(time, row))

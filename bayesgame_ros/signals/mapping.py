@@ -1,0 +1,90 @@
+"""Where each number of a sample comes from. Node and replay share this."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgame_ros.errors import InputError
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.numerics import Array
+
+ARRAY_TYPE = "std_msgs/msg/Float64MultiArray"
+
+Record = tuple[int, int | None, int | None, list[float] | str]
+"""A recorded message: its stream, stamp and arrival, and its readings or why it has none."""
+
+
+class Channel(NamedTuple):
+    """One number: value = scale · reading + offset."""
+
+    slot: int
+    """Its place in the row [state, reference, inputs, derivative]."""
+    topic: str
+    type: str | None
+    field: str
+    length: int | None
+    """The length that `data` must have, where the whole of it is read."""
+    column: str
+    scale: float = 1.0
+    offset: float = 0.0
+    angle: bool = False
+    held: bool = False
+    """Whether its last value stays true until the next one, as a reference's does."""
+    optional: bool = False
+
+
+class Stream:
+    """The channels that arrive together, in one message or one row."""
+
+    def __init__(self, topic: str, channels: Sequence[Channel]) -> None:
+        self.topic, self.channels = topic, tuple(channels)
+        types = {channel.type for channel in channels} - {None}
+        if len(types) > 1:
+            raise InputError(f"signals: the topic '{topic}' is given two types; keep one")
+        whole = any(channel.length for channel in channels)
+        self.type = types.pop() if types else ARRAY_TYPE if whole else None
+        """None if it must be found out from the publisher or the bag."""
+        self.held = all(channel.held for channel in channels)
+        self.optional = all(channel.optional for channel in channels)
+
+
+class SignalMap:
+    def __init__(
+        self,
+        channels: Sequence[Channel],
+        states: int,
+        inputs: int,
+        players: Sequence[slice | None],
+        tolerance: float,
+        timeout: float,
+    ) -> None:
+        self.channels, self.tolerance, self.timeout = tuple(channels), tolerance, timeout
+        topics = dict.fromkeys(channel.topic for channel in channels)
+        self.streams = [Stream(t, [c for c in channels if c.topic == t]) for t in topics]
+        """The first one carries the first state, and sets the times of the samples."""
+        self.width, slots = 3 * states + inputs, {channel.slot for channel in channels}
+        self._state = slice(0, states)
+        self._reference = slice(states, 2 * states) if states in slots else None
+        self._inputs = [p and slice(2 * states + p.start, 2 * states + p.stop) for p in players]
+        last = slice(2 * states + inputs, self.width)
+        self._derivative = last if last.start in slots else None
+
+    def to_sample(self, stamp: int, row: Array) -> Sample:
+        return Sample(
+            stamp,
+            row[self._state],
+            [part and row[part] for part in self._inputs],
+            self._reference and row[self._reference],
+            self._derivative and row[self._derivative],
+        )
+
+    def to_readings(self, sample: Sample, channels: Sequence[Channel]) -> list[float]:
+        """What the sensors behind these channels read for a sample."""
+        row = np.zeros(self.width)
+        parts = (self._state, self._reference, self._derivative, *self._inputs)
+        vectors = (sample.state, sample.reference, sample.derivative, *sample.inputs)
+        for part, values in zip(parts, vectors):
+            if part and values is not None:
+                row[part] = values
+        return [float(row[c.slot] - c.offset) / c.scale for c in channels]
