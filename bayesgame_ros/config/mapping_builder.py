@@ -19,6 +19,10 @@ def topic_token(name: str) -> str:
     return token if token[:1].isalpha() else f"player_{token}".rstrip("_")
 
 
+def posterior_topic(estimator: str, player: str) -> str:
+    return f"{estimator}/posterior/{topic_token(player)}"
+
+
 def build_mapping(file: GameFile, game: Game, quantities: Sequence[Quantity]) -> SignalMap:
     signals, n = file.signals, game.states
     for key, names in (("inputs", signals.inputs), ("unmeasured", signals.unmeasured)):

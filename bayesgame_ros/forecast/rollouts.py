@@ -50,7 +50,7 @@ class _Plan(NamedTuple):
 
 
 class Roller:
-    """Keeps its buffers, so `paths` is valid only until the next call, and one thread may use it."""
+    """For one thread. It keeps its buffers, so `paths` is valid only until the next call."""
 
     def __init__(self, game: Game) -> None:
         self._game, self._layout, self._loop = game, game.layout(), new_linear_loop(game)
@@ -69,7 +69,7 @@ class Roller:
         max_step: float = 0.05,
         random: np.random.Generator | None = None,
     ) -> tuple[Rollouts, int]:
-        """Roll from the error `start`; also returns how many leading rollouts in `paths` are filled.
+        """Roll from the error `start`. Also returns how many rollouts in `paths` are filled.
 
         Each player has (weights, draws), or None and an entry in `gains`.
         """

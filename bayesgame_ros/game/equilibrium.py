@@ -163,7 +163,7 @@ class Solver:
         return weights
 
     def _hjb(self, weights: Array, costs: Sequence[Cost]) -> tuple[Array, Array, Array]:
-        """Q + uᵀ R u + ∇Vᵀ (f + g u) at each point for each player, its Jacobian, and Q + uᵀ R u."""
+        """Each player's Q + uᵀ R u + ∇Vᵀ (f + g u) at each point; its Jacobian; Q + uᵀ R u."""
         roles = self._game.roles
         values = np.split(weights, self._ends[:-1])
         slopes = [  # ∂u_i/∂W_i, of shape (points, features, inputs).

@@ -12,6 +12,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -83,7 +84,8 @@ def compile_kernel(
                 draft.write(source)
             os.replace(draft.name, path)
         specification = importlib.util.spec_from_file_location(name, path)
-        assert specification and specification.loader
+        assert specification
+        assert specification.loader
         sys.modules[name] = importlib.util.module_from_spec(specification)
         specification.loader.exec_module(sys.modules[name])
     module = sys.modules[name]
@@ -111,10 +113,8 @@ def callback_kernel(dynamics: PythonDynamics, inputs: int) -> Kernel:
 def _cache_directory() -> Path:
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     directory = Path(os.environ.get("BAYESGAME_CACHE") or home / "bayesgame_ros")
-    try:
+    with suppress(OSError):
         directory.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        pass
     return directory if os.access(directory, os.W_OK) else Path(tempfile.mkdtemp("bayesgame"))
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -26,8 +26,8 @@ class Player:
     """A player who minimises ∫ Q(x) + uᵀ R u dt. R[0,0] = `r00` fixes the scale of that cost."""
 
     name: str
-    value_basis: Basis = Quadratic(full=True)
-    cost_basis: Basis = Quadratic(full=False)
+    value_basis: Basis = field(default_factory=Quadratic)
+    cost_basis: Basis = field(default_factory=lambda: Quadratic(full=False))
     full_r: bool = False
     r00: float = 1.0
 
@@ -244,9 +244,11 @@ class Game:
             entries += [divmod(index, n) for index in gradient.outputs]
             cost_row = row + 2 * n + len(gradient.outputs)
             table.append(
-                [role.value.stop, len(cost.outputs), role.size, role.input_size]
-                + [role.inputs.start, first, len(entries), role.player.full_r]
-                + [gradient.address, row + n, cost.address, cost_row]
+                [
+                    *(role.value.stop, len(cost.outputs), role.size, role.input_size),
+                    *(role.inputs.start, first, len(entries), role.player.full_r),
+                    *(gradient.address, row + n, cost.address, cost_row),
+                ]
             )
             row = cost_row + len(cost.outputs)
         tables = np.array(table, dtype=np.int64), np.array(entries, dtype=np.int64)

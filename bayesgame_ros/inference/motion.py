@@ -21,8 +21,13 @@ _GAP = 4.0  # An interval this many times the usual one is not differenced.
 _JUMP = 8.0  # Nor is one in which d changes this many times as much as usual.
 
 _SETTINGS = np.dtype(
-    [("differenced", "?"), ("observed", "?"), ("keeps_d", "?"), ("on_state", "?")]
-    + [("smoothing", "f8")],
+    [
+        ("differenced", "?"),
+        ("observed", "?"),
+        ("keeps_d", "?"),
+        ("on_state", "?"),
+        ("smoothing", "f8"),
+    ],
     align=True,
 )
 _CLOCK = np.dtype([(name, "f8") for name in ("interval", "skipped", "still", "filtered")])

@@ -32,7 +32,7 @@ class Belief(NamedTuple):
 def monte_carlo_priors(
     game: Game, beliefs: Sequence[Belief], draws: int = 200, seed: int = 0
 ) -> list[Prior]:
-    """Centre each prior on the equilibrium of the mean costs; spread it as drawn costs spread it."""
+    """Priors centred on the equilibrium of the mean costs, and as wide as those of drawn costs."""
     solver, random = Solver(game), np.random.default_rng(seed)
     nominal = solver.solve([to_cost(role, b.mean) for role, b in zip(game.roles, beliefs)])
     solved = []

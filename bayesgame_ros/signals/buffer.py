@@ -21,7 +21,7 @@ class Buffer:
     def __init__(self, stream: Stream, tolerance: int, timeout: int, dropped: Counter[str]) -> None:
         self.stream, self._tolerance, self._timeout = stream, tolerance, timeout
         self._dropped = dropped
-        self._angles = [k for k, c in enumerate(stream.channels) if c.angle and c.scale == 1]
+        self._turns = [(k, math.tau / c.scale) for k, c in enumerate(stream.channels) if c.angle]
         self.times: list[int] = []
         self.values: list[Readings] = []
         self.newest: int | None = None
@@ -143,16 +143,16 @@ class Buffer:
             self._next = nearest + 1
         value, first, second = values[nearest], values[before], values[after]
         early, late = time - times[before], times[after] - time
+        between = self._stamped and min(early, late) > 0 and max(early, late) <= self._tolerance
         if abs(times[nearest] - time) > self._tolerance:
             if self.stream.held:
                 return self._last_before(time)
             value = "silent" if time - times[-1] > self._tolerance else "unmatched"
-        elif self._stamped and min(early, late) > 0 and max(early, late) <= self._tolerance:
-            if isinstance(first, list) and isinstance(second, list):
-                share = early / (early + late)
-                value = [a + share * (b - a) for a, b in zip(first, second)]
-                for k in self._angles:
-                    value[k] = first[k] + share * math.remainder(second[k] - first[k], math.tau)
+        elif between and isinstance(first, list) and isinstance(second, list):
+            share = early / (early + late)
+            value = [a + share * (b - a) for a, b in zip(first, second)]
+            for k, turn in self._turns:
+                value[k] = first[k] + share * math.remainder(second[k] - first[k], turn)
         self._prune(before)
         return value
 

@@ -15,7 +15,8 @@ _BLANK = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": "", "\u202f": "", "'": ""})
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d[.,]?([eE][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _CLOCK = re.compile(
-    r"(?:(\d{4})[-/](\d\d)[-/](\d\d)[T ])?(\d\d?):(\d\d):(\d\d)(?:[.,](\d+))? ?(Z|UTC|[-+]\d\d:?\d\d)?"
+    r"(?:(\d{4})[-/](\d\d)[-/](\d\d)[T ])?"
+    r"(\d\d?):(\d\d):(\d\d)(?:[.,](\d+))? ?(Z|UTC|[-+]\d\d:?\d\d)?"
 )
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([^\d{mark}]\d*)?") for mark in ",."

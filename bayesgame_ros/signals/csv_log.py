@@ -62,8 +62,10 @@ class CsvLog:
         rows = self.rows([self._find(channel.column) for channel in channels])
         return [stream], ((0, time, time, readings) for time, readings in rows)
 
-    def rows(self, columns: Sequence[int]) -> Iterator[tuple[int | None, list[float] | str]]:
-        """Each row's time and readings, or why it has none. Empty rows are passed over."""
+    def rows(
+        self, columns: Sequence[int], lenient: bool = False
+    ) -> Iterator[tuple[int | None, list[float] | str]]:
+        """Each row's time and readings, or why it has none. `lenient` reads text as NaN."""
         size, needed = self.path.stat().st_size, max([*columns, self.time_column]) + 1
         with self._open() as text:
             for number, row in enumerate(self._split(_lines(text)), 1):
@@ -76,11 +78,13 @@ class CsvLog:
                 if len(row) < needed or any(map(str.strip, row[len(self.columns) :])):
                     yield None, self._complain(number, "wrong length", f"it has {len(row)} cells")
                     continue
+                cells = [row[k] for k in columns]
+                if lenient:
+                    cells = [
+                        c if ":" not in c and csv_cells.looks_like_data(c) else "" for c in cells
+                    ]
                 try:
-                    yield (
-                        self._time(row[self.time_column]),
-                        self._numbers([row[k] for k in columns]),
-                    )
+                    yield self._time(row[self.time_column]), self._numbers(cells)
                 except ValueError as error:
                     cell = str(error).rpartition(": ")[2].strip("'")
                     yield None, self._complain(number, "not a number", f"it holds '{cell[:40]}'")

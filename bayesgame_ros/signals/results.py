@@ -14,6 +14,7 @@ from bayesgame_ros.signals.encoding import set_stamp
 Pack = Callable[[Array], Any]
 """Turns an array into what the message class wants for a float64[]."""
 
+POSTERIOR_TYPE, FORECAST_TYPE = "bayesgame_ros/msg/Posterior", "bayesgame_ros/msg/Forecast"
 CURVES = ("mean", "lower", "upper", "envelope_lower", "envelope_upper")
 FIGURES = ("epsilon", "beta", "invalid_share", "diverged_share")
 FIGURES += ("crossing_probability", "crossing_bound")

@@ -1,0 +1,96 @@
+"""What the commands print. Text from users' files is never read as markup."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from bayesgame_ros.config import Setup
+from bayesgame_ros.numerics import Array
+from bayesgame_ros.offline.batch import Outcome
+from bayesgame_ros.offline.survey import Entry
+from bayesgame_ros.viz.wording import plus_minus
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task(title, total=1)
+        yield lambda share: progress.update(task, completed=share)
+
+
+def print_costs(
+    setup: Setup, players: Mapping[str, Mapping[str, Any]], truth: Sequence[Array] | None = None
+) -> None:
+    """`players` holds each one's mean, std and warnings, as a summary does."""
+    table = _table("player", "weight", "estimate ± 2σ", *["truth"] * bool(truth))
+    for i, role in enumerate(setup.game.roles):
+        for k in range(role.size)[role.cost]:
+            exact = [f"{truth[i][k]:.4g}"] if truth else []
+            name = role.name if k == role.cost.start else ""
+            table.add_row(name, role.names[k], _estimate(players[role.name], k), *exact)
+    _print(table)
+    for sentence in dict.fromkeys(s for player in players.values() for s in player["warnings"]):
+        print(f"warning: {sentence}")
+
+
+def print_summary(setup: Setup, summary: Mapping[str, Any]) -> None:
+    print_costs(setup, summary["players"])
+    for sentence in summary["warnings"]:
+        print(f"warning: {sentence}")
+    print("{used} samples used, {dropped} dropped.".format(**summary["samples"]))
+    if (forecast := summary["forecast"]) and forecast["scored"]:
+        print(
+            f"{forecast['realised_coverage']:.1%} of {forecast['scored']} forecasts stayed inside "
+            f"their envelope (ε = {forecast['epsilon']:.3g})."
+        )
+
+
+def print_comparison(setup: Setup, outcomes: Sequence[Outcome]) -> None:
+    roles = setup.game.roles
+    names = list(dict.fromkeys(name for role in roles for name in role.names[role.cost]))[:8]
+    table = _table("log", "player", *names, "warnings")
+    for folder, summary, _ in outcomes:
+        if summary is None:
+            table.add_row(folder.name, "failed")
+            continue
+        for role in roles:
+            player = summary["players"][role.name]
+            cells = [
+                _estimate(player, role.names.index(n)) if n in role.names else "" for n in names
+            ]
+            count = len(player["warnings"]) + len(summary["warnings"])
+            table.add_row(folder.name, role.name, *cells, str(count))
+    _print(table)
+
+
+def print_entries(entries: Sequence[Entry], bag: bool) -> None:
+    table = _table(
+        "topic" if bag else "column", "type", "count", "rate (Hz)", *["numeric fields"] * bag
+    )
+    for entry in entries:
+        fields = [entry.note or " ".join(entry.fields)] * bag
+        table.add_row(entry.name, entry.type, str(entry.messages), f"{entry.rate:.1f}", *fields)
+    _print(table)
+
+
+def _estimate(player: Mapping[str, Any], k: int) -> str:
+    return " ± ".join(plus_minus(player["mean"][k], 2 * player["std"][k]))
+
+
+def _table(*headers: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for header in headers:
+        table.add_column(header, overflow="fold")
+    return table
+
+
+def _print(table: Table) -> None:
+    width = None if os.isatty(1) else 200
+    Console(markup=False, highlight=False, emoji=False, width=width).print(table)

@@ -1,0 +1,238 @@
+"""Replays one log through the same aligner, estimator and forecaster as the node."""
+
+import json
+import os
+import shutil
+import tempfile
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bayesgame_ros import checkpoint
+from bayesgame_ros.config import Setup
+from bayesgame_ros.errors import InputError
+from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.forecast.scoring import Scorer
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference.estimator import Estimator, OutsideDomainWarning
+from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.offline.recorders import HistoryFile, ResultsBag
+from bayesgame_ros.signals.logs import Log, Samples, open_log
+from bayesgame_ros.viz.history import History, Thinned
+
+SUMMARY_FORMAT = 1
+OUTPUTS = (
+    "summary.json",
+    "history.csv",
+    "checkpoint.npz",
+    "posterior.png",
+    "report.html",
+    "results",
+)
+_HISTORY_PERIOD = NANOSECONDS // 20
+
+
+class ReplayOptions(NamedTuple):
+    start: float = 0.0
+    end: float = float("inf")
+    report: bool = True
+    bag: bool = False
+    resume: Path | None = None
+    truth: bool = False
+    """Whether the log is known to come from the game file's `true_cost`."""
+
+
+def replay(
+    path: Path,
+    setup: Setup,
+    folder: Path,
+    options: ReplayOptions | None = None,
+    on_progress: Callable[[float], None] = lambda share: None,
+) -> dict[str, Any]:
+    """Write the results into `folder`, which a failure leaves as it was. Returns the summary."""
+    options = options or ReplayOptions()
+    estimator = setup.estimator()
+    if options.resume:
+        checkpoint.resume(options.resume, estimator)
+    with open_log(path, **setup.file.signals.csv.model_dump()) as log, warnings.catch_warnings():
+        warnings.simplefilter("ignore", OutsideDomainWarning)  # The summary carries it.
+        window = _Window(log, setup, options)
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".replay") as scratch:
+            draft = Path(scratch)
+            run = _Replay(setup, estimator)
+            run.play(window, draft, options.bag, lambda: on_progress(log.progress))
+            summary = run.summarise(window, log)
+            run.write(summary, draft, options)
+            folder.mkdir(exist_ok=True)
+            for file in draft.iterdir():
+                if file.is_dir():
+                    shutil.rmtree(folder / file.name, ignore_errors=True)
+                os.replace(file, folder / file.name)
+    on_progress(1.0)
+    return summary
+
+
+class _Window:
+    """The samples from --start to --end, and what was dropped in between."""
+
+    def __init__(self, log: Log, setup: Setup, options: ReplayOptions) -> None:
+        self.samples, self._options = Samples(log, setup.mapping), options
+        self.elapsed = self.duration = self.longest_gap = self.jumps = 0
+        self.dropped: Counter[str] = Counter()
+
+    def __iter__(self) -> Iterator[Sample]:
+        start, end = (
+            self._options.start * NANOSECONDS - 0.5,
+            self._options.end * NANOSECONDS + 0.5,
+        )
+        last, inside, before = None, False, Counter[str]()
+        for sample in self.samples:
+            step, last = 0 if last is None else sample.stamp - last, sample.stamp
+            self.elapsed += max(step, 0)
+            if self.elapsed > end:
+                break
+            if self.elapsed < start:
+                before = self.samples.dropped.copy()
+                continue
+            if inside:
+                self.duration += max(step, 0)
+                self.longest_gap, self.jumps = max(self.longest_gap, step), self.jumps + (step < 0)
+            inside = True
+            yield sample
+        self.dropped = self.samples.dropped - before
+
+
+class _Replay:
+    def __init__(self, setup: Setup, estimator: Estimator) -> None:
+        self._setup, self._estimator, self._resumed = setup, estimator, estimator.samples
+        self._forecaster = setup.forecaster(seed=0) if setup.file.forecast.rate else None
+        self._scorer, self._history = Scorer(setup.game), History()
+        self._samples: Thinned[Sample] = Thinned(3000)
+        self._forecasts: Thinned[Forecast] = Thinned(100)
+
+    def play(self, window: _Window, folder: Path, bag: bool, tick: Callable[[], None]) -> None:
+        estimator, forecaster = self._estimator, self._forecaster
+        period = NANOSECONDS / (self._setup.file.forecast.rate or 1)
+        next_record = next_forecast = 0.0
+        with ExitStack() as stack:
+            sinks: list[Any] = [self._history]
+            sinks.append(
+                stack.enter_context(closing(HistoryFile(folder / "history.csv", self._setup)))
+            )
+            results = None
+            if bag:
+                results = ResultsBag(folder / "results", self._setup, estimator)
+                sinks.append(stack.enter_context(closing(results)))
+            recorded = True
+            for sample in window:
+                if not estimator.update(sample):
+                    continue
+                self._samples.add(sample)
+                self._scorer.observe(sample)
+                if recorded := window.duration >= next_record:
+                    next_record = window.duration + _HISTORY_PERIOD
+                    for sink in sinks:
+                        sink.add(estimator.posteriors)
+                    tick()
+                if forecaster and window.duration >= next_forecast:
+                    next_forecast = window.duration + period
+                    forecast = forecaster.forecast(estimator.snapshot())
+                    self._scorer.add(forecast)
+                    self._forecasts.add(forecast)
+                    if results:
+                        results.add_forecast(forecast, self._scorer.coverage)
+            for sink in () if recorded else sinks:
+                sink.add(estimator.posteriors)
+
+    def summarise(self, window: _Window, log: Log) -> dict[str, Any]:
+        setup, estimator = self._setup, self._estimator
+        used, dropped = estimator.samples - self._resumed, window.dropped + estimator.dropped
+        if not used:
+            raise InputError(_why_empty(window, dropped, log))
+        noise, sentences = estimator.snapshot().noise, estimator.warnings()
+        deviations = zip(setup.quantities, [*noise.state_std, *noise.input_std])
+        notes = log.warnings + [f"Time jumps back {window.jumps} time(s)."] * bool(window.jumps)
+        notes += [
+            f"{count} samples were dropped because of {topic} ({cause})."
+            for (cause, topic), count in window.samples.at_fault.items()
+            if count > 0.01 * used
+        ]
+        return {
+            "format": SUMMARY_FORMAT,
+            "name": log.path.name,
+            "log": str(log.path),
+            "game": setup.file.name,
+            "method": estimator.options.method,
+            "duration": window.duration / NANOSECONDS,
+            "samples": {
+                "used": used,
+                "dropped": dropped.total(),
+                "dropped_by_cause": dict(dropped),
+                "spikes": estimator.spikes,
+                "rate": (used - 1) * NANOSECONDS / max(window.duration, 1),
+                "longest_gap": window.longest_gap / NANOSECONDS,
+            },
+            "players": {
+                p.player: {
+                    "names": list(p.names),
+                    "mean": p.mean.tolist(),
+                    "std": p.std.tolist(),
+                    "covariance": p.covariance.tolist(),
+                    "warnings": sentences[p.player],
+                }
+                for p in estimator.posteriors
+            },
+            "noise": {quantity.name: float(std) for quantity, std in deviations if std},
+            "forecast": self._forecast_summary(),
+            "warnings": notes,
+        }
+
+    def write(self, summary: dict[str, Any], folder: Path, options: ReplayOptions) -> None:
+        text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
+        (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
+        checkpoint.save_checkpoint(folder / "checkpoint.npz", self._estimator)
+        if options.report:
+            from bayesgame_ros.viz import report  # Matplotlib takes a while to import.
+
+            run = report.Run(
+                self._setup,
+                summary,
+                self._history.moments,
+                self._estimator.posteriors,
+                self._samples.items,
+                self._forecasts.items,
+                self._setup.truth.weights if options.truth else None,
+            )
+            report.convergence_figure(run).savefig(folder / "posterior.png", dpi=130)
+            report.write_report(run, folder / "report.html")
+
+    def _forecast_summary(self) -> dict[str, Any] | None:
+        if not self._forecasts.items:
+            return None
+        last, coverage = self._forecasts.items[-1], self._scorer.coverage
+        keys = ["certificate", "epsilon", "beta", "rollouts", "invalid_share", "diverged_share"]
+        keys += ["crossing_probability", "crossing_bound"]
+        return {key: getattr(last, key) for key in keys} | {
+            "scored": coverage.scored,
+            "interrupted": coverage.interrupted,
+            "realised_coverage": coverage.share,
+            "pointwise_coverage": coverage.point_share,
+        }
+
+
+def _why_empty(window: _Window, dropped: Counter[str], log: Log) -> str:
+    if dropped:
+        causes = [f"{cause} on {topic}" for cause, topic in window.samples.at_fault] or list(
+            dropped
+        )
+        return (
+            f"all {dropped.total()} samples were dropped ({', '.join(causes)}); check the game "
+            f"file's signals against `bayesgame inspect`. {' '.join(log.warnings)}"
+        ).strip()
+    if window.elapsed:
+        return "no sample lies between --start and --end, which count from the first sample"
+    return " ".join(["it holds no samples; record it again.", *log.warnings])

@@ -1,0 +1,1 @@
+"""Figures, the report, RViz markers, and the window that rqt shows."""
