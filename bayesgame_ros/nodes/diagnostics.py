@@ -1,0 +1,119 @@
+"""The estimator's health, on /diagnostics and, where someone must act, in the log."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+
+from bayesgame_ros.nodes.inputs import Input
+from bayesgame_ros.nodes.pipeline import Pipeline
+from bayesgame_ros.numerics import NANOSECONDS
+
+OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+
+
+class Diagnostics:
+    def __init__(self, node: Any) -> None:
+        self._node = node
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._counts: dict[str, int] = {}
+        self._reported_at, self._elapsed = time.monotonic(), 1.0
+        self._logged = ""
+
+    def publish(self, pipeline: Pipeline) -> None:
+        now = time.monotonic()
+        self._elapsed, self._reported_at = now - self._reported_at, now
+        statuses = [self._inputs(pipeline), self._estimator(pipeline), self._forecast(pipeline)]
+        for player, sentences in pipeline.outputs.warnings.items():
+            text = " ".join(sentences) or "No warnings"
+            statuses.append(self._status(f"player {player}", WARN if sentences else OK, text, {}))
+        message = DiagnosticArray(status=statuses)
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(message)
+
+    def _inputs(self, pipeline: Pipeline) -> Any:
+        values: dict[str, object] = {}
+        for source in pipeline.inputs:
+            values[f"{source.name} rate (Hz)"] = round(
+                self._growth(source.name, source.received) / self._elapsed, 1
+            )
+            values[f"{source.name} received"] = source.received
+            values[f"{source.name} lost"] = source.lost
+        values |= {f"ignored: {cause}": n for cause, n in pipeline.aligner.ignored.items()}
+        timeout = pipeline.setup.mapping.timeout
+        silent = [_silence(source, timeout) for source in pipeline.inputs]
+        if (
+            self._node.get_parameter("use_sim_time").value
+            and not self._node.get_clock().now().nanoseconds
+        ):
+            silent.append("/clock (use_sim_time is set)")
+        text = f"Waiting for {', '.join(filter(None, silent))}" if any(silent) else ""
+        if text and text != self._logged:
+            self._node.get_logger().warning(text)
+        self._logged = text
+        losing = self._growth("lost", sum(source.lost for source in pipeline.inputs))
+        text = text or (f"{losing} messages were just lost on the way here" if losing else "")
+        return self._status("inputs", WARN if text else OK, text or "Receiving", values)
+
+    def _estimator(self, pipeline: Pipeline) -> Any:
+        estimator, dropped, latencies = (
+            pipeline.estimator,
+            pipeline.dropped,
+            sorted(pipeline.latencies),
+        )
+        pipeline.latencies.clear()
+        values: dict[str, object] = {
+            "samples used": estimator.samples,
+            "samples dropped": dropped.total(),
+            **{f"dropped: {cause}": count for cause, count in dropped.items()},
+            "spikes": estimator.spikes,
+            "time jumps": pipeline.jumps,
+            "update rate (Hz)": round(self._growth("used", estimator.samples) / self._elapsed, 1),
+        }
+        if latencies:
+            values["latency median (ms)"] = round(latencies[len(latencies) // 2] / 1e6, 3)
+            values["latency max (ms)"] = round(latencies[-1] / 1e6, 3)
+        level, text = OK, "Running"
+        if recent := self._growth("dropped", dropped.total()):
+            level, text = WARN, f"{recent} samples were just dropped"
+        if pipeline.paused or not pipeline.inputs:
+            level, text = WARN, "Paused" if pipeline.paused else "Inactive"
+        if pipeline.saver and pipeline.saver.failure:
+            level, text = ERROR, pipeline.saver.failure
+            self._node.get_logger().error(text, throttle_duration_sec=30.0)
+        return self._status("estimator", level, text, values)
+
+    def _forecast(self, pipeline: Pipeline) -> Any:
+        forecasting = pipeline.forecasting
+        values: dict[str, object] = {"forecasts scored": forecasting.coverage.scored}
+        if forecasting.coverage.share is not None:
+            values["realised coverage"] = round(forecasting.coverage.share, 3)
+        if forecasting.published_at:
+            values["forecast age (s)"] = round(time.monotonic() - forecasting.published_at, 3)
+        text = forecasting.failure or ("Running" if forecasting.rate else "Off")
+        return self._status("forecast", ERROR if forecasting.failure else OK, text, values)
+
+    def _growth(self, key: str, count: int) -> int:
+        before, self._counts[key] = self._counts.get(key, 0), count
+        return max(count - before, 0)
+
+    def _status(self, part: str, level: bytes, text: str, values: Mapping[str, object]) -> Any:
+        name = self._node.get_fully_qualified_name()
+        pairs = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
+        return DiagnosticStatus(
+            level=level, name=f"{name}: {part}", message=text, hardware_id=name, values=pairs
+        )
+
+
+def _silence(source: Input, timeout: float) -> str:
+    """The topic and why nothing usable comes from it, or "" if all is well."""
+    if source.received and not source.extract.succeeded:
+        return f"{source.name} ({source.extract.problem})"
+    if source.stream.held and (source.received or (source.stream.optional and not source.problem)):
+        return ""
+    if time.time_ns() - source.heard <= timeout * NANOSECONDS:
+        return ""
+    return (
+        f"{source.name} ({source.problem or ('silent' if source.publishers else 'no publisher')})"
+    )

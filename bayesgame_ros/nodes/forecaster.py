@@ -1,0 +1,15 @@
+"""The `forecaster` executable."""
+
+from bayesgame_ros.nodes.generate import require_messages
+
+
+def main() -> None:
+    require_messages()
+    from bayesgame_ros.nodes.forecaster_node import ForecasterNode
+    from bayesgame_ros.nodes.runtime import run
+
+    run(ForecasterNode)
+
+
+if __name__ == "__main__":
+    main()

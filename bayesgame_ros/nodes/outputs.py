@@ -1,0 +1,101 @@
+"""Publishes posteriors and samples at the data's rate, and reads them back."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesgame_ros import msg
+from bayesgame_ros.config.mapping_builder import posterior_topic
+from bayesgame_ros.game.model import Game
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference.estimator import Estimator
+from bayesgame_ros.inference.posterior import Noise, Posterior
+from bayesgame_ros.nodes.runtime import latched, pack
+from bayesgame_ros.numerics import NANOSECONDS, Array
+from bayesgame_ros.signals.fields import header_stamp
+from bayesgame_ros.signals.results import fill_posterior
+
+
+class Outputs:
+    """Each message is kept, and only what has changed is filled in again."""
+
+    def __init__(self, node: Any, estimator: Estimator) -> None:
+        self._node, self._estimator, roles = node, estimator, estimator.game.roles
+        self._publishers = [
+            node.create_publisher(msg.Posterior, posterior_topic("~", role.name), latched(100))
+            for role in roles
+        ]
+        self._messages = [msg.Posterior(player=role.name, names=role.names) for role in roles]
+        self._sample_publisher = node.create_publisher(msg.Sample, "~/sample", 1000)
+        self._sample = msg.Sample()
+        self._stamp = self._sample.header.stamp
+        self._filled: Array | None = None
+        self._watched = False
+        self.published = -1
+        """The sample count of the posteriors published last."""
+        self.warnings: dict[str, list[str]] = {}
+
+    def publish_posteriors(self) -> None:
+        posteriors = self._estimator.posteriors
+        if posteriors[0].mean is not self._filled:
+            self._filled = posteriors[0].mean
+            for message, posterior in zip(self._messages, posteriors):
+                fill_posterior(message, posterior, pack)
+        self.published = posteriors[0].samples
+        seconds, nanoseconds = divmod(posteriors[0].stamp, NANOSECONDS)
+        for publisher, message in zip(self._publishers, self._messages):
+            stamp = message.header.stamp
+            message.samples, stamp.sec, stamp.nanosec = self.published, seconds, nanoseconds
+            publisher.publish(message)
+
+    def publish_sample(self, sample: Sample) -> None:
+        if self._watched:
+            message = self._sample
+            self._stamp.sec, self._stamp.nanosec = divmod(sample.stamp, NANOSECONDS)
+            message.state = pack(np.asarray(sample.state))
+            if sample.reference is not None:
+                message.reference = pack(np.asarray(sample.reference))
+            message.inputs = pack(
+                np.concatenate([[], *(u for u in sample.inputs if u is not None)])
+            )
+            self._sample_publisher.publish(message)
+
+    def refresh(self) -> None:
+        """Renew what is too slow to find for each sample."""
+        self._watched = self._sample_publisher.get_subscription_count() > 0
+        if self._watched and self._estimator.last:
+            for name, values in self._estimator.snapshot().noise._asdict().items():
+                setattr(self._sample, name, pack(values))
+
+    def renew_warnings(self) -> bool:
+        """True if they have changed."""
+        before, self.warnings = self.warnings, self._estimator.warnings()
+        for message in self._messages:
+            message.warnings = self.warnings[message.player]
+        return self.warnings != before
+
+    def close(self) -> None:
+        for publisher in (*self._publishers, self._sample_publisher):
+            self._node.destroy_publisher(publisher)
+
+
+def read_posterior(message: Any) -> Posterior:
+    covariance = np.reshape(message.covariance, (len(message.mean), -1))
+    parts = tuple(message.names), np.array(message.mean), covariance
+    return Posterior(message.player, *parts, message.samples, header_stamp(message))
+
+
+def read_sample(message: Any, game: Game, unmeasured: Sequence[str]) -> Sample:
+    measured = iter(message.inputs)
+    inputs = [
+        None if role.name in unmeasured else [next(measured) for _ in range(role.input_size)]
+        for role in game.roles
+    ]
+    return Sample(header_stamp(message), message.state, inputs, message.reference or None)
+
+
+def read_noise(message: Any, game: Game) -> Noise:
+    sizes = game.states, game.inputs, game.inputs
+    parts = (getattr(message, name) or np.zeros(size) for name, size in zip(Noise._fields, sizes))
+    return Noise(*map(np.array, parts))

@@ -1,0 +1,136 @@
+"""The path of a sample through a configured node: topics, aligner, estimator, publishers."""
+
+import time
+from collections import Counter, deque
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from std_msgs.msg import String
+
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.nodes.forecasting import Forecasting
+from bayesgame_ros.nodes.inputs import Input
+from bayesgame_ros.nodes.outputs import Outputs
+from bayesgame_ros.nodes.parameters import LiveParameters, Parameters, StartParameters
+from bayesgame_ros.nodes.runtime import latched, message_class
+from bayesgame_ros.nodes.saving import Saver
+from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.signals.aligner import Aligner
+
+
+class Pipeline:
+    def __init__(self, node: Any, start: StartParameters, live: Parameters[LiveParameters]) -> None:
+        self._node, self._start, self._live = node, start, live
+        self.setup = setup = start.load()
+        for stream in setup.mapping.streams:
+            if stream.type:
+                message_class(stream.type)
+        self.estimator = setup.estimator()
+        path = Path(start.checkpoint).expanduser()
+        self.saver = Saver(path, self.estimator) if start.checkpoint else None
+        self.forecasting = Forecasting(node, setup, "~", self.estimator.snapshot)
+        self.outputs = Outputs(node, self.estimator)
+        self.aligner = Aligner(
+            setup.mapping, setup.mapping.streams, self._update, self._jumped, self._warn_of_drop
+        )
+        self.inputs: list[Input] = []
+        self.paused, self.jumps, self._while_paused = False, 0, 0
+        self.latencies: deque[int] = deque(maxlen=2000)
+        """Nanoseconds from the arrival of a sample's last message until it was published."""
+        self._published_stamp, self._warned_at, self._ticks = 0, -1e9, 0
+        self._received, self._busy_at = 0, time.monotonic()
+        self._game = node.create_publisher(String, "~/game", latched())
+        self._game.publish(String(data=setup.to_json()))
+
+    @property
+    def dropped(self) -> Counter[str]:
+        return self.aligner.dropped + self.estimator.dropped + Counter(paused=self._while_paused)
+
+    def listen(self) -> None:
+        self.inputs = [
+            Input(self._node, stream, self._start, partial(self.aligner.push, k))
+            for k, stream in enumerate(self.setup.mapping.streams)
+        ]
+        self._publish_now()
+
+    def stop_listening(self) -> None:
+        for source in self.inputs:
+            source.close()
+        self.aligner.flush()
+        self.inputs = []
+
+    def reset(self) -> None:
+        self.estimator.reset()
+        self.forecasting.discard()
+        self._publish_now()
+
+    def tick(self) -> None:
+        """Ten times a second: all that is not urgent, spread out so that no tick takes long."""
+        self._ticks += 1
+        for k, source in enumerate(self.inputs):
+            if not source.received or self._ticks % 10 == 2 * k % 10:
+                source.match_publishers()
+        received = sum(source.received for source in self.inputs)
+        if received != self._received:
+            self._received, self._busy_at = received, time.monotonic()
+        idle = time.monotonic() - self._busy_at > self.setup.mapping.timeout
+        if idle:
+            self.aligner.flush()
+        self.outputs.refresh()
+        if self._ticks % 4 == 1:
+            changed = self.outputs.renew_warnings()
+            behind = self.outputs.published != self.estimator.samples
+            if (changed or behind) and idle and self.inputs:
+                self.outputs.publish_posteriors()  # No sample will come to carry the news.
+        if self.saver:
+            self.saver.save_if_due(self._live.values.checkpoint_period)
+
+    def close(self) -> None:
+        self.stop_listening()
+        if self.saver:
+            self.saver.close()
+            if self.saver.failure:
+                self._node.get_logger().error(f"The last checkpoint is lost: {self.saver.failure}")
+        self.forecasting.close()
+        self.outputs.close()
+        self._node.destroy_publisher(self._game)
+
+    def _update(self, sample: Sample) -> None:
+        if self.paused:
+            self._while_paused += 1
+            return
+        if not self.estimator.update(sample):
+            self._warn_of_drop("not finite", "")
+            return
+        rate = self._live.values.publish_rate
+        if not rate or abs(sample.stamp - self._published_stamp) * rate >= 0.999 * NANOSECONDS:
+            self._published_stamp = sample.stamp
+            self.outputs.publish_posteriors()
+            self.outputs.publish_sample(sample)
+        self.forecasting.observe(sample)
+        self.latencies.append(time.time_ns() - max([source.heard for source in self.inputs]))
+
+    def _publish_now(self) -> None:
+        self.outputs.renew_warnings()
+        self.outputs.publish_posteriors()
+
+    def _jumped(self) -> None:
+        self.jumps += 1
+        resets = self._live.values.reset_on_time_jump
+        fate = "reset" if resets else "kept"
+        self._node.get_logger().warning(f"Time jumped back; the posterior is {fate}.")
+        if resets:
+            self.reset()
+
+    def _warn_of_drop(self, cause: str, topic: str) -> None:
+        if time.monotonic() - self._warned_at < 5:
+            return
+        self._warned_at = time.monotonic()
+        source = next((each for each in self.inputs if each.stream.topic == topic), None)
+        place = f" on {source.name}" if source else ""
+        unread = source and cause in ("wrong length", "missing field")
+        detail = f": {source.extract.problem}" if source and unread else ""
+        self._node.get_logger().warning(
+            f"Dropped a sample ({cause}{place}{detail}); {self.dropped.total()} so far."
+        )

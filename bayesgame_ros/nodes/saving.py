@@ -1,0 +1,53 @@
+"""Writes a node's checkpoints on a thread of their own."""
+
+import glob
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+
+from bayesgame_ros import checkpoint
+from bayesgame_ros.inference.estimator import Estimator
+
+
+class Saver:
+    """Resumes from `path` if it exists. A file that is refused is never written to."""
+
+    def __init__(self, path: Path, estimator: Estimator) -> None:
+        self.path, self._estimator, self.failure = path, estimator, ""
+        if path.exists():
+            checkpoint.resume(path, estimator)
+        for draft in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):  # Left by a kill.
+            draft.unlink(missing_ok=True)
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="checkpoint")
+        self._writing: Future[str] | None = None
+        self._saved_at, self._saved = time.monotonic(), (estimator.samples, estimator.stamp)
+
+    def save(self) -> "Future[str]":
+        """Copy the state now, and write it later. The result says what went wrong, if anything."""
+        self._saved_at = time.monotonic()
+        self._saved = self._estimator.samples, self._estimator.stamp
+        self._writing = self._thread.submit(self._write, checkpoint.capture(self._estimator))
+        return self._writing
+
+    def save_if_due(self, period: float) -> None:
+        changed = self._saved != (self._estimator.samples, self._estimator.stamp)
+        idle = self._writing is None or self._writing.done()
+        if (
+            period
+            and idle
+            and (changed or self.failure)
+            and time.monotonic() - self._saved_at >= period
+        ):
+            self.save()
+
+    def close(self) -> None:
+        self.save()
+        self._thread.shutdown()
+
+    def _write(self, contents: checkpoint.Contents) -> str:
+        try:
+            checkpoint.write_checkpoint(self.path, contents)
+            self.failure = ""
+        except OSError as error:
+            self.failure = f"{self.path} cannot be written ({error.strerror}); choose another path"
+        return self.failure

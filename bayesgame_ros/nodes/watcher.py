@@ -1,0 +1,144 @@
+"""Follows a running estimator for a viewer. It takes only the newest message of each topic."""
+
+import os
+from collections import deque
+from functools import partial
+from typing import Any
+
+import numpy as np
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from std_msgs.msg import String
+from std_srvs.srv import Trigger
+
+from bayesgame_ros import msg
+from bayesgame_ros.config import Setup
+from bayesgame_ros.config.mapping_builder import posterior_topic
+from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference.posterior import Posterior
+from bayesgame_ros.nodes.outputs import read_posterior, read_sample
+from bayesgame_ros.nodes.runtime import latched
+from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.signals.fields import header_stamp
+from bayesgame_ros.signals.results import CURVES, FIGURES, POSTERIOR_TYPE
+from bayesgame_ros.viz.history import History
+
+
+class Watcher:
+    """It has a node of its own, which runs only inside `poll`, on the caller's thread."""
+
+    def __init__(self, context: Any = None) -> None:
+        name = f"bayesgame_view_{os.getpid()}_{id(self)}"
+        self._node = Node(name, context=context, use_global_arguments=False)
+        self._executor = SingleThreadedExecutor(context=context)
+        self._executor.add_node(self._node)
+        self._subscriptions: list[Any] = []
+        self._clients: dict[str, Any] = {}
+        self.estimator, self.answer, self.changes = "", "", 0
+        self.description = ""
+        """The game, which the caller turns into `setup` where that may take its time."""
+        self._forget()
+
+    def estimators(self) -> list[str]:
+        if not self._node.context.ok():
+            return []
+        names = {
+            name.rpartition("/posterior/")[0]
+            for name, types in self._node.get_topic_names_and_types()
+            if POSTERIOR_TYPE in types and self._node.count_publishers(name)
+        }
+        return sorted(names - {""})
+
+    def follow(self, estimator: str) -> None:
+        self._disconnect()
+        self.estimator, self.description = estimator, ""
+        self._listen(String, f"{estimator}/game", self._describe, latched())
+        for name in ("reset", "pause", "resume"):
+            self._clients[name] = self._node.create_client(Trigger, f"{estimator}/{name}")
+
+    def adopt(self, setup: Setup) -> None:
+        """Start on the topics of this game."""
+        for subscription in self._subscriptions[1:]:
+            self._node.destroy_subscription(subscription)
+        del self._subscriptions[1:]
+        self._forget()
+        self.setup = setup
+        for role in setup.game.roles:
+            topic = posterior_topic(self.estimator, role.name)
+            self._listen(msg.Posterior, topic, self._on_posterior, latched())
+        self._listen(msg.Sample, f"{self.estimator}/sample", partial(self._on_sample, setup), 1)
+        self._listen(msg.Forecast, f"{self.estimator}/forecast", self._on_forecast, 1)
+
+    def call(self, service: str) -> None:
+        client = self._clients.get(service)
+        if not client or not client.service_is_ready():
+            self.answer = f"The service {service} does not answer"
+            return
+        reply = client.call_async(Trigger.Request())
+        reply.add_done_callback(lambda done: setattr(self, "answer", done.result().message))
+
+    def poll(self) -> None:
+        if not self._node.context.ok():  # Ctrl-C has ended rqt's context.
+            return
+        for _ in range(len(self._subscriptions) + 1):
+            self._executor.spin_once(timeout_sec=0)
+        if self.setup and len(self.posteriors) == len(self.setup.game.roles):
+            self.history.add([self.posteriors[role.name] for role in self.setup.game.roles])
+
+    def close(self) -> None:
+        self._executor.shutdown()
+        self._node.destroy_node()
+
+    def _forget(self) -> None:
+        self.setup: Setup | None = None
+        self.history = History()
+        self.posteriors: dict[str, Posterior] = {}
+        self.warnings: dict[str, list[str]] = {}
+        self.samples: deque[Sample] = deque(maxlen=2000)
+        self.forecasts: deque[Forecast] = deque(maxlen=200)
+        self.coverage: tuple[int, float] = 0, 0.0
+
+    def _disconnect(self) -> None:
+        for subscription in self._subscriptions:
+            self._node.destroy_subscription(subscription)
+        for client in self._clients.values():
+            self._node.destroy_client(client)
+        self._subscriptions, self._clients = [], {}
+        self._forget()
+
+    def _listen(self, kind: Any, topic: str, callback: Any, qos: Any) -> None:
+        self._subscriptions.append(self._node.create_subscription(kind, topic, callback, qos))
+
+    def _describe(self, message: Any) -> None:
+        self.description = message.data
+
+    def _on_posterior(self, message: Any) -> None:
+        posterior, before = read_posterior(message), self.posteriors.get(message.player)
+        if before and (
+            posterior.samples < before.samples or posterior.stamp < before.stamp - NANOSECONDS
+        ):
+            self.history, self.posteriors = History(), {}
+            self.samples.clear()
+            self.forecasts.clear()
+        self.posteriors[message.player], self.warnings[message.player] = posterior, message.warnings
+        self.changes += 1
+
+    def _on_sample(self, setup: Setup, message: Any) -> None:
+        self.samples.append(read_sample(message, setup.game, setup.file.signals.unmeasured))
+
+    def _on_forecast(self, message: Any) -> None:
+        shape, drawn = (len(message.times), len(message.names)), message.posterior_stamp
+        forecast = Forecast(
+            stamp=header_stamp(message),
+            posterior_stamp=drawn.sec * NANOSECONDS + drawn.nanosec,
+            times=np.array(message.times),
+            reference=np.array(message.reference),
+            certificate=message.certificate,
+            certified=len(message.certified),
+            rollouts=message.rollouts,
+            **{name: np.reshape(getattr(message, name), shape) for name in CURVES},
+            **{name: getattr(message, name) for name in FIGURES},
+        )
+        self.forecasts.append(forecast)
+        self.coverage = message.scored, message.realised_coverage
