@@ -1,7 +1,11 @@
 """What all compiled code shares: the compiler's settings and small dense linear algebra."""
 
 import math
+import re
+import zlib
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,11 +19,39 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 NANOSECONDS = 1_000_000_000
 
+# Numba's cache misses a change to a callee in another file, so its names carry a digest of all.
+_TEXTS = (file.read_bytes() for file in sorted(Path(__file__).parent.glob("**/*.py")))
+_SOURCES = f"{zlib.crc32(b''.join(t for t in _TEXTS if re.search(b'@(comp|lean|intr)', t))):x}"
 
-def compiled(function: _Function) -> _Function:
+
+def compiled(function: _Function, allocates: bool = True) -> _Function:
     """Compile with Numba: cached on disk, without the GIL, and with NaN kept meaningful."""
-    options = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
-    return cast(_Function, numba.njit(cache=True, nogil=True, **options)(function))
+    function.__qualname__ += f"_{_SOURCES}"
+    arithmetic = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+    return cast(
+        _Function, numba.njit(cache=True, nogil=True, _nrt=allocates, **arithmetic)(function)
+    )
+
+
+def lean(function: _Function) -> _Function:
+    """The same for a function that makes no array: it skips the atomic counting of each view."""
+    return compiled(function, allocates=False)
+
+
+def bind(function: Any, *arguments: Any) -> Callable[[float], int]:
+    """A compiled function with all but a last, float argument given.
+
+    Numba would work out the types of the arguments at each call, which takes longer than an update.
+    """
+    entry = function.compile(tuple(map(numba.typeof, (*arguments, 0.0))))
+    return partial(entry, *arguments)
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Zeros that start on a cache line, where vector loads are quickest."""
+    size = math.prod(shape)
+    room = np.zeros(size + 8)
+    return room[-room.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 
 def frozen(values: ArrayLike) -> Array:
@@ -39,13 +71,13 @@ def is_positive_definite(matrix: Array) -> bool:
     return True
 
 
-@compiled
+@lean
 def wrap(angle: float) -> float:
     """The same angle in [-pi, pi)."""
     return angle - math.tau * np.floor(angle / math.tau + 0.5)
 
 
-@compiled
+@lean
 def cholesky(matrix: Array) -> bool:
     """Overwrite the lower triangle with L, where L Lᵀ = matrix. False if there is no such L."""
     for i in range(len(matrix)):
@@ -62,7 +94,7 @@ def cholesky(matrix: Array) -> bool:
     return True
 
 
-@compiled
+@lean
 def whiten(factor: Array, vector: Array) -> float:
     """Overwrite v with L⁻¹ v, and return its squared length vᵀ (L Lᵀ)⁻¹ v."""
     length = 0.0
@@ -75,7 +107,7 @@ def whiten(factor: Array, vector: Array) -> float:
     return length
 
 
-@compiled
+@lean
 def solve(factor: Array, vector: Array) -> None:
     """Overwrite v with (L Lᵀ)⁻¹ v."""
     whiten(factor, vector)
@@ -86,7 +118,7 @@ def solve(factor: Array, vector: Array) -> None:
             vector[k] -= factor[i, k] * value
 
 
-@compiled
+@lean
 def dot(left: Array, right: Array) -> float:
     total = 0.0
     for i in range(len(left)):
@@ -94,7 +126,7 @@ def dot(left: Array, right: Array) -> float:
     return total
 
 
-@compiled
+@lean
 def copy_into(target: Array, source: Array) -> None:
     """target[:] = source, which Numba takes seconds to compile in that form."""
     for i in range(len(target)):

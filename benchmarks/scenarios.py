@@ -71,7 +71,7 @@ def nonlinear_plant(x: Array) -> tuple[Array, Array]:
     """f and [g_1, g_2] of the paper's nonlinear game."""
     inertia = 2 * (1 + 0.3 * x**2)
     g = np.array([1.2 + 0.8 * np.sin(1.5 * x), 1 - 0.7 * np.sin(1.5 * x + np.pi / 3)])
-    return (-0.5 * x - 0.3 * x**3) / inertia, g / inertia
+    return -x * (0.5 + 0.3 * x**2) / inertia, g / inertia
 
 
 def exact_slopes(costs: Array, x: Array) -> Array:

@@ -4,7 +4,7 @@ One rule covers bad draws: a draw whose R is not positive definite, or whose rol
 failed, and counts as leaving the envelope and as crossing every bound.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -95,11 +95,12 @@ class Forecaster:
         self, game: Game, options: ForecastOptions | None = None, seed: int | None = None
     ) -> None:
         self.game, self.options = game, options or ForecastOptions()
-        self._roller, self._random = Roller(game), np.random.default_rng(seed)
+        self._roller, self._random = Roller(game), np.random.Generator(np.random.SFC64(seed))
         count_rollouts(game, self.options)
         self._warm_up()
 
-    def forecast(self, snapshot: Snapshot) -> Forecast:
+    def forecast(self, snapshot: Snapshot, pause: Callable[[], None] | None = None) -> Forecast:
+        """`pause` is called between pieces of the work, so that a thread can give way."""
         game, options, sample = self.game, self.options, snapshot.sample
         n, (shape, certifying, certified) = game.states, count_rollouts(game, options)
         reference = np.zeros(n) if sample.reference is None else np.array(sample.reference, float)
@@ -114,6 +115,7 @@ class Forecaster:
             noise=_chosen_noise(snapshot.noise, options),
             max_step=options.max_step,
             random=self._random,
+            pause=pause,
         )
         if shape:
             envelope = _calibrated(rollouts, count, shape, options)
@@ -156,8 +158,14 @@ class Forecaster:
             elif role.name in options.weights:
                 draws.append(np.repeat(options.weights[role.name][:, None], count, axis=1))
             else:
-                normals = self._random.standard_normal((role.size, count))
-                draws.append(_root(posterior.covariance) @ normals + posterior.mean[:, None])
+                acting = np.r_[role.value, role.r]  # The policy does not depend on Q.
+                root = np.zeros((role.size, len(acting) + 1))
+                root[acting, 1:] = _root(posterior.covariance[acting[:, None], acting])
+                root[:, 0] = posterior.mean
+                normals = np.empty((len(acting) + 1, count))
+                normals[0] = 1
+                self._random.standard_normal(out=normals[1:])
+                draws.append(root @ normals)
         if all(each is None for each in draws):  # The number of draws must come from somewhere.
             raise InputError("forecast: every player has a known gain; draw at least one of them")
         return draws
@@ -223,7 +231,7 @@ def _calibrated(
         certificates.support_allowed(total, options.epsilon, options.beta),
         options.epsilon,
     )
-    if 2 * failed <= rank:
+    if failed < rank:
         rank -= failed
     else:
         epsilon = certificates.bound_with_failures(total, rank, failed, options.beta)

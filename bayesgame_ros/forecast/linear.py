@@ -7,7 +7,7 @@ import numpy as np
 from bayesgame_ros.game.closed_loop import Controls, Stepper
 from bayesgame_ros.game.kernels import LANES
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.numerics import Array, compiled
+from bayesgame_ros.numerics import Array, aligned_zeros, compiled, copy_into, dot, lean
 
 _TERMS = 8  # Of the Taylor series, at a norm of at most ½: below single precision.
 
@@ -23,6 +23,7 @@ class LinearLoop(NamedTuple):
     """This batch's K: (inputs, states, LANES)."""
     matrices: Array
     """This batch's Φ = exp(F h) and Γ = ∫ exp(F t) dt, then scratch: (4, states, states, LANES)."""
+    zero: Array
 
 
 def new_linear_loop(game: Game) -> LinearLoop:
@@ -33,7 +34,9 @@ def new_linear_loop(game: Game) -> LinearLoop:
         block = game.input_gradients(role, np.eye(n)).transpose(1, 0, 2)
         push[role.inputs, :, start : start + role.value.stop] = block
         start += role.value.stop
-    return LinearLoop(a, b, push, np.zeros((m, n, LANES)), np.zeros((4, n, n, LANES)))
+    return LinearLoop(
+        a, b, push, aligned_zeros(m, n, LANES), aligned_zeros(4, n, n, LANES), aligned_zeros(LANES)
+    )
 
 
 @compiled
@@ -85,46 +88,59 @@ def discretise(loop: LinearLoop, controls: Controls, first: int, lanes: int, h: 
         _combine(phi, product, 1.0, 0.0)
 
 
-@compiled
+@lean
 def linear_inputs(loop: LinearLoop, stepper: Stepper) -> None:
     """u = η - K e."""
-    u, x, gain, noise = stepper.inputs, stepper.state, loop.gain, stepper.noise
-    for a in range(len(u)):
-        for s in range(LANES):
-            u[a, s] = noise[a, s]
-        for j in range(len(x)):
-            for s in range(LANES):
-                u[a, s] -= gain[a, j, s] * x[j, s]
+    for a in range(len(stepper.inputs)):
+        _contract(stepper.inputs[a], stepper.noise[a], -1.0, loop.gain[a], stepper.state)
 
 
-@compiled
+@lean
 def linear_step(loop: LinearLoop, stepper: Stepper, driven: bool) -> None:
     """e = Φ e + Γ (B η + A offset), with the second term only if the loop is `driven`."""
     n, m = loop.b.shape
-    x, after, drive, matrices = stepper.state, stepper.trial, stepper.scratch, loop.matrices
-    after.fill(0.0)
+    x, before, drive, zero = stepper.state, stepper.trial, stepper.slopes[0], loop.zero
     for j in range(n):
-        for i in range(n):
-            for s in range(LANES):
-                after[i, s] += matrices[0, i, j, s] * x[j, s]
-        if driven:
-            pull = 0.0
-            for k in range(len(stepper.offset)):
-                pull += loop.a[j, k] * stepper.offset[k]
-            drive[0].fill(pull)
-            for a in range(m):
-                factor = loop.b[j, a]
-                for s in range(LANES):
-                    drive[0, s] += factor * stepper.noise[a, s]
-            for i in range(n):
-                for s in range(LANES):
-                    after[i, s] += matrices[1, i, j, s] * drive[0, s]
-    for i in range(n):
         for s in range(LANES):
-            x[i, s] = after[i, s]
+            before[j, s] = x[j, s]
+    for j in range(n if driven else 0):
+        drive[j].fill(dot(stepper.offset, loop.a[j]))
+        for a in range(m):
+            factor = loop.b[j, a]
+            for s in range(LANES):
+                drive[j, s] += factor * stepper.noise[a, s]
+    for i in range(n):
+        if driven:
+            _contract(stepper.scratch, zero, 1.0, loop.matrices[1, i], drive)
+        _contract(x[i], stepper.scratch if driven else zero, 1.0, loop.matrices[0, i], before)
 
 
-@compiled
+@lean
+def _contract(result: Array, start: Array, sign: float, left: Array, right: Array) -> None:
+    """result = start + sign Σ_j left[j] right[j]. Four terms at a time spare loads and stores."""
+    j = 0
+    if len(left) >= 4:
+        for s in range(LANES):
+            result[s] = start[s] + sign * _four_terms(left, right, 0, s)
+        j = 4
+    else:
+        copy_into(result, start)
+    while j + 4 <= len(left):
+        for s in range(LANES):
+            result[s] += sign * _four_terms(left, right, j, s)
+        j += 4
+    for k in range(j, len(left)):
+        for s in range(LANES):
+            result[s] += sign * left[k, s] * right[k, s]
+
+
+@lean
+def _four_terms(left: Array, right: Array, j: int, s: int) -> float:
+    first = left[j, s] * right[j, s] + left[j + 1, s] * right[j + 1, s]
+    return first + left[j + 2, s] * right[j + 2, s] + left[j + 3, s] * right[j + 3, s]
+
+
+@lean
 def _multiply(left: Array, right: Array, product: Array) -> None:
     product.fill(0.0)
     for i in range(len(left)):
@@ -134,7 +150,7 @@ def _multiply(left: Array, right: Array, product: Array) -> None:
                     product[i, j, s] += left[i, k, s] * right[k, j, s]
 
 
-@compiled
+@lean
 def _combine(target: Array, source: Array, scale: float, diagonal: float) -> None:
     """target = scale · source + diagonal · I."""
     for i in range(len(target)):

@@ -1,7 +1,7 @@
 """Rolls many draws of the closed loop forward."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from bayesgame_ros.game.kernels import LANES
 from bayesgame_ros.game.layout import Layout
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.posterior import Noise
-from bayesgame_ros.numerics import Array, Mask, compiled
+from bayesgame_ros.numerics import Array, Mask, compiled, dot, lean
 
 DIVERGED = 1e4  # A rollout has diverged at this many times the domain or the starting error.
 _TOLERANCE = 1e-5
@@ -68,6 +68,7 @@ class Roller:
         noise: Noise | None = None,
         max_step: float = 0.05,
         random: np.random.Generator | None = None,
+        pause: Callable[[], None] | None = None,
     ) -> tuple[Rollouts, int]:
         """Roll from the error `start`. Also returns how many rollouts in `paths` are filled.
 
@@ -85,7 +86,14 @@ class Roller:
         plan = _Plan(*vectors, float(step), substeps, float(max_step), float(limit), *disturbances)
         failed = invalid.copy()
         random = random or np.random.default_rng()
-        count = _roll(self._layout, self._loop, controls, plan, random, failed, self._paths)
+        arguments = self._layout, self._loop, controls, plan, random, failed, self._paths
+        count, piece = 0, LANES * (1 + len(failed) // 2048) if pause else len(failed)
+        for first in range(0, len(failed), piece):
+            if pause:
+                pause()
+            count = _roll(*arguments, first, min(first + piece, len(failed)), count)
+        if pause:
+            pause()
         return Rollouts(self._paths, invalid, failed & ~invalid), count
 
     def _disturbances(
@@ -127,60 +135,79 @@ def _roll(
     random: np.random.Generator,
     failed: Mask,
     paths: Paths,
+    start: int,
+    stop: int,
+    count: int,
 ) -> int:
-    points, signals, draws = paths.shape
-    n, linear, h = layout.states, len(loop.a) > 0, plan.step / plan.substeps
-    noisy = plan.held.sum() > 0
+    """Roll draws start..stop, and append them to the `count` that `paths` holds."""
+    points, signals, _ = paths.shape
     batch = np.empty((points, signals, LANES), dtype=np.float32)
-    lost, count = np.empty(LANES, dtype=np.bool_), 0
-    for first in range(0, draws, LANES):
-        lanes = min(LANES, draws - first)
-        shortest = points * plan.step / _MOST_STEPS
+    lost = np.empty(LANES, dtype=np.bool_)
+    shortest = points * plan.step / _MOST_STEPS
+    for first in range(start, stop, LANES):
+        lanes = min(LANES, stop - first)
         stepper = new_stepper(layout, plan.offset, plan.max_step, shortest, _TOLERANCE)
         for s in range(LANES):
             lost[s] = s >= lanes or failed[first + s]
-        for j in range(n):
-            stepper.state[j].fill(plan.start[j])
-            _jitter(stepper.state[j], 1.0, plan.white[j], random)
-        for a in range(layout.inputs):
-            _jitter(stepper.noise[a], 0.0, plan.held[a], random)
-        if linear:
-            discretise(loop, controls, first, lanes, h)
-        else:
-            integrate(layout, controls, stepper, first, lanes, 0.0, True, lost)
-        for t in range(points):
-            for _ in range(plan.substeps if t else 0):
-                if linear:
-                    linear_step(loop, stepper, noisy or len(plan.offset) > 0)
-                else:
-                    integrate(layout, controls, stepper, first, lanes, h, False, lost)
-                if noisy:
-                    for a in range(layout.inputs):
-                        fresh = plan.held[a] * math.sqrt(1 - plan.persistence[a] ** 2)
-                        _jitter(stepper.noise[a], plan.persistence[a], fresh, random)
-                    if not linear:
-                        integrate(layout, controls, stepper, first, lanes, 0.0, True, lost)
-            if linear:
-                linear_inputs(loop, stepper)
-            _record(stepper, plan.limit, batch[t], lost)
-            for j in range(signals):
-                if plan.white[j] > 0:
-                    for s in range(lanes):
-                        batch[t, j, s] += plan.white[j] * random.standard_normal()
+        if len(loop.a):
+            discretise(loop, controls, first, lanes, plan.step / plan.substeps)
+        _roll_batch(layout, loop, controls, plan, random, stepper, first, lanes, lost, batch)
         for s in range(lanes):
             failed[first + s] = lost[s]
         count += _keep(batch, lost, paths, count)
     return count
 
 
-@compiled
+@lean
+def _roll_batch(
+    layout: Layout,
+    loop: LinearLoop,
+    controls: Controls,
+    plan: _Plan,
+    random: np.random.Generator,
+    stepper: Stepper,
+    first: int,
+    lanes: int,
+    lost: Mask,
+    batch: Paths,
+) -> None:
+    linear, h, noisy = len(loop.a) > 0, plan.step / plan.substeps, dot(plan.held, plan.held) > 0
+    for j in range(layout.states):
+        stepper.state[j].fill(plan.start[j])
+        _jitter(stepper.state[j], 1.0, plan.white[j], random)
+    for a in range(layout.inputs):
+        _jitter(stepper.noise[a], 0.0, plan.held[a], random)
+    if not linear:
+        integrate(layout, controls, stepper, first, lanes, 0.0, True, lost)
+    for t in range(len(batch)):
+        for _ in range(plan.substeps if t else 0):
+            if linear:
+                linear_step(loop, stepper, noisy or len(plan.offset) > 0)
+            else:
+                integrate(layout, controls, stepper, first, lanes, h, False, lost)
+            if noisy:
+                for a in range(layout.inputs):
+                    fresh = plan.held[a] * math.sqrt(1 - plan.persistence[a] ** 2)
+                    _jitter(stepper.noise[a], plan.persistence[a], fresh, random)
+                if not linear:
+                    integrate(layout, controls, stepper, first, lanes, 0.0, True, lost)
+        if linear:
+            linear_inputs(loop, stepper)
+        _record(stepper, plan.limit, batch[t], lost)
+        for j in range(batch.shape[1]):
+            if plan.white[j] > 0:
+                for s in range(lanes):
+                    batch[t, j, s] += plan.white[j] * random.standard_normal()
+
+
+@lean
 def _jitter(values: Array, kept: float, deviation: float, random: np.random.Generator) -> None:
     if deviation > 0:
         for s in range(LANES):
             values[s] = kept * values[s] + deviation * random.standard_normal()
 
 
-@compiled
+@lean
 def _record(stepper: Stepper, limit: float, row: Paths, lost: Mask) -> None:
     x, u = stepper.state, stepper.inputs
     for j in range(len(x)):

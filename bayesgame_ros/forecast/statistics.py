@@ -6,7 +6,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from bayesgame_ros.numerics import Array, compiled
+from bayesgame_ros.numerics import Array, compiled, lean
 
 Paths = NDArray[np.float32]
 MEAN, LOWER, UPPER, MINIMUM, MAXIMUM = range(5)
@@ -23,18 +23,15 @@ def summarise(paths: Paths, count: int) -> Array:
     times, signals, _ = paths.shape
     summary = np.empty((5, times, signals))
     position = _TAIL * (count - 1)
-    rank, probe = int(position), min(count, max(32, min(count // 8, 512)))
-    probe_rank = min(int(_TAIL * probe + 2.5 * math.sqrt(_TAIL * probe) + 1), probe - 1)
+    rank = int(position)
     tails = np.empty((3, count + 1), dtype=np.float32)
     flags = np.zeros(8 * (count // 8 + 1), dtype=np.uint8)
+    words = flags.view(np.uint64)
     for t in range(times):
         for j in range(signals):
             values = paths[t, j, :count]
-            for s in range(probe):
-                tails[0, s], tails[1, s] = values[s], -values[s]
-            low = _select(tails[0], tails[2], probe, probe_rank)[0]
-            high = -_select(tails[1], tails[2], probe, probe_rank)[0]
-            total, below, above = _gather_tails(values, low, high, flags, tails)
+            low, high = _find_thresholds(values, tails)
+            total, below, above = _gather_tails(values, low, high, flags, words, tails)
             if min(below, above) < rank + 2:
                 for s in range(count):
                     tails[0, s], tails[1, s] = values[s], -values[s]
@@ -50,31 +47,54 @@ def summarise(paths: Paths, count: int) -> Array:
     return summary
 
 
-@compiled
+@lean
+def _find_thresholds(values: Paths, tails: Paths) -> tuple[np.float32, np.float32]:
+    """About 4% of values lie below the median of the minima of groups of 16; likewise above."""
+    groups = min(len(values) // 16, 128)
+    if groups < 4:
+        return np.float32(np.inf), np.float32(-np.inf)
+    tails[0, :groups].fill(np.inf)
+    tails[1, :groups].fill(np.inf)
+    for member in range(16):
+        part = values[member * groups :]
+        for s in range(groups):
+            tails[0, s] = part[s] if part[s] < tails[0, s] else tails[0, s]
+            tails[1, s] = -part[s] if -part[s] < tails[1, s] else tails[1, s]
+    rank = int(0.42 * groups + math.sqrt(groups))
+    low, high = _select(tails[0], tails[2], groups, rank), _select(tails[1], tails[2], groups, rank)
+    return np.float32(low[0]), np.float32(-high[0])
+
+
+@lean
 def _gather_tails(
-    values: Paths, low: float, high: float, flags: NDArray[np.uint8], tails: Paths
+    values: Paths,
+    low: np.float32,
+    high: np.float32,
+    flags: NDArray[np.uint8],
+    words: NDArray[np.uint64],
+    tails: Paths,
 ) -> tuple[float, int, int]:
     """Copy the values ≤ low, and minus those ≥ high. Returns the sum of all, and the two counts."""
     total, below, above = 0.0, 0, 0
     for s in range(len(values)):
         total += values[s]
+    for s in range(len(values)):
         flags[s] = (values[s] <= low) | (values[s] >= high)
-    words = flags.view(np.uint64)
     for block in range(0, len(words), 8):
         bits = np.uint64(0)
         for k in range(min(8, len(words) - block)):  # The product packs eight flags into a byte.
             byte = (words[block + k] * np.uint64(0x0102040810204080)) >> np.uint64(56)
             bits |= byte << np.uint64(8 * k)
         while bits:
-            value = values[8 * block + np.int64(trailing_zeros(bits))]
+            value = values[np.uint64(8 * block) + trailing_zeros(bits)]
             bits &= bits - np.uint64(1)
-            tails[0, below], tails[1, above] = value, -value
+            tails[0, np.uint64(below)], tails[1, np.uint64(above)] = value, -value
             below += value <= low
             above += value >= high
     return total, below, above
 
 
-@compiled
+@lean
 def _select(values: Paths, spare: Paths, size: int, rank: int) -> tuple[float, float]:
     """The values of this rank and the next, by quickselect without branches. Uses up `values`."""
     after = np.float32(np.inf)
@@ -83,7 +103,7 @@ def _select(values: Paths, spare: Paths, size: int, rank: int) -> tuple[float, f
         pivot, smaller, larger = max(min(a, b), min(max(a, b), c)), 0, 0
         for s in range(size):
             value = values[s]
-            values[smaller] = spare[larger] = value
+            values[np.uint64(smaller)] = spare[np.uint64(larger)] = value  # No check for < 0.
             smaller += value < pivot
             larger += value > pivot
         if rank < smaller:

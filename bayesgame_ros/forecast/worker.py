@@ -1,6 +1,7 @@
 """A thread that forecasts from the newest snapshot, so that the update never waits."""
 
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 
@@ -10,6 +11,7 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.posterior import Snapshot
 
 _MOST_SAMPLES = 20_000
+_PIECE = 8e-4  # Seconds for a piece of a forecast, and for the next sample's messages to be read.
 
 
 class ForecastWorker:
@@ -25,6 +27,7 @@ class ForecastWorker:
         self._scorer = Scorer(forecaster.game)
         self._inbox: deque[Sample | Snapshot] = deque(maxlen=_MOST_SAMPLES)
         self._newest: Snapshot | None = None
+        self._observed_at = self._period = 0.0
         self._wake, self._stopping = threading.Event(), False
         self._thread = threading.Thread(target=self._run, name="forecast", daemon=True)
         self._thread.start()
@@ -32,6 +35,9 @@ class ForecastWorker:
     def observe(self, sample: Sample) -> None:
         """Note what really happened, for the realised coverage."""
         self._inbox.append(sample)
+        now = time.perf_counter()
+        self._period += 0.05 * (min(now - self._observed_at, 0.01) - self._period)
+        self._observed_at = now
 
     def submit(self, snapshot: Snapshot) -> None:
         """Ask for a forecast. It replaces any request that has not been started."""
@@ -53,12 +59,25 @@ class ForecastWorker:
                 self._on_failure(error)
 
     def _drain(self) -> None:
-        while self._inbox and not self._stopping:
+        for count in range(len(self._inbox)):
+            if count % 32 == 0:
+                self._give_way()
             item = self._inbox.popleft()
             if isinstance(item, Sample):
                 self._scorer.observe(item)
             elif item is self._newest:
-                forecast = self.forecaster.forecast(item)
+                forecast = self.forecaster.forecast(item, self._give_way)
+                self._give_way()
                 self._scorer.add(forecast)
                 self._on_forecast(forecast, self._scorer.coverage)
                 return
+
+    def _give_way(self) -> None:
+        """Leave the core and the GIL to the update: work only in the lull just after a sample.
+
+        A lower priority would not do, since a starved worker that held the GIL would stall it.
+        """
+        if self._period:
+            phase = (time.perf_counter() - self._observed_at) % self._period
+            if phase > self._period - _PIECE:
+                time.sleep(self._period - phase + 1e-4)

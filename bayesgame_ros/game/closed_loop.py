@@ -9,7 +9,7 @@ from bayesgame_ros.game import layout as at
 from bayesgame_ros.game.kernels import LANES
 from bayesgame_ros.game.layout import Layout, run_kernel
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.numerics import Array, Mask, compiled
+from bayesgame_ros.numerics import Array, Mask, compiled, copy_into, lean
 
 
 class Controls(NamedTuple):
@@ -32,6 +32,7 @@ class Stepper(NamedTuple):
     inputs: Array
     noise: Array
     scratch: Array
+    errors: Array
     offset: Array
     """Added to the error before f and g drive the plant; empty if they act on the error."""
     steps: Array
@@ -63,7 +64,7 @@ def new_controls(
     return Controls(values, scaling, gain), invalid
 
 
-@compiled
+@lean
 def _invert(matrices: Array, start: int, stop: int, invalid: Mask) -> None:
     """R -> -½ R⁻¹ in a diagonal block, by sweeps. R is positive definite if all pivots are > 0."""
     draws = matrices.shape[2]
@@ -100,14 +101,15 @@ def new_stepper(
         np.zeros((5, n, LANES)),
         np.zeros((m, LANES)),
         np.zeros((m, LANES)),
-        np.zeros((n + m, LANES)),
+        np.zeros(LANES),
+        np.zeros(LANES),
         offset,
         steps,
         np.zeros((n, LANES)),
     )
 
 
-@compiled
+@lean
 def integrate(
     layout: Layout,
     controls: Controls,
@@ -122,7 +124,7 @@ def integrate(
 
     The slope at a step's end starts the next step, and h (k4 - k5) / 6 estimates its error. A draw
     that even the shortest step cannot follow has `failed`, and is parked at the origin. `restart`
-    says that the state or the noise was changed since the last call.
+    says that the draws, the state or the noise were changed since the last call.
     """
     n, x, trial, k, steps = (
         layout.states,
@@ -131,7 +133,9 @@ def integrate(
         stepper.slopes,
         stepper.steps,
     )
-    work, errors = layout.work, np.empty(LANES)
+    work, errors = layout.work, stepper.errors
+    if restart:
+        _load_weights(layout, controls, first, lanes)
     while restart or duration > 0:
         if restart:
             _stage(work, x, k[0], 0.0, lanes)
@@ -163,14 +167,24 @@ def integrate(
                         x[j, s] = 0.0
 
 
-@compiled
+@lean
+def _load_weights(layout: Layout, controls: Controls, first: int, lanes: int) -> None:
+    start = 0
+    for i in range(len(layout.players)):
+        row, count = layout.players[i, at.SLOPE_ROW], layout.players[i, at.VALUES]
+        for k in range(count):
+            copy_into(layout.work[row + k, :lanes], controls.values[start + k, first:])
+        start += count
+
+
+@lean
 def _stage(work: Array, x: Array, slope: Array, h: float, lanes: int) -> None:
     for j in range(len(x)):
         for s in range(lanes):
             work[j, s] = x[j, s] + h * slope[j, s] if h else x[j, s]
 
 
-@compiled
+@lean
 def _find_errors(stepper: Stepper, h: float, lanes: int, errors: Array) -> float:
     """Each draw's error in units of the tolerance, with NaN as infinity; and the largest."""
     k, x, peak, unit = stepper.slopes, stepper.state, stepper.peak, h / (6 * stepper.steps[3])
@@ -187,7 +201,7 @@ def _find_errors(stepper: Stepper, h: float, lanes: int, errors: Array) -> float
     return worst
 
 
-@compiled
+@lean
 def _slope(
     layout: Layout,
     controls: Controls,
@@ -214,27 +228,17 @@ def _slope(
             if gain != 0:
                 for s in range(lanes):
                     u[a, s] -= gain * work[j, s]
-    start = 0
     for i in range(len(layout.players)):
         player = layout.players[i]
-        run_kernel(player[at.GRADIENT_KERNEL], work, player[at.GRADIENT_ROW], n, lanes)
-        for j in range(n):  # ∇V
-            scratch[j].fill(0.0)
-        for entry in range(player[at.FIRST_ENTRY], player[at.END_ENTRY]):
-            _add_product(
-                scratch[layout.entries[entry, 1]],
-                work[player[at.GRADIENT_ROW] + entry - player[at.FIRST_ENTRY]],
-                controls.values[start + layout.entries[entry, 0], first:],
-                lanes,
-            )
+        run_kernel(player[at.SLOPE_KERNEL], work, player[at.SLOPE_ROW], n, lanes)
+        gradient = work[player[at.SLOPE_ROW] + player[at.VALUES] :]
         low, high = player[at.FIRST_INPUT], player[at.FIRST_INPUT] + player[at.INPUTS]
         for b in range(low, high):  # gᵀ ∇V, then u
-            scratch[n].fill(0.0)
+            scratch.fill(0.0)
             for j in range(n):
-                _add_product(scratch[n], work[2 * n + j * m + b], scratch[j], lanes)
+                _add_product(scratch, work[2 * n + j * m + b], gradient[j], lanes)
             for a in range(low, high):
-                _add_product(u[a], controls.scaling[a, b, first:], scratch[n], lanes)
-        start += player[at.VALUES]
+                _add_product(u[a], controls.scaling[a, b, first:], scratch, lanes)
     if len(stepper.offset):
         for j in range(n):
             for s in range(lanes):
@@ -249,7 +253,7 @@ def _slope(
             slope[j, s] = 0.0 if failed[s] else slope[j, s]
 
 
-@compiled
+@lean
 def _add_product(total: Array, left: Array, right: Array, lanes: int) -> None:
     for s in range(lanes):
         total[s] += left[s] * right[s]

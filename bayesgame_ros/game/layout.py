@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.game.kernels import LANES, call
-from bayesgame_ros.numerics import Array, Indices, compiled
+from bayesgame_ros.numerics import Array, Indices, compiled, lean
 
 # Columns of Layout.players.
 VALUES, COSTS, WEIGHTS, INPUTS, FIRST_INPUT, FIRST_ENTRY, END_ENTRY, FULL_R = range(8)
-GRADIENT_KERNEL, GRADIENT_ROW, COST_KERNEL, COST_ROW = range(8, 12)
+GRADIENT_KERNEL, GRADIENT_ROW, COST_KERNEL, COST_ROW, SLOPE_KERNEL, SLOPE_ROW = range(8, 14)
 
 
 class Layout(NamedTuple):
     """`work` is scratch space, so each thread needs a Layout of its own.
 
     With n states and M inputs, rows 0..n of `work` hold x, rows n..2n hold f, and row
-    2n + jM + l holds g[j, l]. Each basis has a section after those, which starts with a copy of x.
+    2n + jM + l holds g[j, l]. Each further kernel has a section, which starts with a copy of x.
     """
 
     states: int
@@ -29,7 +29,7 @@ class Layout(NamedTuple):
     work: Array
 
 
-@compiled
+@lean
 def run_kernel(address: int, work: Array, row: int, states: int, lanes: int) -> None:
     """Run a kernel on the states in the first rows; its results start at `row`."""
     if row > states:
@@ -57,7 +57,7 @@ def evaluate(address: int, states: Array, outputs: int) -> Array:
     return results
 
 
-@compiled
+@lean
 def load_state(layout: Layout, state: Array) -> None:
     """Put one state into the first lane, and evaluate f and g there."""
     for j in range(layout.states):
@@ -65,7 +65,7 @@ def load_state(layout: Layout, state: Array) -> None:
     run_kernel(layout.dynamics, layout.work, layout.states, layout.states, 1)
 
 
-@compiled
+@lean
 def model_derivative(work: Array, states: int, inputs: Array, j: int) -> float:
     """Entry j of f + g u at the loaded state."""
     total = work[states + j, 0]

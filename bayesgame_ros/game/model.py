@@ -14,7 +14,7 @@ from bayesgame_ros.game.bases import Basis, Quadratic
 from bayesgame_ros.game.dynamics import FormulaDynamics, PythonDynamics
 from bayesgame_ros.game.kernels import LANES, Kernel, callback_kernel, compile_kernel
 from bayesgame_ros.game.layout import Layout, evaluate
-from bayesgame_ros.numerics import Array
+from bayesgame_ros.numerics import Array, aligned_zeros
 
 MAX_STATES = 32
 MAX_INPUTS = 32
@@ -104,14 +104,25 @@ class Role:
         def gradients(x: Sequence[Any]) -> list[Any]:
             return [term.diff(xj) for term in basis.expressions(x, self._domain, "V") for xj in x]
 
-        return compile_kernel(self.key(basis, "∇V"), self._states, gradients, sparse=True)
+        return compile_kernel(self._key(basis, "∇V"), self._states, gradients, sparse=True)
 
-    def key(self, basis: Basis, letter: str) -> object:
+    @cached_property
+    def slope_kernel(self) -> Kernel:
+        """∇V, from rows that hold x and then the weights of V."""
+        basis, n = self.player.value_basis, self._states
+
+        def slopes(symbols: Sequence[Any]) -> list[Any]:
+            terms = list(zip(symbols[n:], basis.expressions(symbols[:n], self._domain, "V")))
+            return [sum(weight * term.diff(xj) for weight, term in terms) for xj in symbols[:n]]
+
+        return compile_kernel(self._key(basis, "Wᵀ∇V"), n + self.value.stop, slopes)
+
+    def _key(self, basis: Basis, letter: str) -> object:
         return basis, letter, self._domain.tolist() if basis.bounded else None
 
     def _features(self, basis: Basis, letter: str) -> Kernel:
         return compile_kernel(
-            self.key(basis, letter),
+            self._key(basis, letter),
             self._states,
             lambda x: basis.expressions(x, self._domain, letter),
         )
@@ -243,16 +254,18 @@ class Game:
             first = len(entries)
             entries += [divmod(index, n) for index in gradient.outputs]
             cost_row = row + 2 * n + len(gradient.outputs)
+            slope_row = cost_row + len(cost.outputs) + n
             table.append(
                 [
                     *(role.value.stop, len(cost.outputs), role.size, role.input_size),
                     *(role.inputs.start, first, len(entries), role.player.full_r),
                     *(gradient.address, row + n, cost.address, cost_row),
+                    *(role.slope_kernel.address, slope_row),
                 ]
             )
-            row = cost_row + len(cost.outputs)
+            row = slope_row + role.value.stop + n
         tables = np.array(table, dtype=np.int64), np.array(entries, dtype=np.int64)
-        return Layout(n, self.inputs, self._kernel.address, *tables, np.zeros((row, LANES)))
+        return Layout(n, self.inputs, self._kernel.address, *tables, aligned_zeros(row, LANES))
 
     def _find_matrices(self) -> tuple[Array, Array] | None:
         a = np.ascontiguousarray(self.drift_and_input(np.eye(self.states))[0].T)

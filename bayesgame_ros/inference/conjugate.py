@@ -13,7 +13,7 @@ from bayesgame_ros.inference.method import CHANGED, Fit
 from bayesgame_ros.inference.motion import NO_DERIVATIVE, NOT_FINITE, Motion, prepare
 from bayesgame_ros.inference.posterior import Noise
 from bayesgame_ros.inference.priors import Prior
-from bayesgame_ros.numerics import Array, compiled, dot
+from bayesgame_ros.numerics import Array, bind, dot, lean
 
 
 class _Arrays(NamedTuple):
@@ -37,7 +37,7 @@ class ConjugateUpdate:
     def __init__(
         self, game: Game, priors: Sequence[Prior], motion: Motion, noise: Sequence[Array]
     ) -> None:
-        self._game, self._layout, self._motion = game, game.layout(), motion
+        self._game = game
         players, size = len(game.roles), max(role.size for role in game.roles)
         rows = 1 + max(role.input_size for role in game.roles)
         self._arrays = arrays = _Arrays(
@@ -53,9 +53,10 @@ class ConjugateUpdate:
             arrays.noise_root[i, : len(sigma), : len(sigma)] = np.linalg.cholesky(sigma)
             arrays.mean[i, : role.size] = prior.mean
             arrays.root[i, : role.size, : role.size] = np.linalg.cholesky(prior.covariance).T
+        self._step = bind(_update, game.layout(), motion, arrays)
 
     def update(self, dt: float) -> int:
-        return _update(self._layout, self._motion, self._arrays, dt)
+        return self._step(dt)
 
     def gaussian(self, player: int) -> tuple[Array, Array]:
         size = self._game.roles[player].size
@@ -84,7 +85,7 @@ def regressor(game: Game, player: int, error: Array, inputs: Array) -> tuple[Arr
     return rows[:, :-1], rows[:, -1]
 
 
-@compiled
+@lean
 def _update(layout: Layout, motion: Motion, arrays: _Arrays, dt: float) -> int:
     status = prepare(layout, motion, dt)
     if status >= NO_DERIVATIVE:
@@ -112,7 +113,7 @@ def _update(layout: Layout, motion: Motion, arrays: _Arrays, dt: float) -> int:
     return status + CHANGED
 
 
-@compiled
+@lean
 def _find_derivative(layout: Layout, point: Array, derivative: Array) -> None:
     """ẋ = f + g u + d."""
     n, inputs = layout.states, layout.inputs
@@ -122,7 +123,7 @@ def _find_derivative(layout: Layout, point: Array, derivative: Array) -> None:
         derivative[j] = modelled + point[n + inputs + j]
 
 
-@compiled
+@lean
 def _fill_rows(
     layout: Layout, i: int, r00: float, point: Array, derivative: Array, rows: Array
 ) -> bool:
@@ -152,10 +153,13 @@ def _fill_rows(
             rows[0, column] = u[a] * u[b] * (1 if a == b else 2)
             rows[1 + a, column], rows[1 + b, column] = 2 * u[b], 2 * u[a]
             column += 1
-    return dot(rows.ravel(), rows.ravel()) < 1e200
+    total = 0.0
+    for k in range(1 + m):
+        total += dot(rows[k], rows[k])
+    return total < 1e200
 
 
-@compiled
+@lean
 def _condition_on(
     mean: Array, root: Array, row: Array, target: float, scratch: Array
 ) -> tuple[float, float]:

@@ -15,7 +15,17 @@ import numpy as np
 
 from bayesgame_ros.game.model import Game, Role
 from bayesgame_ros.inference.priors import Prior
-from bayesgame_ros.numerics import Array, Indices, cholesky, compiled, copy_into, dot, solve, whiten
+from bayesgame_ros.numerics import (
+    Array,
+    Indices,
+    cholesky,
+    compiled,
+    copy_into,
+    dot,
+    lean,
+    solve,
+    whiten,
+)
 
 _EXACT = 1e-4  # The tolerance of equations that the bases can meet exactly, relative to Q.
 _LOOSE = 0.1  # The tolerance of others, until their residuals have told it.
@@ -153,7 +163,7 @@ def invert(
         )
 
 
-@compiled
+@lean
 def _learn_tolerance(
     equations: Equations, residual: Array, free: float, solution: Solution
 ) -> None:
@@ -258,7 +268,7 @@ def _decorrelate(equations: Equations, c: int, u: Array, jacobian: Array, residu
         jacobian[c, column] /= deviation
 
 
-@compiled
+@lean
 def _add_priors(
     equations: Equations,
     theta: Array,
@@ -276,7 +286,7 @@ def _add_priors(
     )
 
 
-@compiled
+@lean
 def _add_gaussian(
     mean: Array, precision: Array, start: int, unknowns: Array, hessian: Array, descent: Array
 ) -> None:
@@ -289,7 +299,7 @@ def _add_gaussian(
         descent[start + a] = pull
 
 
-@compiled
+@lean
 def _measure_misfit(
     equations: Equations, theta: Array, information: Array, unknowns: Array, solution: Solution
 ) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.layout import Layout, load_state, model_derivative
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.numerics import Array, Indices, cholesky, compiled, copy_into, solve, wrap
+from bayesgame_ros.numerics import Array, Indices, cholesky, copy_into, lean, solve, wrap
 
 READY, OUTSIDE, NO_DERIVATIVE, NOT_FINITE = range(4)
 LARGEST = 1e15  # Beyond this a reading is as broken as an infinite one.
@@ -39,6 +39,7 @@ class Motion(NamedTuple):
     """Rows: the lowest and highest error that the bases cover, and 1 for an angle."""
     hidden: Indices
     """The inputs that no sensor measures."""
+    scratch: Array
     row: Array
     point: Array
     clock: np.ndarray
@@ -63,6 +64,7 @@ def new_motion(game: Game, derivative: str, unmeasured: list[int], smoothing: fl
         np.array([(*flags, game.acts_on == "state", smoothing)], dtype=_SETTINGS),
         np.ascontiguousarray(np.vstack([reach, game.angles])),
         np.array(unmeasured, dtype=np.int64),
+        np.zeros((len(unmeasured) + 1, len(unmeasured))),
         np.zeros(width),
         np.zeros(width - n),
         np.zeros(1, dtype=_CLOCK),
@@ -70,7 +72,7 @@ def new_motion(game: Game, derivative: str, unmeasured: list[int], smoothing: fl
     )
 
 
-@compiled
+@lean
 def prepare(layout: Layout, motion: Motion, dt: float) -> int:
     """Fill `motion.point` from `motion.row`, which came `dt` seconds after the last one."""
     n, inputs, row, point = layout.states, layout.inputs, motion.row, motion.point
@@ -98,7 +100,7 @@ def prepare(layout: Layout, motion: Motion, dt: float) -> int:
             return NOT_FINITE
     if settings["differenced"] and _jumps(motion, d):
         return NO_DERIVATIVE
-    if len(motion.hidden) and not _rebuild(layout, motion.hidden, u, d):
+    if len(motion.hidden) and not _rebuild(layout, motion, u, d):
         return NO_DERIVATIVE
     if not settings["keeps_d"]:
         for j in range(n):
@@ -108,7 +110,7 @@ def prepare(layout: Layout, motion: Motion, dt: float) -> int:
     return status
 
 
-@compiled
+@lean
 def _difference(motion: Motion, n: int, inputs: int, dt: float) -> bool:
     """Replace the row by the middle of the last interval, with ẋ = Δx / Δt.
 
@@ -137,7 +139,7 @@ def _difference(motion: Motion, n: int, inputs: int, dt: float) -> bool:
     return bool(usable)
 
 
-@compiled
+@lean
 def _jumps(motion: Motion, d: Array) -> bool:
     """Whether d leaps, as when the state is set anew. A third leap in a row is the new normal."""
     last, usual, clock = motion.memory[1], motion.memory[2], motion.clock[0]
@@ -154,11 +156,12 @@ def _jumps(motion: Motion, d: Array) -> bool:
     return bool(skip)
 
 
-@compiled
-def _rebuild(layout: Layout, hidden: Indices, u: Array, d: Array) -> bool:
+@lean
+def _rebuild(layout: Layout, motion: Motion, u: Array, d: Array) -> bool:
     """Move from d into the hidden inputs the least-squares solution of g_hidden u = d."""
-    n, count = layout.states, len(hidden)
-    normal, solution = np.zeros((count, count)), np.zeros(count)
+    n, hidden, count = layout.states, motion.hidden, len(motion.hidden)
+    normal, solution = motion.scratch[:count], motion.scratch[count]
+    motion.scratch.fill(0.0)
     for j in range(n):
         g = layout.work[2 * n + j * layout.inputs :, 0]
         for a in range(count):
@@ -175,7 +178,7 @@ def _rebuild(layout: Layout, hidden: Indices, u: Array, d: Array) -> bool:
     return True
 
 
-@compiled
+@lean
 def _low_pass(motion: Motion, share: float) -> None:
     """Filter e, u and d alike, so that none of them lags behind the others."""
     point, filtered, clock = motion.point, motion.memory[3], motion.clock[0]

@@ -20,7 +20,7 @@ from bayesgame_ros.inference.policies import (
 from bayesgame_ros.inference.posterior import Noise, policy_slopes
 from bayesgame_ros.inference.priors import Prior
 from bayesgame_ros.inference.windows import candidates, new_windows, observe
-from bayesgame_ros.numerics import Array, is_positive_definite
+from bayesgame_ros.numerics import Array, bind, is_positive_definite
 
 _BUDGET = 4e7  # Multiplications in one Gauss-Newton step, over all players, per window.
 _COARSE = 0.25  # Bases that miss the equations by more than this do not describe the player.
@@ -33,13 +33,14 @@ class NoiseAware:
     def __init__(
         self, game: Game, priors: Sequence[Prior], motion: Motion, window: float, memory: float
     ) -> None:
-        self._game, self._layout, self._motion = game, game.layout(), motion
+        self._game = game
         outputs = game.inputs + (game.states if motion.settings["keeps_d"][0] else 0)
         raw = candidates(game, game.points)
         projection = np.eye(game.states) if game.is_lq else _orthonormalise(raw)
         features = raw @ projection.T
         self._model = _policy_model(game, priors, projection, features, outputs)
         self._windows = new_windows(game.states, raw.shape[1], outputs, window)
+        self._observe = bind(observe, game.layout(), motion, self._windows)
         self._policies = new_policies(self._model, game.states, memory)
         self._equations = [
             new_equations(game, role, prior, features, outputs)
@@ -53,7 +54,7 @@ class NoiseAware:
         self._unsolved = np.zeros(1, dtype=np.int64)
 
     def update(self, dt: float) -> int:
-        status = observe(self._layout, self._motion, self._windows, dt)
+        status = self._observe(dt)
         if status < CHANGED:
             return status
         policies = self._policies

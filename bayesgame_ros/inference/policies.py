@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.inference.windows import SECOND_DIFFERENCE, Windows
-from bayesgame_ros.numerics import Array, cholesky, compiled, copy_into, dot, solve, whiten
+from bayesgame_ros.numerics import Array, cholesky, compiled, copy_into, dot, lean, solve, whiten
 
 _HUBER = 5.0  # A window further than this many deviations from the fit loses weight.
 _SLOW = 0.75  # The pole of the filter under which slow, correlated residuals show.
@@ -118,7 +118,7 @@ def find_trust(state: Policies, features: Array, trust: Array) -> None:
         trust[c] = 1 / math.sqrt(1 + leverage)
 
 
-@compiled
+@lean
 def _rests(state: Policies, error: Array, duration: float) -> bool:
     """Whether the error has stayed within its own noise of one place."""
     rest, clock = state.rest, state.clock[0]
@@ -176,7 +176,7 @@ def _forget(state: Policies, age: float) -> None:
     state.clock[0]["weight"] *= kept
 
 
-@compiled
+@lean
 def _discount(matrix: Array, z: Array, direction: Array, rate: float) -> None:
     for b in range(matrix.shape[1]):
         along = 0.0
@@ -186,7 +186,7 @@ def _discount(matrix: Array, z: Array, direction: Array, rate: float) -> None:
             matrix[a, b] -= rate * z[a] * along
 
 
-@compiled
+@lean
 def _accumulate(state: Policies, v: Array, weight: float) -> None:
     z, size = state.instrument, dot(state.instrument, state.instrument)
     for a in range(len(z)):
@@ -252,7 +252,7 @@ def _fit(model: PolicyModel, state: Policies) -> None:
                 _find_variance(state, k, fitted, model.least_variance[k])
 
 
-@compiled
+@lean
 def _find_variance(state: Policies, k: int, fitted: float, least: float) -> None:
     """The noise of output k: the largest of three views, each exact for white noise.
 

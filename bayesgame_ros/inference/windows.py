@@ -14,7 +14,7 @@ from bayesgame_ros.game.layout import Layout, load_state, run_kernel
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.method import CHANGED
 from bayesgame_ros.inference.motion import LARGEST, NO_DERIVATIVE, NOT_FINITE, Motion, prepare
-from bayesgame_ros.numerics import Array, compiled, dot
+from bayesgame_ros.numerics import Array, dot, lean
 
 _SPIKE = 6.0  # Noise deviations from the median of five samples.
 _NOISE_MEMORY = 5.0  # Seconds.
@@ -63,7 +63,7 @@ def new_windows(states: int, features: int, outputs: int, length: float) -> Wind
     )
 
 
-@compiled
+@lean
 def observe(layout: Layout, motion: Motion, windows: Windows, dt: float) -> int:
     """Take in one row. The status includes CHANGED when `windows.mean` holds a new window."""
     status = prepare(layout, motion, dt)
@@ -91,7 +91,7 @@ def observe(layout: Layout, motion: Motion, windows: Windows, dt: float) -> int:
     return status + CHANGED
 
 
-@compiled
+@lean
 def _admit(windows: Windows, point: Array) -> bool:
     """Shift a point in, and judge the one from two samples ago: is it free of spikes?
 
@@ -125,7 +125,7 @@ def _admit(windows: Windows, point: Array) -> bool:
     return clean
 
 
-@compiled
+@lean
 def _add(layout: Layout, windows: Windows) -> None:
     n, point, current, clock = layout.states, windows.recent[2], windows.current, windows.clock[0]
     outputs, features = windows.policy.shape
@@ -142,7 +142,7 @@ def _add(layout: Layout, windows: Windows) -> None:
     clock["count"] += 1
 
 
-@compiled
+@lean
 def _evaluate(layout: Layout, point: Array, features: Array) -> None:
     n, work = layout.states, layout.work
     features.fill(0.0)

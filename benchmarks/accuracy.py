@@ -1,0 +1,104 @@
+"""Both updates on seeded games with known costs, and on the steering-wheel logs."""
+
+import itertools
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesgame_ros.config import load_game
+from bayesgame_ros.inference.estimator import Estimator
+from bayesgame_ros.offline.replay import ReplayOptions, replay
+from benchmarks import scenarios
+from benchmarks.scenarios import Sensors
+from benchmarks.tables import header, row
+
+LOGS = Path(__file__).parents[2] / "shared" / "steering_wheel"
+CASES = [
+    ("lq", "no noise", Sensors()),
+    ("lq", "0.01, 0.05", Sensors(0.01, 0.05)),
+    ("lq", "0.02, 0.2", Sensors(0.02, 0.2)),
+    ("lq", "0.05, 0.5", Sensors(0.05, 0.5)),
+    ("lq", "0.02, 0.2, motor noise 0.5", Sensors(0.02, 0.2, motor=0.5)),
+    ("lq", "0.02, 0.2, low-passed at 10 Hz", Sensors(0.02, 0.2, cutoff=10)),
+    ("lq", "the same, sampled at 1 kHz", Sensors(0.02, 0.2, cutoff=10, rate=1000)),
+    ("lq", "0.02, 0.2, 1% spikes of 50σ", Sensors(0.02, 0.2, spikes=0.01)),
+    ("nonlinear", "no noise", Sensors()),
+    ("nonlinear", "0.01, 0.05", Sensors(0.01, 0.05)),
+]
+
+
+class Score(NamedTuple):
+    error: float
+    """The median of ‖estimate - cost‖ / ‖cost‖, over games and players."""
+    coverage: float
+    """The share of cost weights within 2σ."""
+    warned: float
+    """The share of games that end with a warning."""
+
+
+def score(game: str, sensors: Sensors, games: int, estimators: Sequence[Estimator]) -> list[Score]:
+    results = np.empty((len(estimators), games, 3, 2))
+    for seed in range(games):
+        random = np.random.default_rng(seed)
+        if game == "lq":
+            costs = scenarios.draw_costs(scenarios.LQ_MEANS, scenarios.LQ_MEANS, random)
+            samples = scenarios.lq_run(costs, sensors, random)
+        else:
+            costs = scenarios.draw_costs(
+                scenarios.NONLINEAR_MEANS, scenarios.NONLINEAR_STDS, random
+            )
+            samples = scenarios.nonlinear_run(costs, sensors, random)
+        for result, estimator in zip(results, estimators):
+            estimator.reset()
+            for sample in samples:
+                estimator.update(sample)
+            part = estimator.game.roles[0].cost
+            mean, std = np.array(
+                [(p.mean[part], p.std[part]) for p in estimator.posteriors]
+            ).swapaxes(0, 1)
+            result[seed, 0] = np.linalg.norm(mean - costs, axis=1) / np.linalg.norm(costs, axis=1)
+            result[seed, 1] = (np.abs(mean - costs) <= 2 * std).mean(axis=1)
+            result[seed, 2] = any(estimator.warnings().values())
+    return [Score(np.median(r[:, 0]), r[:, 1].mean(), r[:, 2].mean()) for r in results]
+
+
+def report(games: int = 200) -> Iterator[str]:
+    yield header(
+        "game", "σx, σu", "error", "coverage", "warned", "paper's error", "paper's coverage"
+    )
+    noise = [f"players.player{i}.noise_covariance=[1, 0.2, 0.2]" for i in (1, 2)]
+    for game, cases in itertools.groupby(CASES, key=lambda case: case[0]):
+        paper = load_game(game, ["estimator.method=paper", *(noise if game == "lq" else [])])
+        estimators = [load_game(game).estimator(), paper.estimator()]
+        for _, label, sensors in cases:
+            ours, theirs = score(game, sensors, games, estimators)
+            cells = (*ours, theirs.error, theirs.coverage)
+            yield row(game, label, *(f"{cell:.1%}" for cell in cells))
+    yield from _steering_wheel() if LOGS.is_dir() else [f"\nThe logs in {LOGS} are absent."]
+
+
+def _steering_wheel() -> Iterator[str]:
+    def run(log: str, game: str, start: float, end: float, *overrides: str) -> str:
+        with tempfile.TemporaryDirectory() as folder:
+            options = ReplayOptions(start, end, report=False)
+            summary: dict[str, Any] = replay(
+                LOGS / log, load_game(game, overrides), Path(folder, "run"), options
+            )
+        costs = [", ".join(f"{q:.3g}" for q in p["mean"][3:]) for p in summary["players"].values()]
+        shares = [
+            f"{summary['forecast'][key]:.0%}" for key in ("realised_coverage", "pointwise_coverage")
+        ]
+        warned = [name for name, player in summary["players"].items() if player["warnings"]]
+        cells = [f"{log}, {start:g}-{end:g} s", " ".join([game, *overrides]), *costs]
+        return row(*cells, ", ".join(warned) or "none", *shares)
+
+    yield header(
+        "log", "game file", "human's Q", "robot's Q", "warned", "forecasts inside", "points inside"
+    )
+    yield run("virtual_human.csv", "steering_wheel", 1, 32.5)
+    yield run("virtual_human.csv", "steering_wheel_sensorless", 1, 32.5)
+    yield run("virtual_human.csv", "steering_wheel", 1, 35.8, "estimator.forgetting_time=1")
+    yield run("person.csv", "steering_wheel_sensorless", 0, 33)
