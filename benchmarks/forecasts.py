@@ -22,6 +22,7 @@ SCENARIO = ForecastOptions(
     points=POINTS,
     step=STEP,
     max_step=STEP / SUBSTEPS,
+    certify_inputs=False,
     motor_noise=False,
     state_noise=False,
 )

@@ -23,7 +23,7 @@ def report() -> Iterator[str]:
     )
     with driven(ESTIMATOR, forecast_rate=10) as driver:
         yield _row(driver, 4, 1000, 60)
-        for rate in (2000, 3000, 4000, 5000, 6000, 8000, 20_000):
+        for rate in (1500, 2000, 2500, 3000, 5000):
             yield _row(driver, 4, rate, 10)
     with (
         tempfile.TemporaryDirectory() as folder,

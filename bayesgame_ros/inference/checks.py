@@ -13,6 +13,7 @@ _UNEXPLAINED = 0.1
 _SUBOPTIMAL = 0.03
 _SURE = 2.0  # Deviations below zero at which a cost counts as negative.
 _UNTOUCHED = 0.97  # A direction that keeps this share of its prior variance has not been learned.
+_GAP = 1000  # Nor has one that keeps this many times more than most; noise feigns the rest.
 _GIVEN = 0.02  # A weight whose prior is this narrow was given, and needs no data.
 _NAMED = 0.1  # A weight is named if this share of its variance lies along such directions.
 
@@ -70,7 +71,8 @@ def _unlearned(role: Role, posterior: Posterior, prior: Prior) -> list[str]:
     kept, directions = np.linalg.eigh(
         inverse @ posterior.covariance[role.cost, role.cost] @ inverse.T
     )
-    shares = ((root @ directions[:, kept > _UNTOUCHED]) ** 2).sum(axis=1) / np.diag(before)
+    left = (kept > _UNTOUCHED) | (kept > max(0.25, _GAP * np.median(kept)))
+    shares = ((root @ directions[:, left]) ** 2).sum(axis=1) / np.diag(before)
     given = np.sqrt(np.diag(before)) <= _GIVEN * np.abs(prior.mean[role.cost])
     named = (shares > min(_NAMED, shares.max() / 2)) & ~given
     return [name for name, chosen in zip(role.names[role.cost], named) if chosen]

@@ -30,6 +30,9 @@ from bayesgame_ros.numerics import (
 _EXACT = 1e-4  # The tolerance of equations that the bases can meet exactly, relative to Q.
 _LOOSE = 0.1  # The tolerance of others, until their residuals have told it.
 _UNSHARED = 0.1  # The part of that error which the rows at one point do not share.
+# With R = 0 and V = 0 every policy is optimal. That spike holds no probability, but it would
+# attract the mode, so the prior is multiplied by |R[k,k]| to this power.
+_REPULSION = 0.5
 _ITERATIONS = 8
 _SETTLED = 0.01  # Iteration ends with a step this short, in squared posterior deviations of W.
 
@@ -56,6 +59,8 @@ class Equations(NamedTuple):
     steepness: float
     """And for ∇V, whose error is taken to be of one size all over the domain."""
     r_entries: Indices
+    r_diagonal: Indices
+    """Where R[1,1], R[2,2] and so on are among the weights."""
     r00: float
     first_input: int
     redundancy: float
@@ -99,6 +104,7 @@ def new_equations(game: Game, role: Role, prior: Prior, features: Array, outputs
         torques[:n] if game.is_lq else steepness * reach,
         steepness,
         np.array(role.r_entries, dtype=np.int64),
+        role.r.start + np.flatnonzero([a == b for a, b in role.r_entries[1:]]),
         float(role.player.r00),
         role.inputs.start,
         0.0 if game.is_lq else len(points) / role.value.stop,
@@ -128,6 +134,9 @@ def invert(
     unknowns, step = np.empty(split + size), np.empty(split + size)
     copy_into(unknowns[:split], theta.ravel())
     copy_into(unknowns[split:], solution.mean)
+    for column in equations.r_diagonal:  # An R that is not positive must earn that anew each time.
+        if not unknowns[split + column] > 0:
+            copy_into(unknowns[split:], equations.prior_mean)
     jacobian, residual = np.empty((rows, split + size)), np.empty(rows)
     tolerance = result["tolerance"] * math.sqrt(max(equations.redundancy, 1.0))
     for iteration in range(_ITERATIONS):
@@ -154,7 +163,9 @@ def invert(
             break
     copy_into(solution.mean, unknowns[split:])
     _measure_misfit(equations, theta, information, unknowns, solution)
-    _find_covariance(equations, factor, max(1.0, result["surprise"]), solution.covariance)
+    for k in range(size):  # The point at which `factor` was taken.
+        step[k] = solution.mean[k] - step[split + k]
+    _find_covariance(equations, factor, step, max(1.0, result["surprise"]), solution.covariance)
     if equations.redundancy:
         _linearise(equations, unknowns, trust, 1.0, jacobian, residual)
         share = max(1 - len(unknowns) / rows, 0.25)
@@ -284,6 +295,16 @@ def _add_priors(
     _add_gaussian(
         equations.prior_mean, equations.prior_precision, theta.size, unknowns, hessian, descent
     )
+    for column in equations.r_diagonal:
+        index = theta.size + column
+        inverse = _inverse(unknowns[index], equations.r00)
+        descent[index] += _REPULSION * inverse
+        hessian[index, index] += _REPULSION * inverse**2
+
+
+@lean
+def _inverse(r: float, scale: float) -> float:
+    return r / (r**2 + 1e-12 * scale**2)
 
 
 @lean
@@ -321,7 +342,7 @@ def _measure_misfit(
 
 @compiled
 def _find_covariance(
-    equations: Equations, factor: Array, surprise: float, covariance: Array
+    equations: Equations, factor: Array, weights: Array, surprise: float, covariance: Array
 ) -> None:
     """W's marginal covariance, from the trailing block of the Hessian's factor.
 
@@ -332,14 +353,15 @@ def _find_covariance(
     split, root = len(factor) - size, np.zeros((size, size))
     for a in range(size):
         copy_into(root[a, : a + 1], factor[split + a, split:])
-    if surprise > 1:
-        precision = np.empty((size, size))
-        for a in range(size):
-            for b in range(size):
-                prior = equations.prior_precision[a, b]
-                precision[a, b] = prior + (dot(root[a], root[b]) - prior) / surprise
-        if cholesky(precision):
-            root = precision
+    precision = np.empty((size, size))
+    for a in range(size):
+        for b in range(a + 1):
+            prior = equations.prior_precision[a, b]
+            precision[a, b] = prior + (dot(root[a], root[b]) - prior) / surprise
+    for a in equations.r_diagonal:  # The repulsion guides the search, but it is no knowledge.
+        precision[a, a] -= _REPULSION * _inverse(weights[a], equations.r00) ** 2 / surprise
+    if cholesky(precision):
+        root = precision
     columns = np.zeros((size, size))
     for a in range(size):
         columns[a, a] = 1.0

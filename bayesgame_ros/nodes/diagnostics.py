@@ -68,6 +68,7 @@ class Diagnostics:
             "samples dropped": dropped.total(),
             **{f"dropped: {cause}": count for cause, count in dropped.items()},
             "spikes": estimator.spikes,
+            "messages not sent": pipeline.outputs.unsent,
             "time jumps": pipeline.jumps,
             "update rate (Hz)": round(self._growth("used", estimator.samples) / self._elapsed, 1),
         }

@@ -32,8 +32,8 @@ class Outputs:
         self._stamp = self._sample.header.stamp
         self._filled: Array | None = None
         self._watched = False
-        self.published = -1
-        """The sample count of the posteriors published last."""
+        self.unsent, self.published = 0, -1
+        """Messages that DDS refused, and the sample count of the posteriors published last."""
         self.warnings: dict[str, list[str]] = {}
 
     def publish_posteriors(self) -> None:
@@ -47,7 +47,7 @@ class Outputs:
         for publisher, message in zip(self._publishers, self._messages):
             stamp = message.header.stamp
             message.samples, stamp.sec, stamp.nanosec = self.published, seconds, nanoseconds
-            publisher.publish(message)
+            self._send(publisher, message)
 
     def publish_sample(self, sample: Sample) -> None:
         if self._watched:
@@ -59,7 +59,7 @@ class Outputs:
             message.inputs = pack(
                 np.concatenate([[], *(u for u in sample.inputs if u is not None)])
             )
-            self._sample_publisher.publish(message)
+            self._send(self._sample_publisher, message)
 
     def refresh(self) -> None:
         """Renew what is too slow to find for each sample."""
@@ -74,6 +74,14 @@ class Outputs:
         for message in self._messages:
             message.warnings = self.warnings[message.player]
         return self.warnings != before
+
+    def _send(self, publisher: Any, message: Any) -> None:
+        try:
+            publisher.publish(message)
+        except (
+            RuntimeError
+        ):  # DDS times out on an overloaded machine. The next message replaces it.
+            self.unsent += 1
 
     def close(self) -> None:
         for publisher in (*self._publishers, self._sample_publisher):

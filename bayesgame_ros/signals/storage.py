@@ -8,13 +8,15 @@ import io
 import shutil
 import sqlite3
 import struct
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import IO, NamedTuple, Protocol
 
 import lz4.frame
+import zstandard
 from mcap import records
+from mcap.opcode import Opcode
 from mcap.reader import SeekingReader
 from mcap.stream_reader import StreamReader
 
@@ -125,7 +127,31 @@ class McapStorage:
 
     def _scan(self) -> Iterator[records.McapRecord]:
         with self._path.open("rb") as file:
-            yield from StreamReader(file).records
+            try:
+                yield from StreamReader(file).records
+            except Exception:
+                yield from StreamReader(io.BytesIO(_cut_chunk(file)), skip_magic=True).records
+                raise
+
+
+def _cut_chunk(file: IO[bytes]) -> bytes:
+    """The whole records within the MCAP chunk that the file ends in, if it ends in one."""
+    end, position = file.seek(0, io.SEEK_END), 8
+    while position <= end:
+        file.seek(position)
+        opcode, length = struct.unpack("<BQ", file.read(9))
+        position += 9 + length
+    if opcode != Opcode.CHUNK:
+        return b""
+    compression = file.read(struct.unpack("<28xI", file.read(32))[0])
+    unpack: dict[bytes, Callable[[bytes], bytes]] = {
+        b"zstd": zstandard.ZstdDecompressor().decompressobj().decompress,
+        b"lz4": lz4.frame.LZ4FrameDecompressor().decompress,
+    }
+    data, whole = unpack.get(compression, bytes)(file.read()[8:]), 0
+    while (after := whole + 9 + int.from_bytes(data[whole + 1 : whole + 9], "little")) <= len(data):
+        whole = after
+    return data[:whole]
 
 
 class Ros1Storage:
