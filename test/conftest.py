@@ -1,0 +1,74 @@
+import importlib.util
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+os.environ["QT_QPA_PLATFORM"] = "offscreen"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    from support import ROOT, unavailable
+
+    folder = ROOT.parent / "shared"
+    if not folder.is_dir():
+        unavailable(f"the reference data in {folder} are absent")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def messages():
+    from support import unavailable
+
+    if importlib.util.find_spec("rclpy") is None:
+        unavailable("ROS 2 is not installed")
+    from bayesgame_ros.nodes.generate import ensure_messages
+
+    ensure_messages()
+
+
+@pytest.fixture
+def graph(messages, tmp_path):
+    """A node of the test's own, in a ROS domain of its own, and the processes that it starts."""
+    from ros_support import open_graph
+
+    with open_graph(tmp_path) as opened:
+        yield opened
+
+
+@pytest.fixture
+def bayesgame(capsys, monkeypatch):
+    """Runs the command line in this process; returns its status and all that it printed."""
+    from bayesgame_ros.cli import main
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["bayesgame", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, "".join(capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def summary_of(bayesgame, tmp_path):
+    """Replays a log, which must succeed, and returns its summary."""
+    import json
+
+    def run(log, config, *options):
+        out = tmp_path / "out"
+        quick = ["--no-report", "--set", "forecast.rate=0"]
+        status, text = bayesgame("replay", log, "--config", config, "--out", out, *quick, *options)
+        assert status == 0, text
+        folder = Path(text.splitlines()[-1].removeprefix("Results are in "))
+        return json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+
+    return run

@@ -1,0 +1,47 @@
+import functools
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bayesgame_ros import Sample, load_game
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def unavailable(reason):
+    if os.environ.get("CI") == "true":
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@functools.cache
+def shipped(name, *overrides):
+    return load_game(name, overrides)
+
+
+def game_from(folder, document):
+    path = folder / "game.yaml"
+    path.write_text(json.dumps(document))
+    return load_game(path)
+
+
+def fed(estimator, samples):
+    for sample in samples:
+        estimator.update(sample)
+    return estimator
+
+
+def reference_samples(shared):
+    rows = np.loadtxt(shared / "reference/lq_run.csv", delimiter=",", skiprows=1)
+    return [Sample(round(r[0] * 1e9), r[1:5], (r[9:11], r[11:13]), r[5:9]) for r in rows]
+
+
+def assert_same_players(summary, other, tolerance=1e-9):
+    for name, player in summary["players"].items():
+        for part in ("mean", "std"):
+            np.testing.assert_allclose(
+                player[part], other["players"][name][part], rtol=tolerance, atol=tolerance
+            )

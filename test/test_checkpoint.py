@@ -1,0 +1,110 @@
+"""Checkpoints."""
+
+import json
+import multiprocessing
+import random
+import time
+
+import numpy as np
+import pytest
+
+import bayesgame_ros as bg
+from support import fed, shipped
+
+
+@pytest.fixture
+def saved(tmp_path):
+    setup, path = shipped("lq"), tmp_path / "state.npz"
+    bg.save_checkpoint(path, fed(setup.estimator(), setup.simulate()))
+    return path
+
+
+@pytest.mark.parametrize(
+    "game",
+    [
+        ["lq"],
+        ["lq_paper"],
+        ["nonlinear"],
+        ["lq", "estimator.forgetting_time=2", "signals.unmeasured=player1"],
+    ],
+    ids=str,
+)
+def test_going_on_equals_the_unbroken_run(game, tmp_path):
+    setup = shipped(*game)
+    samples, resumed = list(setup.simulate()), setup.estimator()
+    bg.save_checkpoint(tmp_path / "half.npz", fed(setup.estimator(), samples[:333]))
+    bg.resume(tmp_path / "half.npz", resumed)
+    for one, other in zip(
+        fed(resumed, samples[333:]).posteriors, fed(setup.estimator(), samples).posteriors
+    ):
+        assert (one.samples, one.stamp) == (other.samples, other.stamp)
+        np.testing.assert_allclose(one.mean, other.mean, rtol=1e-9)
+        np.testing.assert_allclose(one.covariance, other.covariance, rtol=1e-7, atol=1e-14)
+
+
+def test_it_can_be_the_next_trials_prior(saved):
+    setup = bg.load_game("lq", [f"players.player1.prior={{checkpoint: {saved}, widen: 2}}"])
+    before, prior = (
+        bg.read_checkpoint(saved, setup.game)["player1"],
+        setup.estimator().posteriors[0],
+    )
+    np.testing.assert_allclose([prior.mean, prior.std], [before.mean, 2 * before.std])
+    after = fed(setup.estimator(), setup.simulate(seed=1)).posteriors[0]
+    assert (after.std[10:] < before.std[10:] * 1.05).all()
+    np.testing.assert_allclose(after.mean, setup.truth.weights[0], atol=0.3)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:3000] + b"\xff" * 4 + b[3004:]],
+)
+def test_a_damaged_one_is_refused_and_left_intact(saved, damage):
+    saved.write_bytes(content := damage(saved.read_bytes()))
+    with pytest.raises(bg.InputError, match="damaged"):
+        bg.resume(saved, shipped("lq").estimator())
+    assert saved.read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("game", "said"),
+    [
+        (["planar"], "another game"),
+        (["lq", "dynamics.A.0.0=0.1"], "another game"),
+        (["lq_paper"], "method = noise_aware"),
+    ],
+)
+def test_one_that_does_not_fit_is_refused(saved, game, said):
+    with pytest.raises(bg.InputError, match=said):
+        bg.resume(saved, shipped(*game).estimator())
+
+
+def test_a_newer_format_and_pickles_are_refused(saved):
+    contents = dict(np.load(saved))
+    newer = json.dumps(json.loads(str(contents["header"])) | {"format": 2})
+    for change, said in (
+        ({"header": newer}, "newer release"),
+        ({"extra": np.array([{}])}, "damaged"),
+    ):
+        np.savez(saved, **(contents | change))
+        with pytest.raises(bg.InputError, match=said):
+            bg.read_checkpoint(saved, shipped("lq").game)
+
+
+def save_for_ever(path, estimator):
+    while True:
+        bg.save_checkpoint(path, estimator)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_killing_the_writer_always_leaves_one_that_loads(saved):
+    estimator, moments = shipped("lq").estimator(), random.Random(0)
+    bg.resume(saved, estimator)
+    for _ in range(20):
+        writer = multiprocessing.get_context("fork").Process(
+            target=save_for_ever, args=(saved, estimator)
+        )
+        writer.start()
+        time.sleep(moments.uniform(0.02, 0.1))
+        writer.kill()
+        writer.join()
+        assert bg.read_checkpoint(saved, estimator.game)["player1"].samples == 1800

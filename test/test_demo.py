@@ -1,0 +1,31 @@
+"""`bayesgame demo`, as a user runs it."""
+
+import json
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+
+@pytest.mark.parametrize(
+    ("game", "weights", "tolerance"),
+    [("lq", 10, 0.25), ("nonlinear", 2, 0.05), ("planar", 10, 0.15)],
+)
+def test_the_demo_learns_and_its_bag_replays(
+    messages, bayesgame, tmp_path, game, weights, tolerance
+):
+    command = [sys.executable, "-m", "bayesgame_ros.cli", "demo", game, "--out", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True)
+    rows = re.findall(r"(\S+) ± (\S+) +([\d.]+)", done.stdout)
+    assert len(rows) == weights
+    for estimate, _, truth in rows:
+        assert float(estimate) == pytest.approx(float(truth), rel=tolerance)
+    assert (tmp_path / f"demo_{game}/posterior.png").is_file()
+    assert (tmp_path / f"demo_{game}/report.html").is_file()
+    assert bayesgame(*shlex.split(done.stdout.splitlines()[-1])[1:], "--no-report")[0] == 0
+    players = json.loads((tmp_path / "replay/bag/summary.json").read_text())["players"]
+    replayed = [m for p in players.values() for n, m in zip(p["names"], p["mean"]) if n[0] in "QR"]
+    for mean, (estimate, spread, _) in zip(replayed, rows):
+        assert mean == pytest.approx(float(estimate), abs=float(spread))

@@ -1,0 +1,70 @@
+"""The launch files and the rqt plugin, where ros2 launch and rqt are installed."""
+
+import importlib.util
+import shutil
+import signal
+import subprocess
+from contextlib import contextmanager
+
+import pytest
+
+
+def needs(*modules):
+    missing = [name for name in modules if not importlib.util.find_spec(name)]
+    return pytest.mark.skipif(
+        bool(missing) or not shutil.which("ros2"), reason=f"needs ros2 with {', '.join(modules)}"
+    )
+
+
+@contextmanager
+def launched(folder, file, *arguments):
+    log = folder / "launch.log"
+    command = ["ros2", "launch", "--noninteractive", "bayesgame_ros", file, *arguments]
+    with (
+        log.open("w") as output,
+        subprocess.Popen(command, cwd=folder, stdout=output, stderr=output) as child,
+    ):
+        try:
+            yield log
+        finally:
+            child.send_signal(signal.SIGINT)
+            child.wait(60)
+            print(log.read_text())
+    assert "Traceback" not in log.read_text()
+
+
+@needs("ros2launch")
+def test_estimator_alone(graph, tmp_path):
+    with launched(
+        tmp_path,
+        "estimator.launch.py",
+        "config:=planar",
+        "namespace:=lab",
+        "overrides:=forecast.rate=1",
+    ) as log:
+        assert graph.posteriors("human", "/lab/bayesgame")[0].samples == 0
+        assert "/lab/odom" in graph.status("inputs")[0].message
+    assert "finished cleanly" in log.read_text()
+
+
+@needs("ros2launch")
+def test_demo(graph, tmp_path):
+    with launched(tmp_path, "demo.launch.py"):
+        posteriors = graph.posteriors("player1")
+        graph.until(lambda: posteriors[-1].samples > 100)
+
+
+@needs("ros2launch", "ros2bag")
+def test_replay(graph, bayesgame, tmp_path):
+    bayesgame("simulate", "--config", "nonlinear", "--out", tmp_path / "bag")
+    with launched(tmp_path, "replay.launch.py", "config:=nonlinear", "bag:=bag"):
+        posteriors = graph.posteriors("player1")
+        graph.until(lambda: posteriors[-1].samples > 750)
+    assert posteriors[-1].mean[-1] == pytest.approx(1.4, rel=0.05)
+
+
+@needs("ros2launch", "rqt_gui")
+def test_rqt_loads_the_plugin_from_the_perspective(graph, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
+    with launched(tmp_path, "estimator.launch.py", "config:=lq", "rqt:=true"):
+        graph.until(lambda: graph.node.count_subscribers("/bayesgame/forecast"))

@@ -1,0 +1,294 @@
+"""The estimator's node in a process of its own, over real DDS."""
+
+import itertools
+import random
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import bayesgame_ros as bg
+from bayesgame_ros.signals.encoding import Encoder
+from bayesgame_ros.signals.logs import Samples, open_log
+from support import fed, reference_samples, shipped
+
+pytestmark = pytest.mark.usefixtures("messages")
+
+
+def encoded(setup, samples, shift=0):
+    moved = (sample._replace(stamp=sample.stamp + shift) for sample in samples)
+    return list(Encoder(setup.mapping, setup.file.simulation.topic_rates).messages(moved))
+
+
+def reached(posteriors, count):
+    return lambda: posteriors[-1].samples == count
+
+
+def test_published_posteriors_equal_the_offline_ones_while_forecasts_arrive(graph, shared):
+    from bayesgame_ros import msg
+
+    setup, samples = shipped("lq_paper"), reference_samples(shared)
+    node = graph.start(config="lq_paper", **{"forecast.rate": 10})
+    posteriors, forecasts = (
+        graph.posteriors("player1"),
+        graph.collect(msg.Forecast, "bayesgame/forecast"),
+    )
+    graph.send(graph.publishers(setup), encoded(setup, samples), speed=4)
+    graph.until(reached(posteriors, 1800))
+    published, offline = {message.samples: message for message in posteriors}, setup.estimator()
+    for sample in samples:
+        offline.update(sample)
+        message, expected = published[offline.samples], offline.posteriors[0]
+        np.testing.assert_allclose(message.mean, expected.mean, atol=1e-9)
+        np.testing.assert_allclose(message.covariance, expected.covariance.ravel(), atol=1e-9)
+    assert tuple(message.names) == expected.names
+    assert len({(f.posterior_stamp.sec, f.posterior_stamp.nanosec) for f in forecasts}) >= 3
+    last = forecasts[-1]
+    assert (round(last.epsilon, 4), last.beta, last.rollouts) == (0.0531, 0.01, 10_000)
+    assert (last.certificate, last.certified) == ("scenario", ["x0", "x1", "x2", "x3"])
+    node.send_signal(signal.SIGINT)
+    assert node.wait(30) == 0
+    assert "Traceback" not in graph.log()
+
+
+def test_broken_samples_are_dropped_counted_and_warned_of_once(graph):
+    from std_msgs.msg import Float64MultiArray
+
+    setup = shipped("lq_paper")
+    samples, node = list(setup.simulate())[:60], graph.start(config="lq_paper")
+    posteriors, messages = graph.posteriors("player2"), encoded(setup, samples)
+    faults = {
+        10: ("state", [np.nan] * 4),
+        20: ("u1", [np.inf, 0.0]),
+        30: ("u2", [1.0]),
+        40: ("state", []),
+    }
+    for k, (topic, stamp, _) in enumerate(messages):
+        if faults.get(k // 4, [None])[0] == topic:
+            messages[k] = topic, stamp, Float64MultiArray(data=faults[k // 4][1])
+    graph.send(graph.publishers(setup), messages)
+    graph.until(reached(posteriors, 56))
+    good = [sample for k, sample in enumerate(samples) if k not in faults]
+    np.testing.assert_allclose(
+        posteriors[-1].mean, fed(setup.estimator(), good).posteriors[1].mean, atol=1e-9
+    )
+    values = graph.status("estimator")[1]
+    assert (values["dropped: not finite"], values["dropped: wrong length"]) == ("2", "2")
+    assert graph.log().count("Dropped a sample") == 1
+    assert node.poll() is None
+
+
+def test_the_steering_wheel_log_played_on_topics_gives_the_replays_answer(graph, shared, tmp_path):
+    setup, log = shipped("steering_wheel"), tmp_path / "wheel.csv"
+    header, *lines = (shared / "steering_wheel/virtual_human.csv").read_text().splitlines()
+    log.write_text(
+        "\n".join([header, *(line for line in lines if 1 <= float(line.split(",")[0]) <= 32.5)])
+    )
+    with open_log(log) as opened:
+        offline = fed(setup.estimator(), Samples(opened, setup.mapping))
+    graph.start(config="steering_wheel", use_sim_time=True)
+    posteriors = [graph.posteriors(player) for player in ("human", "robot")]
+    play = [
+        sys.executable,
+        "-m",
+        "bayesgame_ros.cli",
+        "play",
+        log,
+        "--config",
+        "steering_wheel",
+        "--speed",
+        "3",
+    ]
+    with subprocess.Popen(play) as player:
+        graph.until(lambda: player.poll() is not None)
+    assert player.returncode == 0
+    for received, expected in zip(posteriors, offline.posteriors):
+        graph.until(lambda received=received: received[-1].samples >= 0.99 * offline.samples, 10)
+        np.testing.assert_allclose(received[-1].mean[3:], expected.mean[3:], rtol=0.01)
+        assert received[-1].header.stamp.sec == 32
+
+
+def test_best_effort_with_loss_reordering_and_a_publishers_restart(graph):
+    from rclpy.qos import qos_profile_sensor_data
+
+    setup, chance = shipped("planar"), random.Random(0)
+    samples = list(setup.simulate())[:9000]
+    messages = [
+        m for m in encoded(setup, samples, 10**18 + 1) if m[0] == "goal" or chance.random() > 0.05
+    ]
+    for k in range(len(messages) - 4):
+        if chance.random() < 0.05:
+            messages[k], messages[k + 3] = messages[k + 3], messages[k]
+    graph.start(config="planar")
+    posteriors, half = graph.posteriors("human"), len(messages) // 2
+    publishers = graph.publishers(setup, qos_profile_sensor_data)
+    graph.send(publishers, messages[:half])
+    for publisher in publishers.values():
+        graph.node.destroy_publisher(publisher)
+    silent = graph.status("inputs", lambda status: "/human/wrench (no publisher)" in status.message)
+    assert int(silent[1]["/odom received"]) > 1500
+    graph.send(graph.publishers(setup, qos_profile_sensor_data), messages[half:])
+    graph.wait(1)
+    assert posteriors[-1].samples > 0.85 * 4500
+    assert posteriors[-1].header.stamp.nanosec % 1000 == 1
+    np.testing.assert_allclose(posteriors[-1].mean[10:], setup.truth.weights[0][10:], rtol=0.15)
+
+
+@pytest.mark.parametrize(("reset", "count"), [(False, 1500), (True, 750)])
+def test_time_jumps_back_under_a_latched_reference_in_a_namespace(graph, reset, count):
+    from bayesgame_ros.nodes.runtime import latched, message_class
+
+    setup = shipped("planar")
+    goal, *lap = encoded(setup, itertools.islice(setup.simulate(), 1501), 5 * 10**9)
+    lap = [message for message in lap if message[0] != "odom" or message[1] < 6.5e9]
+    early = graph.node.create_publisher(
+        message_class("nav_msgs/msg/Odometry"), "/lab/goal", latched()
+    )
+    early.publish(goal[2])
+    remapping = ["-r", "__ns:=/lab", "-r", "odom:=/base/odometry"]
+    untyped = "signals.state.type=null"
+    graph.start(arguments=remapping, config="planar", overrides=untyped, reset_on_time_jump=reset)
+    posteriors = graph.posteriors("human", "/lab/bayesgame")
+    publishers = graph.publishers(
+        setup, rename=lambda t: "/base/odometry" if t == "odom" else f"/lab/{t}"
+    )
+    for _ in range(2):
+        graph.send(publishers, lap)
+    assert graph.status(
+        "estimator", lambda s: any(v.value == "1" and v.key == "time jumps" for v in s.values)
+    )
+    graph.until(reached(posteriors, count), 10)
+
+
+def test_services_and_a_restart_from_the_checkpoint(graph, tmp_path):
+    setup, path = shipped("lq_paper"), tmp_path / "state.npz"
+    samples, node = (
+        list(setup.simulate())[:150],
+        graph.start(config="lq_paper", checkpoint=str(path)),
+    )
+    posteriors, publishers = graph.posteriors("player1"), graph.publishers(setup)
+
+    def send(start, stop, count):
+        graph.send(publishers, encoded(setup, samples[start:stop]))
+        graph.wait(0.3)
+        graph.until(reached(posteriors, count), 10)
+
+    send(100, 120, 20)
+    assert graph.call("reset").success
+    assert graph.call("pause").success
+    send(120, 130, 0)
+    assert graph.call("resume").success
+    send(0, 50, 50)
+    assert graph.call("save").success
+    assert bg.read_checkpoint(path, setup.game)["player1"].samples == 50
+    send(50, 100, 100)
+    node.terminate()
+    assert node.wait(30) == 0
+    posteriors.clear()
+    graph.start(config="lq_paper", checkpoint=str(path), checkpoint_period=0.1)
+    graph.until(lambda: posteriors)
+    graph.wait(1)
+    send(100, 150, 150)
+    np.testing.assert_allclose(
+        posteriors[-1].mean, fed(setup.estimator(), samples).posteriors[0].mean, atol=1e-9
+    )
+    graph.until(lambda: bg.read_checkpoint(path, setup.game)["player1"].samples == 150, 10)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "said"),
+    [
+        ({"config": ""}, "config is empty"),
+        ({"checkpoint": "{}"}, "damaged"),
+        ({"forecast.epsilon": 2}, "forecast.epsilon"),
+        ({"publish_rate": -1.0}, "publish_rate"),
+    ],
+)
+def test_a_bad_start_ends_with_one_message(graph, tmp_path, parameters, said):
+    path = tmp_path / "state.npz"
+    path.write_text("precious")
+    parameters = {key: str(path) if value == "{}" else value for key, value in parameters.items()}
+    assert graph.start(**({"config": "lq"} | parameters)).wait(120) == 2
+    assert said in graph.log()
+    assert "Traceback" not in graph.log()
+    assert path.read_text() == "precious"
+
+
+def test_lifecycle_and_parameters(graph):
+    from lifecycle_msgs.msg import Transition
+    from lifecycle_msgs.srv import ChangeState, GetState
+    from rcl_interfaces.srv import DescribeParameters
+
+    from bayesgame_ros import msg
+
+    def change(transition):
+        return graph.call("change_state", ChangeState, transition=Transition(id=transition)).success
+
+    setup = shipped("lq")
+    graph.start(autostart=False)
+    assert graph.call("get_state", GetState).current_state.label == "unconfigured"
+    assert not graph.call("reset").success
+    assert not change(Transition.TRANSITION_CONFIGURE)
+    assert graph.set("config", "lq").successful
+    for step in ("CONFIGURE", "ACTIVATE", "DEACTIVATE", "CLEANUP", "CONFIGURE", "ACTIVATE"):
+        assert change(getattr(Transition, f"TRANSITION_{step}"))
+    assert "Waiting for /state (no publisher)" in graph.status("inputs")[0].message
+    assert "Waiting for /state" in graph.log()
+    for name, value in (
+        ("config", "planar"),
+        ("forecast.epsilon", 1.5),
+        ("forecast.rate", -1),
+        ("forecast.rollouts", 3),
+        ("publish_rate", "fast"),
+    ):
+        assert not graph.set(name, value).successful
+    for name, value in (("forecast.rate", 20), ("forecast.epsilon", 0.2), ("publish_rate", 10)):
+        assert graph.set(name, value).successful
+    described = graph.call(
+        "describe_parameters", DescribeParameters, names=["forecast.epsilon"]
+    ).descriptors[0]
+    assert (described.floating_point_range[0].to_value, bool(described.description)) == (0.9, True)
+    posteriors, forecasts = (
+        graph.posteriors("player1"),
+        graph.collect(msg.Forecast, "bayesgame/forecast"),
+    )
+    graph.send(graph.publishers(setup), encoded(setup, itertools.islice(setup.simulate(), 300)))
+    graph.until(reached(posteriors, 300))
+    assert len(posteriors) < 60
+    assert forecasts[-1].epsilon == 0.2
+    assert "forecast age (s)" in graph.status("forecast")[1]
+
+
+def test_a_failing_forecast_is_reported_and_estimation_goes_on(graph, monkeypatch):
+    from rclpy.parameter import Parameter
+
+    from bayesgame_ros.nodes.estimator_node import EstimatorNode
+    from bayesgame_ros.nodes.spinning import spin
+
+    def fail(*arguments):
+        raise MemoryError("no room")
+
+    monkeypatch.setattr(bg.Forecaster, "forecast", fail)
+    graph.start("robot", config="lq")
+    node = EstimatorNode(parameter_overrides=[Parameter("config", value="lq")])
+    spin(node, lambda: node.pipeline.estimator.samples > 250)
+    node.destroy_node()
+    graph.wait(0.2)
+    assert any(
+        "MemoryError: no room" in s.message for array in graph.diagnostics for s in array.status
+    )
+
+
+def test_the_forecaster_as_a_node_of_its_own(graph):
+    from bayesgame_ros import msg
+
+    forecasts = graph.collect(msg.Forecast, "bayesgame/forecast")
+    graph.start("forecaster", **{"forecast.epsilon": 0.1})
+    graph.start(config="lq", **{"forecast.rate": 0})
+    graph.until(lambda: "Forecasting" in graph.log())
+    graph.start("robot", config="lq", loop=True)
+    graph.until(lambda: forecasts and forecasts[-1].scored >= 8)
+    assert {forecast.epsilon for forecast in forecasts[-3:]} == {0.1}
+    assert forecasts[-1].realised_coverage > 0.5

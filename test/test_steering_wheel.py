@@ -1,0 +1,48 @@
+"""The logs of a real rig."""
+
+import pytest
+
+WINDOW = ("--start", 1, "--end", 32.5)
+
+
+def costs(summary, player):
+    return dict(zip(*(summary["players"][player][key] for key in ("names", "mean"))))
+
+
+@pytest.mark.parametrize("prior", [[], ["--set", "players.human.prior.Q.mean=[40, 8]"]])
+def test_both_costs_are_found(shared, summary_of, prior):
+    summary = summary_of(
+        shared / "steering_wheel/virtual_human.csv", "steering_wheel", *WINDOW, *prior
+    )
+    for player, angle, rate in (("human", 10, 0.5), ("robot", 20, 2)):
+        assert costs(summary, player)["Q[0,0]"] == pytest.approx(angle, rel=0.12)
+        assert costs(summary, player)["Q[1,1]"] == pytest.approx(rate, rel=0.2)
+        assert summary["players"][player]["warnings"] == []
+
+
+def test_without_a_torque_sensor(shared, summary_of, tmp_path):
+    lines = (shared / "steering_wheel/virtual_human.csv").read_text().splitlines()
+    log = tmp_path / "sensorless.csv"
+    log.write_text("\n".join(",".join(line.split(",")[:6]) for line in lines))
+    summary = summary_of(log, "steering_wheel_sensorless", *WINDOW)
+    assert costs(summary, "human")["Q[0,0]"] == pytest.approx(10, rel=0.15)
+
+
+def test_a_moving_reference_stays_out_of_the_derivative(shared, summary_of):
+    options = *WINDOW, "--set", "estimator.derivative=difference"
+    summary = summary_of(shared / "steering_wheel/virtual_human.csv", "steering_wheel", *options)
+    assert costs(summary, "human")["Q[0,0]"] == pytest.approx(10, rel=0.12)
+
+
+def test_letting_go_shows_within_three_seconds(shared, summary_of):
+    options = "--end", 35.8, "--set", "estimator.forgetting_time=1"
+    summary = summary_of(shared / "steering_wheel/virtual_human.csv", "steering_wheel", *options)
+    assert costs(summary, "human")["Q[0,0]"] < 3
+
+
+def test_a_real_person_is_warned_about(shared, summary_of):
+    summary = summary_of(shared / "steering_wheel/person.csv", "steering_wheel_sensorless")
+    said = " ".join(summary["players"]["human"]["warnings"])
+    assert summary["duration"] > 32
+    assert "does not explain" in said
+    assert "probably not valid" in said
