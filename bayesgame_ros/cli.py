@@ -120,7 +120,8 @@ def simulate(config: str, out: Path, storage: str, seed: int, overrides: tuple[s
         with closing(writers.BagWriter(out, encoder.topics, storage)) as bag:
             for message in encoder.messages(samples):
                 bag.write(*message)
-    print(f"Wrote {out}. The equilibrium's relative HJB residual is {setup.truth.residual:.2g}.")
+    residual = setup.simulated.truth.residual
+    print(f"Wrote {out}. The equilibrium's relative HJB residual is {residual:.2g}.")
 
 
 @commands.command()

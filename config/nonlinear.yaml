@@ -32,6 +32,7 @@ signals:
 
 simulation:
   rate: 100
+  value_basis: {kind: legendre, degree: 23}     # Nearer the exact game than the estimator's.
   state_noise: 0.002
   input_noise: 0.01
   episodes:

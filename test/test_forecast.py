@@ -69,6 +69,15 @@ def test_a_plant_that_acts_on_the_state_settles_beside_its_reference():
     assert rollouts.paths[1, 0, 0] == pytest.approx(-0.5)  # 0 = -(e + 2) - 3 e
 
 
+@pytest.mark.parametrize("drift", ["0", "1e-12*x0^2"])
+def test_a_reference_with_a_rate_keeps_moving(drift):
+    dynamics = bg.FormulaDynamics(["x1", drift], [[[0], [1]]])
+    game = bg.Game(dynamics, [bg.Player("one")], [[-1, 1]] * 2, acts_on="state")
+    weights = np.c_[[2.0, 1, 2, 1, 1]]
+    rollouts, _ = Roller(game).roll([weights], np.zeros(2), 2, 5, reference=np.array([0.3, 2.0]))
+    np.testing.assert_allclose(rollouts.paths[1], 0, atol=1e-9)
+
+
 @pytest.mark.parametrize("drift", ["-x0", "-x0 - 50*x0^3"])
 @pytest.mark.parametrize(("gain", "step"), [(1, 0.01), (1, 1.0), (2000, 0.0005), (2000, 0.1)])
 def test_accuracy_does_not_depend_on_the_output_step(drift, gain, step):

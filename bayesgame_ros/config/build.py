@@ -16,7 +16,14 @@ from bayesgame_ros.config.game_builder import (
     state_quantities,
 )
 from bayesgame_ros.config.mapping_builder import build_mapping
-from bayesgame_ros.config.schema import ForecastSection, GameFile, Quantity, validate
+from bayesgame_ros.config.schema import (
+    ForecastSection,
+    GameFile,
+    PolicySection,
+    PriorSection,
+    Quantity,
+    validate,
+)
 from bayesgame_ros.config.yaml_reader import parse_yaml, read_yaml
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast.forecaster import Forecaster, ForecastOptions, count_rollouts
@@ -28,6 +35,8 @@ from bayesgame_ros.inference.estimator import Estimator, EstimatorOptions
 from bayesgame_ros.inference.priors import Belief, Prior
 from bayesgame_ros.numerics import Array
 from bayesgame_ros.resources import find_game_file
+
+_ANY_PRIOR = PriorSection(mean=[0], covariance=[[1]])
 
 
 def load_game(name: str | Path, overrides: Iterable[str] = ()) -> "Setup":
@@ -89,6 +98,15 @@ class Setup:
             raise InputError("this needs a true_cost for every player; add it to the game file")
         return solve_game(self.game, self.true_costs)
 
+    @cached_property
+    def simulated(self) -> "Setup":
+        """The set-up that a simulation solves: this one, or one with `simulation.value_basis`."""
+        if (basis := self.file.simulation.value_basis) is None:
+            return self
+        change = {"value_basis": basis, "prior": _ANY_PRIOR, "policy": PolicySection()}
+        players = {name: p.model_copy(update=change) for name, p in self.file.players.items()}
+        return Setup(self.file.model_copy(update={"players": players}))
+
     def estimator(self) -> Estimator:
         return Estimator(self.game, self.priors, self.estimator_options)
 
@@ -98,8 +116,10 @@ class Setup:
     def simulate(self, seed: int = 0) -> Iterator[Sample]:
         if not self.episodes:
             raise InputError("simulation.episodes is empty; add one with a duration and a start")
-        rate = self.file.simulation.rate
-        return simulate(self.game, self.truth.weights, self.episodes, rate, self.disturbance, seed)
+        rate, solved = self.file.simulation.rate, self.simulated
+        return simulate(
+            solved.game, solved.truth.weights, self.episodes, rate, self.disturbance, seed
+        )
 
     def forecast_options_for(self, section: ForecastSection) -> ForecastOptions:
         bounds, gains, weights = {}, {}, {}

@@ -208,6 +208,7 @@ class SimulationSection(Section):
     state_noise: Deviations = [0.0]
     input_noise: Deviations = [0.0]
     motor_noise: Deviations = [0.0]
+    value_basis: BasisKey | None = None
     topic_rates: dict[Name, Positive] = {}
 
 

@@ -97,14 +97,15 @@ def linear_inputs(loop: LinearLoop, stepper: Stepper) -> None:
 
 @lean
 def linear_step(loop: LinearLoop, stepper: Stepper, driven: bool) -> None:
-    """e = Φ e + Γ (B η + A offset), with the second term only if the loop is `driven`."""
+    """e = Φ e + Γ (B η + A r - ṙ), with the second term only if the loop is `driven`."""
     n, m = loop.b.shape
     x, before, drive, zero = stepper.state, stepper.trial, stepper.slopes[0], loop.zero
     for j in range(n):
         for s in range(LANES):
             before[j, s] = x[j, s]
     for j in range(n if driven else 0):
-        drive[j].fill(dot(stepper.offset, loop.a[j]))
+        offset = stepper.offset
+        drive[j].fill(dot(offset[0], loop.a[j]) - offset[1, j] if len(offset) else 0.0)
         for a in range(m):
             factor = loop.b[j, a]
             for s in range(LANES):

@@ -21,7 +21,7 @@ from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.posterior import Noise
 from bayesgame_ros.numerics import Array, Mask, compiled, dot, lean
 
-DIVERGED = 1e4  # A rollout has diverged at this many times the domain or the starting error.
+DIVERGED = 1e3  # A rollout has diverged at this many times the domain or the starting error.
 _TOLERANCE = 1e-5
 _MOST_STEPS = 100_000
 _MOST_SUBSTEPS = 20
@@ -79,7 +79,7 @@ class Roller:
         shape = (points, game.states + game.inputs, len(invalid))
         if self._paths.shape != shape:
             self._paths = np.empty(shape, dtype=np.float32)
-        offset = reference if game.acts_on == "state" and reference is not None else np.zeros(0)
+        offset = self._offset(reference)
         substeps, *disturbances = self._disturbances(controls, start, step, noise)
         limit = DIVERGED * max(np.abs(game.domain).max(), np.abs(start).max())
         vectors = (np.array(each, dtype=float) for each in (start, offset))
@@ -95,6 +95,16 @@ class Roller:
         if pause:
             pause()
         return Rollouts(self._paths, invalid, failed & ~invalid), count
+
+    def _offset(self, reference: Array | None) -> Array:
+        """The reference r and its velocity ṙ, for a plant that acts on the state.
+
+        ṙ is the part of f(r) that no input can cancel. Thus a reference with a rate keeps moving.
+        """
+        if self._game.acts_on != "state" or reference is None:
+            return np.zeros((0, self._game.states))
+        f, g = (np.nan_to_num(part[0]) for part in self._game.drift_and_input(reference[None]))
+        return np.array([reference, f - g @ np.linalg.lstsq(g, f, rcond=None)[0]])
 
     def _disturbances(
         self, controls: Controls, start: Array, step: float, noise: Noise | None
@@ -119,7 +129,7 @@ class Roller:
         n, delta = self._game.states, 1e-6 * np.ptp(self._game.domain, axis=1)
         typical = (np.median(each[..., :31], axis=-1, keepdims=True) for each in controls[:2])
         same = Controls(*(np.repeat(each, n + 1, axis=-1) for each in typical), controls.gain)
-        stepper = new_stepper(self._layout, np.zeros(0), 1.0, 1.0, 1.0)
+        stepper = new_stepper(self._layout, np.zeros((0, n)), 1.0, 1.0, 1.0)
         stepper.state[:, : n + 1] = start[:, None] + np.diag(delta) @ np.eye(n, n + 1)
         integrate(self._layout, same, stepper, 0, n + 1, 0.0, True, np.zeros(LANES, dtype=bool))
         jacobian = (stepper.slopes[0, :, :n] - stepper.slopes[0, :, n : n + 1]) / delta

@@ -34,7 +34,8 @@ class Stepper(NamedTuple):
     scratch: Array
     errors: Array
     offset: Array
-    """Added to the error before f and g drive the plant; empty if they act on the error."""
+    """Rows: the reference, which is added to the error before f and g drive the plant, and its
+    velocity. There are no rows if they act on the error."""
     steps: Array
     """The next step, the longest, the shortest, and the tolerance."""
     peak: Array
@@ -242,11 +243,12 @@ def _slope(
     if len(stepper.offset):
         for j in range(n):
             for s in range(lanes):
-                work[j, s] += stepper.offset[j]
+                work[j, s] += stepper.offset[0, j]
         run_kernel(layout.dynamics, work, n, n, lanes)
     for j in range(n):
+        velocity = stepper.offset[1, j] if len(stepper.offset) else 0.0
         for s in range(lanes):
-            slope[j, s] = work[n + j, s]
+            slope[j, s] = work[n + j, s] - velocity
         for a in range(m):
             _add_product(slope[j], work[2 * n + j * m + a], u[a], lanes)
         for s in range(lanes):

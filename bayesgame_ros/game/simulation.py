@@ -51,14 +51,14 @@ def simulate(
     for episode in episodes:
         reference = np.zeros(n) if episode.reference is None else episode.reference
         state = state if episode.start is None else np.array(episode.start, dtype=float)
-        offset = reference if game.acts_on == "state" else np.zeros(0)
+        offset = np.array([reference, np.zeros(n)], dtype=float)[: 2 * (game.acts_on == "state")]
         error = game.error(state, reference)
         index += round(episode.pause * rate)
         total = round(episode.duration * rate)
         for first in range(0, total, _BATCH):
             count = min(_BATCH, total - first)
             motor = noise.motor_std * random.standard_normal((count, m))
-            rows = _run(layout, controls, error, np.array(offset, dtype=float), motor, 1 / rate)
+            rows = _run(layout, controls, error, offset, motor, 1 / rate)
             if not math.isfinite(rows.sum()):
                 raise InputError("the simulation diverged; start nearer to the reference")
             states = rows[:, :n] + reference + noise.state_std * random.standard_normal((count, n))

@@ -112,7 +112,9 @@ def _admit(windows: Windows, point: Array) -> bool:
         a, b, centre, d, e = recent[0, j], recent[1, j], recent[2, j], recent[3, j], recent[4, j]
         low, high = max(min(a, b), min(d, e)), min(max(a, b), max(d, e))
         distance = max(centre - max(low, high), min(low, high) - centre, 0.0)
-        roughness = abs(b - 2 * centre + d) / SECOND_DIFFERENCE
+        roughness = (
+            abs(a - 2 * centre + e) / SECOND_DIFFERENCE
+        )  # Interpolation would hide it in b, d.
         if clock["seen"] == 1:  # Differences that a single spike cannot all reach.
             levels[0, j] = min(abs(a - b) + abs(b - centre), abs(centre - d) + abs(d - e))
         spike = distance > _SPIKE * levels[0, j]

@@ -156,7 +156,7 @@ def draw_forecasts(
     tracked = bool(setup.file.signals.reference)
     for j, axes in zip(signals, _panels(figure, len(signals), columns, "time (s)")):
         state = j < game.states
-        hue = colour(0 if state else 1)
+        hue, seen = colour(0 if state else 1), [path[:, j]]
         for forecast in forecasts:
             at = forecast.times + (forecast.stamp - origin) / NANOSECONDS
             shift = forecast.reference[j] if state else 0.0
@@ -164,10 +164,18 @@ def draw_forecasts(
                 c[:, j] - shift for c in (forecast.mean, forecast.lower, forecast.upper)
             )
             axes.fill_between(at, lower, upper, color=hue, alpha=0.3, linewidth=0)
+            seen += [lower, upper]
             axes.plot(at, mean, color=hue, linewidth=1.4)
             for edge in (forecast.envelope_lower, forecast.envelope_upper):
                 axes.plot(at, edge[:, j] - shift, color=hue, linestyle="--", linewidth=0.9)
-        axes.plot(times, path[:, j], color="black", linewidth=0.7)
+        axes.plot(times, path[:, j], color="black", linewidth=0.6, alpha=0.8)
+        # A few wild draws can stretch an envelope until nothing else shows, so the view cuts it.
+        low, high = np.nanmin(np.hstack(seen)), np.nanmax(np.hstack(seen))
+        bottom, top = axes.get_ylim()
+        if high > low:
+            axes.set_ylim(
+                max(bottom, low - 0.6 * (high - low)), min(top, high + 0.6 * (high - low))
+            )
         axes.set_ylabel(("error in " if state and tracked else "") + label(setup.quantities[j]))
     handles = [
         Line2D([], [], color="black", linewidth=0.8, label="realised"),
