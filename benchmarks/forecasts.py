@@ -84,8 +84,8 @@ def numpy_nonlinear(
     """Each V' becomes a power series once, so that a step costs one Horner scheme per player."""
     slopes = np.zeros((11, 10))
     for k in range(10):
-        series = legendre.Legendre.basis(k + 2, domain=[-5, 5]).deriv()
-        slopes[1 : k + 2, k] = series.convert(kind=np.polynomial.Polynomial).coef[1:]
+        slope = legendre.Legendre.basis(k + 2, domain=[-5, 5]).deriv()
+        slopes[1 : k + 2, k] = slope.convert(kind=np.polynomial.Polynomial).coef[1:]
     series = [
         slopes @ random.multivariate_normal(p.mean, p.covariance, ROLLOUTS).T[:10]
         for p in posteriors

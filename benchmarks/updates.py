@@ -15,7 +15,10 @@ def measure() -> dict[str, float]:
     rows = [
         [
             regressor(
-                game, i, game.error(np.array(s.state), np.array(s.reference)), np.ravel(s.inputs)
+                game,
+                i,
+                game.error(np.array(s.state), np.array(s.reference)),
+                np.array(s.inputs).ravel(),
             )
             for i in (0, 1)
         ]

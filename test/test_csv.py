@@ -55,6 +55,7 @@ FORMS = {
     "row names": table(HEADER, [[str(k), *row] for k, row in enumerate(ROWS)]),
     "text column": table([*HEADER, "note"], [[*row, "fine"] for row in ROWS]),
     "minus sign": table().replace(",-", ",\u2212"),
+    "negatives in brackets": re.sub(r",-([\d.]+)", r",(\1)", table()),
     "milliseconds": with_times("Time (ms)", lambda k: str(10 * k)),
     "epoch seconds": with_times("time", lambda k: f"1700000000.{k:02}"),
     "epoch milliseconds": with_times("timestamp", lambda k: str(1_700_000_000_000 + 10 * k)),

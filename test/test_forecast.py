@@ -149,6 +149,15 @@ def test_calibrated_envelope_is_no_wider_than_the_papers(samples):
     assert wide.certified == 4
 
 
+def test_players_with_known_gains_are_not_drawn():
+    game, snapshot = scalar_case("0", 9.0, 1.0)
+    options = bg.ForecastOptions(points=2, step=1, gains={"one": np.array([[0.5]])})
+    forecast = bg.Forecaster(game, options).forecast(snapshot)
+    np.testing.assert_allclose(
+        [forecast.envelope_lower[1, 0], forecast.envelope_upper[1, 0]], np.exp(-0.5), rtol=1e-5
+    )
+
+
 def test_invalid_draws_are_counted_and_raise_epsilon():
     setup = shipped("lq_paper")
     snapshot = snapshot_after(setup, 30)

@@ -173,25 +173,46 @@ class SignalsSection(Section):
 class ForecastSection(Section):
     """The descriptions and ranges here are also those of the node's parameters."""
 
-    rate: Number = Field(5.0, ge=0, le=1000, description="Forecasts per second; 0 for none")
+    rate: Number = Field(default=5.0, ge=0, le=1000, description="Forecasts per second; 0 for none")
     envelope: Literal["calibrated", "scenario"] = Field(
-        "calibrated", description="The certificate: calibrated, or the paper's scenario"
+        default="calibrated", description="The certificate: calibrated, or the paper's scenario"
     )
     epsilon: Number = Field(
-        ForecastOptions.epsilon, ge=1e-5, le=0.9, description="The chance of leaving the envelope"
+        default=ForecastOptions.epsilon,
+        ge=1e-5,
+        le=0.9,
+        description="The chance of leaving the envelope",
     )
     beta: Number = Field(
-        ForecastOptions.beta, ge=1e-12, le=0.9, description="The chance that epsilon is too low"
+        default=ForecastOptions.beta,
+        ge=1e-12,
+        le=0.9,
+        description="The chance that epsilon is too low",
     )
-    rollouts: int = Field(0, ge=0, le=10_000_000, description="N; 0 for as many as epsilon needs")
-    points: int = Field(ForecastOptions.points, ge=2, le=2000, description="Times, from now on")
-    step: Number = Field(ForecastOptions.step, ge=1e-4, le=100, description="Seconds between them")
+    rollouts: int = Field(
+        default=0, ge=0, le=10_000_000, description="N; 0 for as many as epsilon needs"
+    )
+    points: int = Field(
+        default=ForecastOptions.points, ge=2, le=2000, description="Times, from now on"
+    )
+    step: Number = Field(
+        default=ForecastOptions.step, ge=1e-4, le=100, description="Seconds between them"
+    )
     max_step: Number = Field(
-        ForecastOptions.max_step, ge=1e-5, le=100, description="The integrator's longest step in s"
+        default=ForecastOptions.max_step,
+        ge=1e-5,
+        le=100,
+        description="The integrator's longest step in s",
     )
-    certify_inputs: bool = Field(True, description="Whether a scenario envelope covers the inputs")
-    motor_noise: bool = Field(True, description="Roll out with the learned noise of the inputs")
-    state_noise: bool = Field(True, description="Roll out with the learned noise of the state")
+    certify_inputs: bool = Field(
+        default=True, description="Whether a scenario envelope covers the inputs"
+    )
+    motor_noise: bool = Field(
+        default=True, description="Roll out with the learned noise of the inputs"
+    )
+    state_noise: bool = Field(
+        default=True, description="Roll out with the learned noise of the state"
+    )
     bounds: dict[Name, tuple[Number | None, Number | None]] = {}
 
 
@@ -219,7 +240,7 @@ class ViewSection(Section):
 
 
 class GameFile(Section):
-    version: Literal[1] = 1
+    version: Annotated[int, Field(ge=1, le=VERSION)] = VERSION
     name: str = ""
     states: Quantities | None = None
     constants: dict[str, Number] = {}

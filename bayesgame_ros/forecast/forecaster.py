@@ -110,6 +110,7 @@ class Forecaster:
             start,
             options.points,
             options.step,
+            draws=shape + certifying,
             reference=reference,
             gains=options.gains,
             noise=_chosen_noise(snapshot.noise, options),
@@ -127,11 +128,10 @@ class Forecaster:
         shift = np.append(reference, np.zeros(game.inputs))
         padding = _ROUNDING * np.maximum(np.abs(envelope.lower), np.abs(envelope.upper))
         mean, lower, upper = envelope.summary[[MEAN, LOWER, UPPER]] + shift
-        total = shape + certifying
         return Forecast(
             sample.stamp,
             min(posterior.stamp for posterior in snapshot.posteriors),
-            np.arange(options.points) * options.step,
+            np.arange(options.points, dtype=np.float64) * options.step,
             reference,
             mean,
             lower,
@@ -143,8 +143,8 @@ class Forecaster:
             envelope.epsilon,
             options.beta,
             certifying,
-            np.count_nonzero(rollouts.invalid) / total,
-            np.count_nonzero(rollouts.diverged) / total,
+            float(rollouts.invalid.mean()),
+            float(rollouts.diverged.mean()),
             *_crossing(rollouts, count, shift, options),
         )
 
@@ -166,8 +166,6 @@ class Forecaster:
                 normals[0] = 1
                 self._random.standard_normal(out=normals[1:])
                 draws.append(root @ normals)
-        if all(each is None for each in draws):  # The number of draws must come from somewhere.
-            raise InputError("forecast: every player has a known gain; draw at least one of them")
         return draws
 
     def _warm_up(self) -> None:

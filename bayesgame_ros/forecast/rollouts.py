@@ -63,6 +63,7 @@ class Roller:
         points: int,
         step: float,
         *,
+        draws: int = 1,
         reference: Array | None = None,
         gains: Mapping[str, Array] | None = None,
         noise: Noise | None = None,
@@ -72,18 +73,29 @@ class Roller:
     ) -> tuple[Rollouts, int]:
         """Roll from the error `start`. Also returns how many rollouts in `paths` are filled.
 
-        Each player has (weights, draws), or None and an entry in `gains`.
+        Each player has (weights, draws), or None and an entry in `gains`. `draws` counts only
+        where all have gains.
         """
         game = self._game
-        controls, invalid = new_controls(game, weights, gains or {})
+        controls, invalid = new_controls(game, weights, gains or {}, draws)
         shape = (points, game.states + game.inputs, len(invalid))
         if self._paths.shape != shape:
             self._paths = np.empty(shape, dtype=np.float32)
         offset = self._offset(reference)
-        substeps, *disturbances = self._disturbances(controls, start, step, noise)
+        substeps, white, held, persistence = self._disturbances(controls, start, step, noise)
         limit = DIVERGED * max(np.abs(game.domain).max(), np.abs(start).max())
-        vectors = (np.array(each, dtype=float) for each in (start, offset))
-        plan = _Plan(*vectors, float(step), substeps, float(max_step), float(limit), *disturbances)
+        start = np.array(start, dtype=float)
+        plan = _Plan(
+            start,
+            offset,
+            float(step),
+            substeps,
+            float(max_step),
+            float(limit),
+            white,
+            held,
+            persistence,
+        )
         failed = invalid.copy()
         random = random or np.random.default_rng()
         arguments = self._layout, self._loop, controls, plan, random, failed, self._paths
@@ -128,7 +140,8 @@ class Roller:
         """The fastest rate of the typical draw's closed loop near the start, in 1/s."""
         n, delta = self._game.states, 1e-6 * np.ptp(self._game.domain, axis=1)
         typical = (np.median(each[..., :31], axis=-1, keepdims=True) for each in controls[:2])
-        same = Controls(*(np.repeat(each, n + 1, axis=-1) for each in typical), controls.gain)
+        values, scaling = (np.repeat(each, n + 1, axis=-1) for each in typical)
+        same = Controls(values, scaling, controls.gain)
         stepper = new_stepper(self._layout, np.zeros((0, n)), 1.0, 1.0, 1.0)
         stepper.state[:, : n + 1] = start[:, None] + np.diag(delta) @ np.eye(n, n + 1)
         integrate(self._layout, same, stepper, 0, n + 1, 0.0, True, np.zeros(LANES, dtype=bool))

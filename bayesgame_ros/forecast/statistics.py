@@ -1,6 +1,7 @@
 """Statistics over rollouts, which are stored as (times, signals, rollouts) in single precision."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -97,7 +98,7 @@ def _gather_tails(
 @lean
 def _select(values: Paths, spare: Paths, size: int, rank: int) -> tuple[float, float]:
     """The values of this rank and the next, by quickselect without branches. Uses up `values`."""
-    after = np.float32(np.inf)
+    after: Any = np.float32(np.inf)
     while True:
         a, b, c = values[0], values[size // 2], values[size - 1]
         pivot, smaller, larger = max(min(a, b), min(max(a, b), c)), 0, 0

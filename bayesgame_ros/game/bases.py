@@ -130,7 +130,7 @@ class Radial(Basis):
         import sympy
 
         widths = (self.width * np.ptp(domain, axis=1) / (self.count - 1)).tolist()
-        grid = itertools.product(*(np.linspace(*ends, self.count).tolist() for ends in domain))
+        grid = itertools.product(*(np.linspace(a, b, self.count).tolist() for a, b in domain))
         distances = (sum(((a - c) / w) ** 2 for a, c, w in zip(x, at, widths)) for at in grid)
         return [_anchored(sympy.exp(-distance / 2), x) for distance in distances]
 

@@ -43,10 +43,10 @@ class Stepper(NamedTuple):
 
 
 def new_controls(
-    game: Game, weights: Sequence[Array | None], gains: Mapping[str, Array]
+    game: Game, weights: Sequence[Array | None], gains: Mapping[str, Array], draws: int = 1
 ) -> tuple[Controls, Mask]:
     """Controls from each player's (weights, draws), and which draws have an R that is not valid."""
-    draws = max((each.shape[1] for each in weights if each is not None), default=1)
+    draws = max((each.shape[1] for each in weights if each is not None), default=draws)
     values = np.zeros((sum(role.value.stop for role in game.roles), draws))
     scaling = np.zeros((game.inputs, game.inputs, draws))
     gain, invalid = np.zeros((game.inputs, game.states)), np.zeros(draws, dtype=bool)

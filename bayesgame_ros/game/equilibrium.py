@@ -99,7 +99,7 @@ class Solver:
         residual, _, running = self._hjb(weights, costs)
         parts = np.split(weights, self._ends[:-1])
         return Equilibrium(
-            tuple(role.weights(*pair) for role, *pair in zip(game.roles, parts, costs)),
+            tuple(role.weights(part, cost) for role, part, cost in zip(game.roles, parts, costs)),
             float(np.sqrt(np.mean((residual / np.maximum(running, 1e-12)) ** 2))),
         )
 

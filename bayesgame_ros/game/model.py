@@ -247,7 +247,7 @@ class Game:
 
     def layout(self) -> Layout:
         """The game for compiled code, with scratch space of its own."""
-        n, table, entries = self.states, [], []
+        n, table, entries = self.states, [], list[tuple[int, int]]()
         row = 2 * n + n * self.inputs
         for role in self.roles:
             gradient, cost = role.gradient_kernel, role.cost_kernel

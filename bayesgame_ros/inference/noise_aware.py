@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.inference.inversion import invert, new_equations, new_solution
+from bayesgame_ros.inference.equations import new_equations
+from bayesgame_ros.inference.inversion import invert, new_solution
 from bayesgame_ros.inference.method import CHANGED, Fit
 from bayesgame_ros.inference.motion import Motion
 from bayesgame_ros.inference.policies import (
@@ -94,7 +96,7 @@ class NoiseAware:
         return Fit(float(min(1.0, systematic / max(signal, 1e-300))), float(max(bent, missed)))
 
     def memory(self) -> dict[str, np.ndarray]:
-        parts = {"windows": self._windows, "policies": self._policies}
+        parts: dict[str, Any] = {"windows": self._windows, "policies": self._policies}
         parts |= {f"player{i}": solution for i, solution in enumerate(self._solutions)}
         return {"unsolved": self._unsolved} | {
             f"{part}.{name}": array

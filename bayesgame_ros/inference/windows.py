@@ -58,7 +58,9 @@ def new_windows(states: int, features: int, outputs: int, length: float) -> Wind
         clock,
         np.zeros((5, states + outputs)),
         np.zeros((3, states + outputs)),
-        *(np.zeros(features + outputs) for _ in range(3)),
+        np.zeros(features + outputs),
+        np.zeros(features + outputs),
+        np.zeros(features + outputs),
         np.zeros((outputs, features)),
     )
 

@@ -20,7 +20,7 @@ from bayesgame_ros.nodes.runtime import latched
 
 
 class ForecasterParameters(Section):
-    estimator: str = Field("bayesgame", description="The name of the estimator's node")
+    estimator: str = Field(default="bayesgame", description="The name of the estimator's node")
 
 
 class ForecasterNode(Node):

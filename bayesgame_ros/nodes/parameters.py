@@ -25,9 +25,12 @@ def _joined(value: Any) -> Any:
 
 
 class GameParameters(Section):
-    config: str = Field("", description="The game file: a path, or the name of a shipped one")
+    config: str = Field(
+        default="", description="The game file: a path, or the name of a shipped one"
+    )
     overrides: Annotated[str, BeforeValidator(_joined)] = Field(
-        "", description="Changes to the game file, as KEY=VALUE; a list, or divided by semicolons"
+        default="",
+        description="Changes to the game file, as KEY=VALUE; a list, or divided by semicolons",
     )
 
     def load(self) -> Setup:
@@ -37,26 +40,35 @@ class GameParameters(Section):
 
 
 class StartParameters(GameParameters):
-    autostart: bool = Field(True, description="Configure and activate without being told to")
-    checkpoint: str = Field("", description="The file to resume from and save to; empty for none")
+    autostart: bool = Field(
+        default=True, description="Configure and activate without being told to"
+    )
+    checkpoint: str = Field(
+        default="", description="The file to resume from and save to; empty for none"
+    )
     reliability: Literal["auto", "reliable", "best_effort"] = Field(
-        "auto", description="Of the subscriptions: auto matches the publishers"
+        default="auto", description="Of the subscriptions: auto matches the publishers"
     )
     durability: Literal["auto", "volatile", "transient_local"] = Field(
-        "auto", description="Of the subscriptions: auto fetches a latched reference"
+        default="auto", description="Of the subscriptions: auto fetches a latched reference"
     )
-    queue_depth: int = Field(2000, ge=1, le=5000, description="Messages that wait on each topic")
+    queue_depth: int = Field(
+        default=2000, ge=1, le=5000, description="Messages that wait on each topic"
+    )
 
 
 class LiveParameters(Section):
     publish_rate: Number = Field(
-        0.0, ge=0, le=100_000, description="The most posteriors per second of data; 0 for all"
+        default=0.0,
+        ge=0,
+        le=100_000,
+        description="The most posteriors per second of data; 0 for all",
     )
     checkpoint_period: Number = Field(
-        10.0, ge=0, le=86_400, description="Seconds between checkpoints; 0 for none"
+        default=10.0, ge=0, le=86_400, description="Seconds between checkpoints; 0 for none"
     )
     reset_on_time_jump: bool = Field(
-        False, description="Return to the prior when time jumps back, as with a looping bag"
+        default=False, description="Return to the prior when time jumps back, as with a looping bag"
     )
 
 

@@ -16,10 +16,10 @@ from bayesgame_ros.signals.encoding import Encoder
 
 
 class RobotParameters(GameParameters):
-    seed: int = Field(0, ge=0, le=2**31, description="Of the sensor and motor noise")
-    speed: Number = Field(1.0, ge=0.01, le=100, description="Relative to real time")
-    loop: bool = Field(False, description="Play the episodes again and again")
-    subscribers: int = Field(1, ge=0, le=100, description="To wait for, on each topic")
+    seed: int = Field(default=0, ge=0, le=2**31, description="Of the sensor and motor noise")
+    speed: Number = Field(default=1.0, ge=0.01, le=100, description="Relative to real time")
+    loop: bool = Field(default=False, description="Play the episodes again and again")
+    subscribers: int = Field(default=1, ge=0, le=100, description="To wait for, on each topic")
 
 
 class RobotNode(Node):

@@ -38,11 +38,14 @@ class Watcher:
         self.estimator, self.answer, self.changes = "", "", 0
         self.description = ""
         """The game, which the caller turns into `setup` where that may take its time."""
+        self.setup: Setup | None
         self._forget()
 
+    @property
+    def running(self) -> bool:
+        return bool(self._node.context.ok())
+
     def estimators(self) -> list[str]:
-        if not self._node.context.ok():
-            return []
         names = {
             name.rpartition("/posterior/")[0]
             for name, types in self._node.get_topic_names_and_types()
@@ -79,8 +82,6 @@ class Watcher:
         reply.add_done_callback(lambda done: setattr(self, "answer", done.result().message))
 
     def poll(self) -> None:
-        if not self._node.context.ok():  # Ctrl-C has ended rqt's context.
-            return
         for _ in range(len(self._subscriptions) + 1):
             self._executor.spin_once(timeout_sec=0)
         if self.setup and len(self.posteriors) == len(self.setup.game.roles):
@@ -91,7 +92,7 @@ class Watcher:
         self._node.destroy_node()
 
     def _forget(self) -> None:
-        self.setup: Setup | None = None
+        self.setup = None
         self.history = History()
         self.posteriors: dict[str, Posterior] = {}
         self.warnings: dict[str, list[str]] = {}
@@ -129,6 +130,8 @@ class Watcher:
 
     def _on_forecast(self, message: Any) -> None:
         shape, drawn = (len(message.times), len(message.names)), message.posterior_stamp
+        fields: dict[str, Any] = {name: getattr(message, name) for name in FIGURES}
+        fields |= {name: np.reshape(getattr(message, name), shape) for name in CURVES}
         forecast = Forecast(
             stamp=header_stamp(message),
             posterior_stamp=drawn.sec * NANOSECONDS + drawn.nanosec,
@@ -137,8 +140,7 @@ class Watcher:
             certificate=message.certificate,
             certified=len(message.certified),
             rollouts=message.rollouts,
-            **{name: np.reshape(getattr(message, name), shape) for name in CURVES},
-            **{name: getattr(message, name) for name in FIGURES},
+            **fields,
         )
         self.forecasts.append(forecast)
         self.coverage = message.scored, message.realised_coverage

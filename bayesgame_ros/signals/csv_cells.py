@@ -3,6 +3,7 @@
 import math
 import re
 import statistics
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
 from decimal import Decimal
@@ -24,7 +25,9 @@ _GROUPED = {
 
 
 def tidy(cell: str) -> str:
-    return cell.translate(_TYPOGRAPHY).strip().strip('"')
+    """Plain characters, and a leading minus where a spreadsheet wrote (1.5) or 1.5-."""
+    cell = unicodedata.normalize("NFKC", cell.translate(_TYPOGRAPHY)).strip().strip('"')
+    return re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", cell)
 
 
 def looks_like_data(cell: str) -> bool:

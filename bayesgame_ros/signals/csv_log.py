@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
@@ -70,10 +71,11 @@ class CsvLog:
         with self._open() as text:
             for number, row in enumerate(self._split(_lines(text)), 1):
                 if number % 512 == 0:
-                    self.progress = text.buffer.tell() / size
+                    self.progress = os.lseek(text.fileno(), 0, os.SEEK_CUR) / size
                 if number <= self._first_line or not "".join(row).strip(" \t\x1a\0"):
                     continue
-                if row[0].startswith("#") or [c.strip() for c in row] == self.columns:
+                comment = row[0].startswith("#") and len(row) < needed
+                if comment or [cell.strip() for cell in row] == self.columns:
                     continue
                 if len(row) < needed or any(map(str.strip, row[len(self.columns) :])):
                     yield None, self._complain(number, "wrong length", f"it has {len(row)} cells")
@@ -172,7 +174,7 @@ def _find_table(head: list[str]) -> tuple[str, list[str], int]:
             if len(cells) > MAX_COLUMNS:
                 raise InputError(f"it has {len(cells)} columns, and the limit is {MAX_COLUMNS}")
             named, numbers = sum(map(bool, header)), sum(map(csv_cells.looks_like_data, filled))
-            if numbers < 2 or 2 * numbers < len(filled) or line.startswith("#"):
+            if numbers < 2 or 2 * numbers < len(filled) or line.startswith("# "):
                 header = cells if len(filled) > named else header
             elif named >= 2:
                 if len(filled) <= len(header) + 1 and (best is None or named > best[0]):

@@ -64,7 +64,7 @@ def _fill(message: Any, stream: Stream, stamp: int, readings: list[float]) -> No
             owner = message
             for part in parents:
                 owner = getattr(owner, part.name)
-                owner = owner if part.index is None else owner[part.index]
+                owner = owner if part.key is None else owner[part.key]
             if name in EULER and hasattr(owner, "w"):
                 rotations.setdefault(id(owner), (owner, [0.0] * 3))[1][EULER.index(name)] = value
             else:

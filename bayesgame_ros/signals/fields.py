@@ -24,7 +24,7 @@ _LISTED = 16  # Entries of an array that are listed as fields.
 
 class Part(NamedTuple):
     name: str
-    index: int | str | None
+    key: int | str | None
     """A position, or a name to look up in the message's `name` array."""
 
 
@@ -52,7 +52,7 @@ class Extractor:
         in_order = [f"data[{k}]" for k in range(self._length or 0)]
         self._whole = [channel.field for channel in stream.channels] == in_order
         self._joints = any(
-            isinstance(part.index, str) for c in stream.channels for part in parse_path(c.field)
+            isinstance(part.key, str) for c in stream.channels for part in parse_path(c.field)
         )
         self.succeeded = False
         self.problem = ""
@@ -127,7 +127,7 @@ def euler_angle(q: Any, name: str) -> float:
 
 
 def _getter(parts: Sequence[Part]) -> Callable[[Any], Any]:
-    if all(part.index is None and part.name not in EULER for part in parts):
+    if all(part.key is None and part.name not in EULER for part in parts):
         return attrgetter(".".join(part.name for part in parts))
     steps: list[Callable[[Any], Any]] = []
     for name, index in parts:

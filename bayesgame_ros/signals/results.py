@@ -16,8 +16,14 @@ Pack = Callable[[Array], Any]
 
 POSTERIOR_TYPE, FORECAST_TYPE = "bayesgame_ros/msg/Posterior", "bayesgame_ros/msg/Forecast"
 CURVES = ("mean", "lower", "upper", "envelope_lower", "envelope_upper")
-FIGURES = ("epsilon", "beta", "invalid_share", "diverged_share")
-FIGURES += ("crossing_probability", "crossing_bound")
+FIGURES = (
+    "epsilon",
+    "beta",
+    "invalid_share",
+    "diverged_share",
+    "crossing_probability",
+    "crossing_bound",
+)
 
 
 def fill_posterior(message: Any, posterior: Posterior, pack: Pack = np.ravel) -> None:

@@ -219,4 +219,8 @@ def _fields(block: bytes) -> dict[str, bytes]:
     return fields
 
 
-BY_MAGIC = {b"SQLite format 3": SqliteStorage, b"\x89MCAP": McapStorage, b"#ROSBAG V2": Ros1Storage}
+BY_MAGIC: dict[bytes, Callable[[Path, Path], Storage]] = {
+    b"SQLite format 3": SqliteStorage,
+    b"\x89MCAP": McapStorage,
+    b"#ROSBAG V2": Ros1Storage,
+}

@@ -62,6 +62,7 @@ def draw_convergence(
                 continue
             for order, k in enumerate(shown):
                 _band(axes, times, means[k], 2 * stds[k], colour(order), role.names[k])
+                axes.collections[-1].set_alpha(min(0.17, 0.7 / len(shown)))
                 axes.lines[-1].set_linestyle("-" if order < 8 else "-.")
                 if truth is not None:
                     axes.axhline(truth[i][k], color=colour(order), linestyle="--", linewidth=1)
@@ -114,7 +115,7 @@ def draw_values(
     """V along each of the first states, with the other errors at zero. `reach` is (states, 2)."""
     game = setup.game
     for j, axes in enumerate(_panels(figure, min(game.states, 4), columns, "")):
-        errors = np.outer(np.linspace(*reach[j], 161), np.eye(game.states)[j])
+        errors = np.outer(np.linspace(reach[j, 0], reach[j, 1], 161), np.eye(game.states)[j])
         curves = [value_function(game, posterior, errors) for posterior in posteriors]
         for i, (role, curve) in enumerate(zip(game.roles, curves)):
             _band(axes, errors[:, j], curve.mean, 2 * curve.std, colour(i), role.name)

@@ -11,7 +11,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 from bayesgame_ros.config import Setup
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.inference.posterior import Posterior
-from bayesgame_ros.numerics import NANOSECONDS, Array
+from bayesgame_ros.numerics import NANOSECONDS, Array, Indices
 from bayesgame_ros.signals.encoding import set_stamp
 from bayesgame_ros.viz.palette import colour
 
@@ -95,7 +95,7 @@ class _Sketch:
         marker.text, marker.pose.position = text, _points(place[None])[0]
 
 
-def _in_space(sketch: _Sketch, setup: Setup, forecast: Forecast, steps: Array) -> Array:
+def _in_space(sketch: _Sketch, setup: Setup, forecast: Forecast, steps: Indices) -> Array:
     """The band as filled boxes and the envelope as their outlines. Returns the labels' place."""
     game = setup.game
     mean, lower, upper, low, high = (
@@ -133,7 +133,7 @@ def _in_space(sketch: _Sketch, setup: Setup, forecast: Forecast, steps: Array) -
     return np.array([-0.3, 0.3, 0.1]) + mean[0]
 
 
-def _against_time(sketch: _Sketch, setup: Setup, forecast: Forecast, steps: Array) -> Array:
+def _against_time(sketch: _Sketch, setup: Setup, forecast: Forecast, steps: Indices) -> Array:
     """A plot per signal in the x-y plane, each fitted to its own height."""
     n, signals = setup.game.states, len(setup.quantities)
     shown = [*range(min(n, _MOST_PLOTS)), *range(n, min(signals, n + _MOST_PLOTS))]

@@ -88,8 +88,15 @@ class Window(_Widget):
         column.addWidget(self.status)
 
     def _every(self, milliseconds: int, callback: Callable[[], None]) -> Any:
+        def guarded() -> None:
+            try:
+                if self.watcher.running:  # In rqt, Ctrl-C can end ROS at any moment.
+                    callback()
+            except Exception as error:  # An exception in a Qt slot would abort the program.
+                self.watcher.answer = f"Cannot show this: {error}"
+
         timer = QtCore.QTimer(self)
-        timer.timeout.connect(callback)
+        timer.timeout.connect(guarded)
         timer.start(milliseconds)
         return timer
 
@@ -119,10 +126,7 @@ class Window(_Widget):
         self.watcher.poll()
         if self._job and self._job[0].done():
             (job, use), self._job = self._job, None
-            try:
-                use(job.result())
-            except Exception as error:  # An exception in a Qt slot would abort the program.
-                self.watcher.answer = f"Cannot show this: {error}"
+            use(job.result())
 
     def _refresh(self) -> None:
         watcher, setup = self.watcher, self.watcher.setup
