@@ -4,6 +4,7 @@ ROS ?= ros
 
 # The environment brings its own ROS, which a sourced installation would shadow.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH LD_LIBRARY_PATH RMW_IMPLEMENTATION
+unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
 export ROS_AUTOMATIC_DISCOVERY_RANGE = LOCALHOST
 
 .PHONY: demo test bench lint setup

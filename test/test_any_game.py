@@ -150,6 +150,20 @@ def test_papers_nonlinear_game_from_its_exact_solution(costs, degree, tolerance)
         assert bg.value_function(setup.game, posterior, [-5, 5]).std.min() > value.std.max()
 
 
+def test_a_nonlinear_game_of_four_states_from_four_trajectories():
+    starts = [1, -1, 1, 1], [-1, -1, 1, -1], [1, 1, 1, -1], [-1, 1, 1, 1]
+    setup = shipped(
+        "lq",
+        "dynamics={f: [x1 - x2, sin(x0) + 2*x2 + x3, x3 - 2*x1, x1 - x3 - 0.1*x3^3]}",
+        f"domain={[[-2, 2]] * 4}",
+        "estimator.prior_draws=20",
+        f"simulation.episodes={[{'duration': 4, 'start': start} for start in starts]}",
+        *(f"players.player{i}.value_basis={{kind: polynomial, degree: 4}}" for i in (1, 2)),
+    )
+    posterior = fed(setup.estimator(), setup.simulate()).posteriors[1]
+    np.testing.assert_allclose(posterior.mean[-5:], [0.7, 1.1, 1.5, 2.8, 0.35], rtol=0.15)
+
+
 def test_a_state_outside_the_domain_warns():
     estimator = shipped("nonlinear").estimator()
     with pytest.warns(bg.OutsideDomainWarning):

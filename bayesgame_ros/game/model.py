@@ -19,6 +19,7 @@ from bayesgame_ros.numerics import Array, aligned_zeros
 MAX_STATES = 32
 MAX_INPUTS = 32
 MAX_WEIGHTS = 600
+MAX_NONLINEAR_WEIGHTS = 250
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,7 @@ class Role:
         self._r_basis = Quadratic(player.full_r)
         values, costs = player.value_basis.size(self._states), player.cost_basis.size(self._states)
         self.size = values + costs + self._r_basis.size(self.input_size) - 1
-        if self.size > MAX_WEIGHTS:
-            raise InputError(
-                f"player '{self.name}' has {self.size} weights and the limit is {MAX_WEIGHTS}; "
-                "lower the degree or the count of its value_basis or cost_basis"
-            )
+        self.check_size(MAX_WEIGHTS)
         if not player.r00 > 0:
             raise InputError(f"player '{self.name}': r00 must be positive")
         self.r_entries = self._r_basis.entries(self.input_size)
@@ -66,6 +63,14 @@ class Role:
             *player.cost_basis.names(self._states, "Q"),
             *self._r_basis.names(self.input_size, "R")[1:],
         )
+
+    def check_size(self, limit: int) -> None:
+        if self.size > limit:
+            raise InputError(
+                f"player '{self.name}' has {self.size} weights, and the limit is {MAX_WEIGHTS} in "
+                f"an LQ game and {MAX_NONLINEAR_WEIGHTS} in others; lower the degree or the count "
+                "of its value_basis or cost_basis"
+            )
 
     def r_matrix(self, free: Array) -> Array:
         """R, from its entries after R[0,0]."""
@@ -172,6 +177,8 @@ class Game:
             player.value_basis == Quadratic() and isinstance(player.cost_basis, Quadratic)
             for player in players
         )
+        for role in () if self.is_lq else self.roles:
+            role.check_size(MAX_NONLINEAR_WEIGHTS)
         if domain is None and not self.is_lq:
             raise InputError(
                 "domain is missing: a game that is not linear-quadratic needs the range "
@@ -215,9 +222,19 @@ class Game:
             pairs = [unit[i] + unit[j] for i in range(self.states) for j in range(i)]
             return np.array([*unit, *pairs])
         count = max(48, 4 * max(role.size for role in self.roles))
-        return self.spread(count)
+        return self._spread(count)
 
-    def spread(self, count: int) -> Array:
+    @cached_property
+    def nested_points(self) -> Array:
+        """The same, most of them drawn in towards the origin, where all trajectories pass.
+
+        With several states, points that fill the domain evenly are nearly all far from any data.
+        """
+        if self.is_lq or self.states == 1:
+            return self.points
+        return self.points * np.resize([1, 0.5, 0.25, 0.125, 0.7], (len(self.points), 1))
+
+    def _spread(self, count: int) -> Array:
         """Points that fill the domain evenly: an additive recurrence of low discrepancy."""
         if self.states == 1:
             unit = (np.arange(count)[:, None] + 0.4) / count
@@ -270,7 +287,7 @@ class Game:
     def _find_matrices(self) -> tuple[Array, Array] | None:
         a = np.ascontiguousarray(self.drift_and_input(np.eye(self.states))[0].T)
         b = self.drift_and_input(np.zeros((1, self.states)))[1][0].copy()
-        unit = self.spread(16)
+        unit = self._spread(16)
         for scale in (1.0, 1e-3, 30.0, 1e4):
             f, g = self.drift_and_input(unit * scale)
             with np.errstate(invalid="ignore"):

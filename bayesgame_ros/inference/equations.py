@@ -55,7 +55,7 @@ class Equations(NamedTuple):
 
 
 def new_equations(game: Game, role: Role, prior: Prior, features: Array, outputs: int) -> Equations:
-    points, n = game.points, game.states
+    points, n = game.nested_points, game.states
     f, g = game.drift_and_input(points)
     columns = np.concatenate([g, np.broadcast_to(np.eye(n), (len(points), n, n))], axis=2)
     columns = columns[:, :, :outputs]

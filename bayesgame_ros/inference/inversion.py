@@ -37,13 +37,18 @@ _RESULT = np.dtype([(name, "f8") for name in ("tolerance", "surprise", "distance
 class Solution(NamedTuple):
     mean: Array
     covariance: Array
+    theta: Array
+    """The policies at the mode."""
     result: np.ndarray
 
 
-def new_solution(prior: Prior, exact: bool) -> Solution:
+def new_solution(prior: Prior, theta: Array, exact: bool) -> Solution:
     result = np.array([(_EXACT if exact else _LOOSE, 0, 0, 0)], dtype=_RESULT)
     return Solution(
-        np.array(prior.mean, dtype=float), np.array(prior.covariance, order="C"), result
+        np.array(prior.mean, dtype=float),
+        np.array(prior.covariance, order="C"),
+        theta.flatten(),
+        result,
     )
 
 
@@ -58,7 +63,9 @@ def invert(
     split, size, result = theta.size, len(solution.mean), solution.result[0]
     rows = len(equations.scale) + equations.feedback_scale.size
     unknowns, step = np.empty(split + size), np.empty(split + size)
-    copy_into(unknowns[:split], theta.ravel())
+    # Follow the mode from the prior on: others, such as unstable equilibria, can fit few data too.
+    # Start afresh from the data only where it no longer fits them.
+    copy_into(unknowns[:split], theta.ravel() if result["surprise"] > 1 else solution.theta)
     copy_into(unknowns[split:], solution.mean)
     for column in equations.r_diagonal:  # An R that is not positive must earn that anew each time.
         if not unknowns[split + column] > 0:
@@ -87,6 +94,7 @@ def invert(
             length += along**2
         if iteration > 0 and length < _SETTLED:
             break
+    copy_into(solution.theta, unknowns)
     copy_into(solution.mean, unknowns[split:])
     _measure_misfit(equations, theta, information, unknowns, solution)
     for k in range(size):  # The point at which `factor` was taken.
@@ -111,7 +119,7 @@ def _learn_tolerance(
         level += abs(dot(equations.costs[c], solution.mean[values:])) / equations.scale[c]
     result["miss"] = seen * len(equations.scale) / level
     drift = min(2 * result["tolerance"], _LOOSE) if result["surprise"] > 1 else 0.0
-    result["tolerance"] = max(max(seen, drift), max(0.9 * result["tolerance"], _EXACT))
+    result["tolerance"] = max(max(seen, drift), max(0.9 * result["tolerance"], 10 * _EXACT))
 
 
 @lean

@@ -37,7 +37,7 @@ class NoiseAware:
     ) -> None:
         self._game = game
         outputs = game.inputs + (game.states if motion.settings["keeps_d"][0] else 0)
-        raw = candidates(game, game.points)
+        raw = candidates(game, game.nested_points)
         projection = np.eye(game.states) if game.is_lq else _orthonormalise(raw)
         features = raw @ projection.T
         self._model = _policy_model(game, priors, projection, features, outputs)
@@ -48,8 +48,8 @@ class NoiseAware:
             new_equations(game, role, prior, features, outputs)
             for role, prior in zip(game.roles, priors)
         ]
-        self._solutions = [new_solution(prior, game.is_lq) for prior in priors]
-        rows = len(game.points) * (2 if game.is_lq else 1 + game.inputs)
+        self._solutions = [new_solution(prior, self._model.mean, game.is_lq) for prior in priors]
+        rows = len(game.nested_points) * (2 if game.is_lq else 1 + game.inputs)
         work = sum(rows * (self._model.mean.size + role.size) ** 2 for role in game.roles)
         self._windows_per_solve = math.ceil(work / _BUDGET)
         self._features, self._trust = features, np.ones(len(features))
@@ -128,11 +128,11 @@ def _policy_model(
         weights = np.array(prior.mean, dtype=float)
         if not is_positive_definite(role.r_matrix(weights[role.r])):
             weights[role.r] = role.r_weights(role.player.r00 * np.eye(role.input_size))
-        mean[role.inputs] = (fit @ game.policy(role, weights, game.points)).T
-        slopes = np.tensordot(fit, policy_slopes(game, role, weights, game.points), 1)
+        mean[role.inputs] = (fit @ game.policy(role, weights, game.nested_points)).T
+        slopes = np.tensordot(fit, policy_slopes(game, role, weights, game.nested_points), 1)
         std[role.inputs] = 3 * np.sqrt(((slopes @ prior.covariance) * slopes).sum(axis=2)).T
     if outputs > game.inputs:  # The model may miss as much as the whole motion.
-        f, g = game.drift_and_input(game.points)
+        f, g = game.drift_and_input(game.nested_points)
         reach = np.abs(features) @ np.hypot(mean, std)[: game.inputs].T
         motion = np.abs(f) + (np.abs(g) @ reach[:, :, None])[:, :, 0]
         std[game.inputs :] = np.outer(motion.mean(axis=0), 1 / np.abs(features).mean(axis=0))
