@@ -130,7 +130,7 @@ def _in_space(sketch: _Sketch, setup: Setup, forecast: Forecast, steps: Indices)
         vectors = setup.file.view.arrow_scale * np.pad(inputs, ((0, 0), (0, 3 - inputs.shape[1])))
         for t in steps[:: max(len(steps) // _ARROWS, 1)]:
             sketch.arrow(f"input {role.name}", mean[t], vectors[t], colour(i + 1))
-    return np.array([-0.3, 0.3, 0.1]) + mean[0]
+    return np.array([mean[0, 0] - 0.3, mean[:, 1].max() + 0.35, mean[:, 2].max()])
 
 
 def _against_time(sketch: _Sketch, setup: Setup, forecast: Forecast, steps: Indices) -> Array:
