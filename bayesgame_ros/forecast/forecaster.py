@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast import certificates
-from bayesgame_ros.forecast.rollouts import Roller, Rollouts
+from bayesgame_ros.forecast.rollouts import Roller, Rollouts, fill_with_normals
 from bayesgame_ros.forecast.statistics import (
     LOWER,
     MAXIMUM,
@@ -164,7 +164,7 @@ class Forecaster:
                 root[:, 0] = posterior.mean
                 normals = np.empty((len(acting) + 1, count))
                 normals[0] = 1
-                self._random.standard_normal(out=normals[1:])
+                fill_with_normals(normals[1:], self._random)
                 draws.append(root @ normals)
         return draws
 
@@ -174,6 +174,7 @@ class Forecaster:
         weights = [np.eye(role.size, 2) for role in game.roles]
         noise = Noise(np.zeros(game.states), *np.ones((2, game.inputs)))
         self._roller.roll(weights, np.zeros(game.states), 1, 0.1, noise=noise)
+        fill_with_normals(np.empty((1, 0)), self._random)
         paths = np.zeros((1, 1, 2), dtype=np.float32)
         largest_deviations(paths, 0, 1, summarise(paths, 2)[MEAN], np.ones((1, 1)))
 

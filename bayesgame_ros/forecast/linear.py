@@ -143,12 +143,16 @@ def _four_terms(left: Array, right: Array, j: int, s: int) -> float:
 
 @lean
 def _multiply(left: Array, right: Array, product: Array) -> None:
+    n = len(left)
     product.fill(0.0)
-    for i in range(len(left)):
-        for k in range(len(left)):
-            for j in range(len(left)):
+    for i in range(n):
+        for j in range(n):
+            for k in range(0, n - 1, 2):
                 for s in range(LANES):
-                    product[i, j, s] += left[i, k, s] * right[k, j, s]
+                    pair = left[i, k, s] * right[k, j, s] + left[i, k + 1, s] * right[k + 1, j, s]
+                    product[i, j, s] += pair
+            for s in range(LANES if n % 2 else 0):
+                product[i, j, s] += left[i, n - 1, s] * right[n - 1, j, s]
 
 
 @lean

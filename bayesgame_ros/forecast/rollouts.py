@@ -232,15 +232,30 @@ def _jitter(values: Array, kept: float, deviation: float, random: np.random.Gene
 
 @lean
 def _record(stepper: Stepper, limit: float, row: Paths, lost: Mask) -> None:
-    x, u = stepper.state, stepper.inputs
-    for j in range(len(x)):
+    n = len(stepper.state)
+    _store(stepper.state, limit, row[:n], lost)
+    _store(stepper.inputs, 1e30, row[n:], lost)
+
+
+@lean
+def _store(values: Array, limit: float, row: Paths, lost: Mask) -> None:
+    """Flags are slow to write, so that is done only if some value is out of bounds."""
+    within = 0
+    for j in range(len(values)):
         for s in range(LANES):
-            row[j, s] = x[j, s]
-            lost[s] |= not abs(x[j, s]) < limit
-    for a in range(len(u)):
+            row[j, s] = values[j, s]
+            within += abs(values[j, s]) < limit
+    for j in range(len(values) if within < values.size else 0):
         for s in range(LANES):
-            row[len(x) + a, s] = u[a, s]
-            lost[s] |= not abs(u[a, s]) < 1e30
+            lost[s] |= not abs(values[j, s]) < limit
+
+
+@lean
+def fill_with_normals(values: Array, random: np.random.Generator) -> None:
+    """The same numbers as NumPy's own loop gives, in little over half its time."""
+    for row in values:
+        for s in range(len(row)):
+            row[s] = random.standard_normal()
 
 
 @compiled
