@@ -132,7 +132,7 @@ def _costs(path: str) -> tuple[list[float], int]:
 
 
 def _logs(folder: Path) -> Iterator[str]:
-    yield header("log", "time, 600 s of log over 60 s", "peak memory |\n|---|---|---")
+    yield header("log", "time, 600 s of log over 60 s", "peak memory")
     for kind, name in (("CSV", "run{}.csv"), ("sqlite3", "sqlite{}"), ("mcap", "mcap{}")):
         figures = []
         for seconds in (60, 600):

@@ -162,6 +162,17 @@ def test_time_jumps_back_under_a_latched_reference_in_a_namespace(graph, reset, 
     graph.until(reached(posteriors, count), 10)
 
 
+def test_an_overload_is_bounded_and_its_losses_are_counted(graph):
+    setup = shipped("lq")
+    graph.start(config="lq", queue_depth=5)
+    messages, publishers = encoded(setup, setup.simulate()), graph.publishers(setup)
+    graph.send(publishers, messages[:8], speed=0.02)
+    graph.send(publishers, messages[8:], speed=1e6)
+    values = graph.status("inputs", lambda status: "/state (silent)" in status.message)[1]
+    assert int(values["/state lost"]) > 0
+    assert int(values["/state received"]) + int(values["/state lost"]) == 1800
+
+
 def test_services_and_a_restart_from_the_checkpoint(graph, tmp_path):
     setup, path = shipped("lq_paper"), tmp_path / "state.npz"
     samples, node = (
