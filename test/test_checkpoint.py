@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import bayesgame_ros as bg
-from support import fed, shipped
+from support import ROOT, fed, shipped
 
 
 @pytest.fixture
@@ -40,6 +40,17 @@ def test_going_on_equals_the_unbroken_run(game, tmp_path):
         assert (one.samples, one.stamp) == (other.samples, other.stamp)
         np.testing.assert_allclose(one.mean, other.mean, rtol=1e-9)
         np.testing.assert_allclose(one.covariance, other.covariance, rtol=1e-7, atol=1e-14)
+
+
+def test_files_stored_in_version_1_still_open():
+    """The files in stored/ are never made anew: later releases must read them as they are."""
+    setup = bg.load_game(ROOT / "test/stored/game_v1.yaml")
+    estimator = setup.estimator()
+    bg.resume(ROOT / "test/stored/checkpoint_v1.npz", estimator)
+    assert estimator.samples == 900
+    resumed = fed(estimator, list(setup.simulate())[900:]).posteriors[0]
+    unbroken = fed(setup.estimator(), setup.simulate()).posteriors[0]
+    assert (np.abs(resumed.mean - unbroken.mean) < 0.5 * unbroken.std).all()
 
 
 def test_it_can_be_the_next_trials_prior(saved):
