@@ -106,10 +106,22 @@ def test_topics_without_stamps_pair_in_step_whatever_their_order_and_pace(order,
     for k in range(300):
         time += gap * random.uniform(0.5, 1.5)
         for stream in order:
-            time += 0.03 * random.uniform(0.5, 1.5) + 3 * (random.random() < 0.01)
+            time += 0.03 * random.uniform(0.5, 1.5) + 3 * (random.random() < 0.05)
             events.append((stream, round(time * MS), float(k)))
     np.testing.assert_array_equal(
         Rig().feed(events, stamped=False).rows, np.c_[:300].repeat(3, axis=1)
+    )
+
+
+@pytest.mark.parametrize("order", [(REFERENCE, STATE, INPUT), (REFERENCE, INPUT, STATE)])
+@pytest.mark.parametrize("place", range(3))
+def test_a_stall_longer_than_the_tolerance_keeps_the_pairs(order, place):
+    events, time = [], 0
+    for k, (turn, stream) in itertools.product(range(200), enumerate(order)):
+        time = max(time + 30_000, 2 * k * MS) + 90 * MS * ((k, turn) == (50, place))
+        events.append((stream, time, float(k)))
+    np.testing.assert_array_equal(
+        Rig().feed(events, stamped=False).rows, np.c_[:200].repeat(3, axis=1)
     )
 
 

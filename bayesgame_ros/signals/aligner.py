@@ -74,10 +74,11 @@ class Aligner:
         buffers, lead = self._buffers, self._buffers[0]
         while lead.times:
             time, gathered = lead.times[0], self._gathered
+            following = lead.times[1] if len(lead.times) > 1 else math.inf
             if not gathered:
                 gathered.append(lead.values[0])
             for buffer in buffers[len(gathered) :]:
-                value = buffer.value_at(time, time < overdue)
+                value = buffer.value_at(time, following, time < overdue)
                 if value is None:
                     return
                 gathered.append(value)

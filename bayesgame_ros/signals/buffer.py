@@ -31,7 +31,7 @@ class Buffer:
         self._stray: tuple[int, Readings] | None = None
         self._next = 0  # The oldest message that has not been paired.
         self._paired_at: int | None = None
-        self._slips = 0.0
+        self._slips, self._period = 0, 0.0
         self._out_of_step = 0
         self._streaming = True
 
@@ -80,21 +80,22 @@ class Buffer:
         del self.times[:count], self.values[:count]
         self._next = max(self._next - count, 0)
 
-    def value_at(self, time: int, waited: bool) -> Readings | None:
-        """Changes nothing unless it answers. `waited` says that the time to wait is over."""
+    def value_at(self, time: int, following: float, waited: bool) -> Readings | None:
+        """`following` is the next sample's time, if known. `waited` says that time is up."""
         times, held = self.times, self.stream.held
         if not times:
             if not waited and self._streaming:
                 return None
             self._streaming = not self.stream.optional
             return [] if self.stream.optional else "silent"
-        if held and not (self._streaming and times[-1] >= time - self._tolerance):
+        recent = self._streaming and times[-1] >= time - self._tolerance
+        if held and not recent and self._paired_at is None:
             return self._last_before(time)
         if not waited and times[0] > time + 2 * self._timeout:
             return None  # This topic may be about to follow a jump back in time.
         if not self._stamped and not self._out_of_step:
             if self._next < len(times):
-                if self._pair_in_order(time):
+                if self._pair_in_order(time, following):
                     return self.values[self._next - 1]
             elif not waited:
                 return None
@@ -104,27 +105,30 @@ class Buffer:
             return self._last_before(time)
         return self._nearest(time)
 
-    def _pair_in_order(self, time: int) -> bool:
+    def _pair_in_order(self, time: int, following: float) -> bool:
         """Topics without stamps that tick together pair first with first, whatever the jitter.
 
-        That ends when the pairs drift apart, as after a loss or at another rate.
+        That ends when the pairs drift apart, as after a loss or at another rate. A stall does not
+        end it, because the topics then still take turns.
         """
         times, k, before = self.times, self._next, self._paired_at
         if before is not None and k:
-            rival = min(
-                abs(times[k] - before), abs(times[max(k - 2, 0)] - before) if k > 1 else math.inf
-            )
-            slipped = _CLEARLY * rival < abs(times[k - 1] - before)
-            self._slips = max(0.0, self._slips + (1 if slipped else -0.25))
-        if self._slips >= _SLIPS or abs(times[k] - time) > self._tolerance:
-            self._slips, self._out_of_step, self._paired_at = 0.0, _IN_STEP, None
+            self._period += (0.05 if self._period else 1) * (time - before - self._period)
+            rival = min(abs(each - before) for each in (times[k], *times[max(k - 2, 0) : k - 1]))
+            slipped = abs(times[k - 1] - before) > max(_CLEARLY * rival, self._period / 2)
+            self._slips = max(0, self._slips + (1 if slipped else -1))
+        overtaken = k + 1 < len(times) and times[k + 1] <= time
+        in_turn = before is not None and before <= times[k] <= following and not overtaken
+        reach = self._timeout if in_turn else self._tolerance
+        if self._slips >= _SLIPS or abs(times[k] - time) > reach:
+            self._slips, self._out_of_step, self._paired_at = 0, _IN_STEP, None
             return False
         self._next, self._paired_at = k + 1, time
         self._prune(k)
         return True
 
     def _last_before(self, time: int) -> Readings:
-        place = bisect_right(self.times, time) - 1
+        place, self._paired_at = bisect_right(self.times, time) - 1, None
         if place < 0:
             return [] if self.stream.optional else "unmatched"
         value, self._next = self.values[place], place + 1
