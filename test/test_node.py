@@ -168,9 +168,12 @@ def test_an_overload_is_bounded_and_its_losses_are_counted(graph):
     messages, publishers = encoded(setup, setup.simulate()), graph.publishers(setup)
     graph.send(publishers, messages[:8], speed=0.02)
     graph.send(publishers, messages[8:], speed=1e6)
-    values = graph.status("inputs", lambda status: "/state (silent)" in status.message)[1]
-    assert int(values["/state lost"]) > 0
-    assert int(values["/state received"]) + int(values["/state lost"]) == 1800
+
+    def accounts_for_all(status):  # DDS may resend the last messages seconds later.
+        counts = (p.value for p in status.values if p.key in ("/state received", "/state lost"))
+        return sum(map(int, counts)) == 1800
+
+    assert int(graph.status("inputs", accounts_for_all)[1]["/state lost"]) > 0
 
 
 def test_services_and_a_restart_from_the_checkpoint(graph, tmp_path):
