@@ -57,12 +57,11 @@ class Aligner:
                 if other.stream.held and other.times and other.times[0] > lead.times[-1]:
                     other.restart()
             self._on_jump()
-        if self._gathered and lead.times[:1] != oldest:
-            self._gathered = []
         if len(buffer.times) > CAPACITY:
             (self.ignored if stream else self.dropped)["overflow"] += CAPACITY // 8
             buffer.discard(CAPACITY // 8)
-            self._gathered = self._gathered if stream else []
+        if self._gathered and lead.times[:1] != oldest:
+            self._gathered = []
         if lead.times:
             self._emit(lead.times[-1] - self._timeout)
 
