@@ -17,14 +17,17 @@ _PUBLIC = {
     "forecast.certificates": "rollouts_needed violation_bound",
     "forecast.forecaster": "Forecast Forecaster ForecastOptions",
     "game.bases": "FormulaBasis Legendre Polynomial Quadratic Radial",
-    "game.dynamics": "FormulaDynamics PythonDynamics linear_dynamics",
+    "game.dynamics": "FormulaDynamics KnownInput PythonDynamics linear_dynamics",
     "game.equilibrium": "Equilibrium solve_game solve_riccati",
+    "game.habits": "Habits",
     "game.model": "Cost Game Player",
     "game.sample": "Sample",
-    "game.simulation": "Disturbance Episode simulate",
+    "game.simulation": "Disturbance Episode Waves simulate",
     "inference.conjugate": "regressor",
     "inference.estimator": "Estimator EstimatorOptions OutsideDomainWarning",
-    "inference.posterior": "Posterior Snapshot gain policy state_cost value_function",
+    "inference.posterior": (
+        "HabitEstimates Posterior Snapshot gain policy state_cost value_function"
+    ),
     "inference.priors": "Belief Prior monte_carlo_priors",
 }
 _MODULES = {name: module for module, names in _PUBLIC.items() for name in names.split()}

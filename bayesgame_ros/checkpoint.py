@@ -1,7 +1,6 @@
 """Checkpoints: NumPy .npz archives, written atomically and read without pickle.
 
-Format 1 holds `header` (JSON: format, game, settings, players, samples, stamp), `mean.<i>` and
-`covariance.<i>` for each player, and the estimator's arrays as `memory.<name>`.
+docs/checkpoints.md describes the format.
 """
 
 import json
@@ -14,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.estimator import Estimator
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import frozen, is_positive_definite
 
-FORMAT = 1
+FORMAT = 2
 _MAX_BYTES = 2**30
 
 Contents = dict[str, np.ndarray]
@@ -70,8 +70,10 @@ def resume(path: str | Path, estimator: Estimator) -> None:
     header, contents, _ = _open(Path(path), estimator.game)
     try:
         for key, value in _settings(estimator).items():
-            if header["settings"].get(key) != value:
-                raise InputError(f"it was saved with {key} = {header['settings'].get(key)}")
+            # Format 1 knew no habits or disturbances, and goes on under any.
+            saved = header["settings"].get(key, value if header["format"] == 1 else None)
+            if saved != value:
+                raise InputError(f"it was saved with {key} = {saved}")
         estimator.restore({name.removeprefix("memory."): a for name, a in contents.items()})
     except InputError as error:
         raise InputError(
@@ -84,7 +86,13 @@ def _settings(estimator: Estimator) -> dict[str, Any]:
     """The options that give the estimator's arrays their meaning."""
     options, game = estimator.options, estimator.game
     settings = {key: getattr(options, key) for key in ("method", "derivative", "window")}
+    for role in game.roles:
+        habits = options.habits.get(role.name, Habits()).arrays(role.name, role.input_size)
+        for habit, given in habits._asdict().items():
+            stated = "auto" if np.isnan(given).any() else str(given.tolist())
+            settings[f"players.{role.name}.{habit}"] = stated
     return settings | {
+        "disturbances": [each.name for each in game.disturbances],
         "forgetting_time": options.forgetting_time,
         "unmeasured": sorted(options.unmeasured),
         "domain": None if game.is_lq else game.domain.tolist(),

@@ -21,30 +21,47 @@ NANOSECONDS = 1_000_000_000
 
 # Numba's cache misses a change to a callee in another file, so its names carry a digest of all.
 _TEXTS = (file.read_bytes() for file in sorted(Path(__file__).parent.glob("**/*.py")))
-_SOURCES = f"{zlib.crc32(b''.join(t for t in _TEXTS if re.search(b'@(comp|lean|intr)', t))):x}"
+_SOURCES = f"{zlib.crc32(b''.join(t for t in _TEXTS if re.search(b'@(comp|lean|inner)', t))):x}"
+
+
+def _jit(function: _Function, allocates: bool, entry: bool) -> _Function:
+    function.__qualname__ += f"_{_SOURCES}"
+    options = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
+    options |= {"cache": entry, "no_cpython_wrapper": not entry, "no_cfunc_wrapper": True}
+    return cast(_Function, numba.njit(_nrt=allocates, **options)(function))
 
 
 def compiled(function: _Function, allocates: bool = True) -> _Function:
     """Compile with Numba: cached on disk, without the GIL, and with NaN kept meaningful."""
-    function.__qualname__ += f"_{_SOURCES}"
-    arithmetic = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
-    return cast(
-        _Function, numba.njit(cache=True, nogil=True, _nrt=allocates, **arithmetic)(function)
-    )
+    return _jit(function, allocates, entry=True)
 
 
 def lean(function: _Function) -> _Function:
     """The same for a function that makes no array: it skips the atomic counting of each view."""
-    return compiled(function, allocates=False)
+    return _jit(function, allocates=False, entry=True)
 
 
-def bind(function: Any, *arguments: Any) -> Callable[[float], int]:
-    """A compiled function with all but a last, float argument given.
+def inner(function: _Function) -> _Function:
+    """`compiled`, for a function that only compiled code may call. It compiles in half the time."""
+    return _jit(function, allocates=True, entry=False)
+
+
+def inner_lean(function: _Function) -> _Function:
+    return _jit(function, allocates=False, entry=False)
+
+
+def bind(function: Any, *arguments: Any, then: tuple[Any, ...] = ()) -> Callable[..., Any]:
+    """A compiled function with its first arguments given. `then` holds examples of the others.
 
     Numba would work out the types of the arguments at each call, which takes longer than an update.
     """
-    entry = function.compile(tuple(map(numba.typeof, (*arguments, 0.0))))
+    entry = function.compile(tuple(map(numba.typeof, (*arguments, *then))))
     return partial(entry, *arguments)
+
+
+def records(names: str, count: int = 1) -> np.ndarray:
+    """Zeroed records of named numbers, which compiled code can change in place."""
+    return np.zeros(count, dtype=[(name, "f8") for name in names.split()])
 
 
 def aligned_zeros(*shape: int) -> Array:
@@ -116,6 +133,35 @@ def solve(factor: Array, vector: Array) -> None:
         vector[i] = value
         for k in range(i):
             vector[k] -= factor[i, k] * value
+
+
+@compiled
+def inverse(factor: Array, result: Array) -> None:
+    """Overwrite `result` with (L Lᵀ)⁻¹."""
+    columns = np.zeros(result.shape)
+    for a in range(len(result)):
+        columns[a, a] = 1.0
+        whiten(factor, columns[a])
+        for b in range(a + 1):
+            result[a, b] = result[b, a] = dot(columns[a], columns[b])
+
+
+@lean
+def quadratic(matrix: Array, vector: Array) -> float:
+    """vᵀ M v, over the leading block of M that v reaches."""
+    total = 0.0
+    for a in range(len(vector)):
+        along = 0.0
+        for b in range(len(vector)):
+            along += matrix[a, b] * vector[b]
+        total += vector[a] * along
+    return total
+
+
+@lean
+def add_scaled(target: Array, factor: float, source: Array) -> None:
+    for i in range(len(target)):
+        target[i] += factor * source[i]
 
 
 @lean

@@ -25,6 +25,7 @@ def saved(tmp_path):
         ["lq"],
         ["lq_paper"],
         ["nonlinear"],
+        ["person", "simulation.episodes.0.duration=10", "players.human.limits=[-0.3, 0.5]"],
         ["lq", "estimator.forgetting_time=2", "signals.unmeasured=player1"],
     ],
     ids=str,
@@ -51,6 +52,47 @@ def test_files_stored_in_version_1_still_open():
     resumed = fed(estimator, list(setup.simulate())[900:]).posteriors[0]
     unbroken = fed(setup.estimator(), setup.simulate()).posteriors[0]
     assert (np.abs(resumed.mean - unbroken.mean) < 0.5 * unbroken.std).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "game", "stored"),
+    [
+        ("v1", ["lq"], 900),
+        ("v1_paper", ["lq_paper"], 500),
+        (
+            "v1_nonlinear",
+            ["nonlinear", "estimator.forgetting_time=20", "estimator.derivative=difference"],
+            500,
+        ),
+        ("v2", ["person", "players.robot.delay=0"], 2000),
+    ],
+)
+def test_stored_files_resume_with_their_posterior_whole(name, game, stored, tmp_path):
+    setup, path = shipped(*game), ROOT / f"test/stored/checkpoint_{name}.npz"
+    samples, estimator, file = list(setup.simulate()), setup.estimator(), np.load(path)
+    bg.resume(path, estimator)
+    bg.save_checkpoint(tmp_path / "again.npz", estimator)
+    bg.resume(tmp_path / "again.npz", estimator := setup.estimator())
+    assert estimator.samples == stored
+    for i, posterior in enumerate(estimator.posteriors):
+        np.testing.assert_array_equal(posterior.mean, file[f"mean.{i}"])
+        np.testing.assert_allclose(posterior.covariance, file[f"covariance.{i}"], rtol=1e-12)
+    cost, before = setup.game.roles[0].cost, estimator.posteriors[0]
+    after = fed(estimator, samples[stored : stored + 30]).posteriors[0]
+    assert (np.abs(after.mean - before.mean) < before.std)[cost].all()
+    assert (after.std < 1.5 * before.std)[cost].all()
+    last = fed(estimator, samples[stored + 30 :]).posteriors[0]
+    unbroken = fed(setup.estimator(), samples).posteriors[0]
+    assert (np.abs(last.mean - unbroken.mean) < np.hypot(last.std, unbroken.std))[cost].all()
+
+
+def test_a_warning_of_format_1_stays_with_its_posterior(tmp_path):
+    contents = dict(np.load(ROOT / "test/stored/checkpoint_v1.npz"))
+    contents["memory.policies.variances"][:2, 0] = 0.5, 3
+    np.savez(tmp_path / "misfit.npz", **contents)
+    estimator = shipped("lq").estimator()
+    bg.resume(tmp_path / "misfit.npz", estimator)
+    assert "does not explain the behaviour of player1" in estimator.warnings()["player1"][0]
 
 
 def test_it_can_be_the_next_trials_prior(saved):
@@ -82,6 +124,8 @@ def test_a_damaged_one_is_refused_and_left_intact(saved, damage):
         (["planar"], "another game"),
         (["lq", "dynamics.A.0.0=0.1"], "another game"),
         (["lq_paper"], "method = noise_aware"),
+        (["lq", "players.player1.delay=0.1"], "players.player1.delay = auto"),
+        (["lq", "disturbances.wind.B=[[1], [0], [0], [0]]"], r"disturbances = \[\]"),
     ],
 )
 def test_one_that_does_not_fit_is_refused(saved, game, said):
@@ -91,7 +135,7 @@ def test_one_that_does_not_fit_is_refused(saved, game, said):
 
 def test_a_newer_format_and_pickles_are_refused(saved):
     contents = dict(np.load(saved))
-    newer = json.dumps(json.loads(str(contents["header"])) | {"format": 2})
+    newer = json.dumps(json.loads(str(contents["header"])) | {"format": 3})
     for change, said in (
         ({"header": newer}, "newer release"),
         ({"extra": np.array([{}])}, "damaged"),

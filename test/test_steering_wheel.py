@@ -40,9 +40,11 @@ def test_letting_go_shows_within_three_seconds(shared, summary_of):
     assert costs(summary, "human")["Q[0,0]"] < 3
 
 
-def test_a_real_person_is_warned_about(shared, summary_of):
+def test_doubt_about_a_real_person_reaches_the_robot(shared, summary_of):
     summary = summary_of(shared / "steering_wheel/person.csv", "steering_wheel_sensorless")
-    said = " ".join(summary["players"]["human"]["warnings"])
+    human, robot = summary["players"].values()
     assert summary["duration"] > 32
-    assert "does not explain" in said
-    assert "probably not valid" in said
+    assert human["habits"]["delay"]["mean"] > 0.1
+    assert "probing input" in " ".join(human["warnings"])
+    assert "inferred against the policy of human" in " ".join(robot["warnings"])
+    assert costs(summary, "robot")["Q[1,1]"] > 0

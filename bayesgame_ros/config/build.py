@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesgame_ros.config import shapes
+from bayesgame_ros.config import shapes, simulation_builder
 from bayesgame_ros.config.game_builder import (
     build_game,
+    given_habits,
     read_priors,
+    signal_names,
     solve_priors,
     state_quantities,
 )
@@ -28,12 +30,10 @@ from bayesgame_ros.config.yaml_reader import parse_yaml, read_yaml
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast.forecaster import Forecaster, ForecastOptions, count_rollouts
 from bayesgame_ros.game.equilibrium import Equilibrium, solve_game
-from bayesgame_ros.game.model import Cost
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.game.simulation import Disturbance, Episode, simulate
-from bayesgame_ros.inference.estimator import Estimator, EstimatorOptions
+from bayesgame_ros.game.simulation import simulate
+from bayesgame_ros.inference.estimator import Estimator, EstimatorOptions, check_options
 from bayesgame_ros.inference.priors import Belief, Prior
-from bayesgame_ros.numerics import Array
 from bayesgame_ros.resources import find_game_file
 
 _ANY_PRIOR = PriorSection(mean=[0], covariance=[[1]])
@@ -64,8 +64,12 @@ class Setup:
         """The states, then all inputs."""
         self.mapping = build_mapping(file, self.game, self.quantities)
         self.estimator_options = self._estimator_options()
-        self.true_costs, self.episodes = self._true_costs(), self._episodes()
-        self.disturbance = self._disturbance()
+        self.true_costs = simulation_builder.true_costs(file, self.game)
+        self.true_habits = simulation_builder.true_habits(file, self.game)
+        self.episodes = simulation_builder.episodes(file, self.game)
+        self.disturbance = simulation_builder.noise(file, self.game)
+        simulation_builder.waves(file, self.game, seed=0)
+        self._check_topic_rates()
         self.forecast_options = self.forecast_options_for(file.forecast)
         states = self.quantities[: self.game.states]
         self.positions = [_index(states, name, "view.positions") for name in file.view.positions]
@@ -117,8 +121,9 @@ class Setup:
         if not self.episodes:
             raise InputError("simulation.episodes is empty; add one with a duration and a start")
         rate, solved = self.file.simulation.rate, self.simulated
+        world = self.true_habits, simulation_builder.waves(self.file, self.game, seed)
         return simulate(
-            solved.game, solved.truth.weights, self.episodes, rate, self.disturbance, seed
+            solved.game, solved.truth.weights, self.episodes, rate, self.disturbance, seed, *world
         )
 
     def forecast_options_for(self, section: ForecastSection) -> ForecastOptions:
@@ -147,62 +152,32 @@ class Setup:
         for i, role in enumerate(self.game.roles):
             numbered = [Quantity(name=f"u{i + 1}_{k}") for k in range(role.input_size)]
             quantities += self.file.players[role.name].inputs or numbered
-        names = [quantity.name for quantity in quantities]
+        inputs = [quantity.name for quantity in quantities[self.game.states :]]
+        names = signal_names(self.file, self.game) + inputs
         for name in names:
             if names.count(name) > 1:
-                raise InputError(f"two states or inputs are named '{name}'; rename one")
+                raise InputError(
+                    f"two states, inputs or disturbances are named '{name}'; rename one"
+                )
         return quantities
 
     def _estimator_options(self) -> EstimatorOptions:
         section, noise = self.file.estimator, {}
-        if section.method == "paper" and section.forgetting_time:
-            raise InputError("estimator.forgetting_time needs estimator.method: noise_aware")
         for role in self.game.roles:
             if rows := self.file.players[role.name].noise_covariance:
                 key = f"players.{role.name}.noise_covariance"
                 noise[role.name] = shapes.positive_definite(rows, 1 + role.input_size, key)
         plain = section.model_dump(exclude={"prior_draws", "prior_seed"})
-        return EstimatorOptions(
-            **plain, unmeasured=tuple(self.file.signals.unmeasured), noise=noise
-        )
+        habits = {role.name: given_habits(self.file, role) for role in self.game.roles}
+        unmeasured = tuple(self.file.signals.unmeasured)
+        options = EstimatorOptions(**plain, unmeasured=unmeasured, noise=noise, habits=habits)
+        check_options(self.game, options)
+        return options
 
-    def _true_costs(self) -> list[Cost] | None:
-        costs = []
-        for role in self.game.roles:
-            if cost := self.file.players[role.name].true_cost:
-                key = f"players.{role.name}.true_cost"
-                rows = cost.R or [[role.player.r00]]
-                r = shapes.positive_definite(rows, role.input_size, f"{key}.R")
-                if not role.player.full_r and np.triu(r, 1).any():
-                    raise InputError(f"{key}.R is not diagonal; set full_r: true for this player")
-                costs.append(Cost(shapes.vector(cost.Q, len(role.names[role.q]), f"{key}.Q"), r))
-        return costs if len(costs) == len(self.game.roles) else None
-
-    def _episodes(self) -> list[Episode]:
-        def state(values: list[float] | None, key: str) -> Array | None:
-            key = f"simulation.episodes{key}"
-            return None if values is None else shapes.vector(values, self.game.states, key)
-
-        return [
-            Episode(
-                e.duration,
-                state(e.reference, f"[{k}].reference"),
-                state(e.start, f"[{k}].start"),
-                e.pause,
-            )
-            for k, e in enumerate(self.file.simulation.episodes)
-        ]
-
-    def _disturbance(self) -> Disturbance:
-        section, n, m = self.file.simulation, self.game.states, self.game.inputs
+    def _check_topic_rates(self) -> None:
         topics = [stream.topic for stream in self.mapping.streams]
-        for topic in section.topic_rates.keys() - topics:
+        for topic in self.file.simulation.topic_rates.keys() - topics:
             raise InputError(f"simulation.topic_rates: '{topic}' is not one of {', '.join(topics)}")
-        return Disturbance(
-            shapes.vector(section.state_noise, n, "simulation.state_noise", spread=True),
-            shapes.vector(section.input_noise, m, "simulation.input_noise", spread=True),
-            shapes.vector(section.motor_noise, m, "simulation.motor_noise", spread=True),
-        )
 
 
 def _index(quantities: list[Quantity], name: str, key: str) -> int:

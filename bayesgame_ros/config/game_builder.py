@@ -7,10 +7,17 @@ import numpy as np
 
 from bayesgame_ros.checkpoint import read_checkpoint
 from bayesgame_ros.config import shapes
-from bayesgame_ros.config.schema import BasisSection, GameFile, PriorSection, Quantity
+from bayesgame_ros.config.schema import (
+    BasisSection,
+    DisturbanceSection,
+    GameFile,
+    PriorSection,
+    Quantity,
+)
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game import bases, formulas
-from bayesgame_ros.game.dynamics import FormulaDynamics
+from bayesgame_ros.game.dynamics import FormulaDynamics, KnownInput
+from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import MAX_STATES, Game, Player, Role
 from bayesgame_ros.inference.priors import Belief, Prior, monte_carlo_priors
 
@@ -47,18 +54,40 @@ def build_game(file: GameFile) -> Game:
             formulas.parse(formula, known, f"dynamics.f[{j}]")
     players, matrices = [], []
     for name, section in file.players.items():
-        key, rows = f"players.{name}", section.B or section.g
-        if not rows or (section.B and section.g):
-            raise InputError(f"{key} needs either the matrix B or the formulas g")
-        letter, allowed = ("B", file.constants) if section.B else ("g", known)
-        _check_formulas(rows, n, len(section.inputs or rows[0]), allowed, f"{key}.{letter}")
-        matrices.append(rows)
+        key = f"players.{name}"
+        matrices.append(_input_matrix(section, n, file.constants, known, key))
         value = _basis(section.value_basis, file, names, f"{key}.value_basis")
         cost = _basis(section.cost_basis, file, names, f"{key}.cost_basis")
         players.append(Player(name, value, cost, section.full_r, section.r00))
     angles = [j for j, state in enumerate(states) if state.angle]
     dynamics = FormulaDynamics(f, matrices, file.constants, names)
-    return Game(dynamics, players, file.domain, angles, file.dynamics.acts_on)
+    disturbances = [
+        KnownInput(name, _input_matrix(section, n, file.constants, known, f"disturbances.{name}"))
+        for name, section in file.disturbances.items()
+    ]
+    return Game(dynamics, players, file.domain, angles, file.dynamics.acts_on, disturbances)
+
+
+def disturbance_quantities(file: GameFile, disturbance: KnownInput) -> list[Quantity]:
+    """By default one is named like its disturbance, and several are numbered."""
+    name, size = disturbance.name, disturbance.size
+    numbered = [Quantity(name=name if size == 1 else f"{name}_{k}") for k in range(size)]
+    return file.disturbances[name].inputs or numbered
+
+
+def signal_names(file: GameFile, game: Game) -> list[str]:
+    """Of the states, and then of the disturbances."""
+    known = [each for d in game.disturbances for each in disturbance_quantities(file, d)]
+    return [quantity.name for quantity in state_quantities(file) + known]
+
+
+def given_habits(file: GameFile, role: Role) -> Habits:
+    section = file.players[role.name]
+    limits = None
+    if section.limits is not None:  # An open end is null, which NumPy reads as NaN.
+        ends = np.array(section.limits, dtype=float)
+        limits = np.where(np.isnan(ends), [-np.inf, np.inf], ends).tolist()
+    return Habits(section.delay, section.feedforward, section.offset, limits)
 
 
 def read_priors(file: GameFile, game: Game, folder: Path) -> list[Prior | Belief]:
@@ -105,6 +134,21 @@ def _read_prior(section: PriorSection, game: Game, role: Role, folder: Path) -> 
                 ]
             )
     return Belief(*np.hstack(parts))
+
+
+def _input_matrix(
+    section: DisturbanceSection,
+    states: int,
+    constants: Collection[str],
+    known: Collection[str],
+    key: str,
+) -> list[list[str]]:
+    rows = section.B or section.g
+    if not rows or (section.B and section.g):
+        raise InputError(f"{key} needs either the matrix B or the formulas g")
+    letter, allowed = ("B", constants) if section.B else ("g", known)
+    _check_formulas(rows, states, len(section.inputs or rows[0]), allowed, f"{key}.{letter}")
+    return rows
 
 
 def _check_formulas(

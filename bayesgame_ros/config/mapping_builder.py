@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from bayesgame_ros.config import shapes
+from bayesgame_ros.config.game_builder import disturbance_quantities
 from bayesgame_ros.config.schema import GameFile, Quantity, SourceSection
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.model import Game
@@ -21,6 +22,10 @@ def topic_token(name: str) -> str:
 
 def posterior_topic(estimator: str, player: str) -> str:
     return f"{estimator}/posterior/{topic_token(player)}"
+
+
+def habits_topic(estimator: str, player: str) -> str:
+    return f"{estimator}/habits/{topic_token(player)}"
 
 
 def build_mapping(file: GameFile, game: Game, quantities: Sequence[Quantity]) -> SignalMap:
@@ -49,8 +54,28 @@ def build_mapping(file: GameFile, game: Game, quantities: Sequence[Quantity]) ->
         rates = [Quantity(name=state.name) for state in states]
         start = 2 * n + game.inputs
         channels += _channels(signals.derivative, "derivative", start, rates, "derivative", "d_")
+    channels += _disturbance_channels(file, game, channels)
     measured = [None if r.name in signals.unmeasured else r.inputs for r in game.roles]
     return SignalMap(channels, n, game.inputs, measured, signals.tolerance, signals.timeout)
+
+
+def _disturbance_channels(file: GameFile, game: Game, others: Sequence[Channel]) -> list[Channel]:
+    for name in file.signals.disturbances.keys() - file.disturbances.keys():
+        raise InputError(f"signals.disturbances: '{name}' is not declared under disturbances")
+    channels: list[Channel] = []
+    for each in game.disturbances:
+        sources = file.signals.disturbances.get(each.name, [SourceSection()])
+        start, key = 3 * game.states + game.inputs + len(channels), f"disturbances.{each.name}"
+        quantities = disturbance_quantities(file, each)
+        own = _channels(sources, key, start, quantities, topic_token(each.name), "")
+        read = {(channel.topic, channel.field) for channel in (*others, *channels)}
+        if (own[0].topic, own[0].field) in read:
+            raise InputError(
+                f"{key} would be read from the topic '{own[0].topic}', as another signal is; "
+                f"rename it, or give signals.{key}.topic"
+            )
+        channels += own
+    return channels
 
 
 def _channels(

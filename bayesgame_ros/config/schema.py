@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast.forecaster import ForecastOptions
+from bayesgame_ros.game.habits import LONGEST_DELAY
 from bayesgame_ros.inference.estimator import EstimatorOptions
 
 VERSION = 1
@@ -36,6 +37,10 @@ def _rows(value: Any) -> Any:
     return value if value and isinstance(value[0], list) else [value]
 
 
+def _auto(value: Any) -> Any:
+    return None if isinstance(value, str) and value.strip().lower() == "auto" else value
+
+
 Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 Numbers = Annotated[list[Number], BeforeValidator(_listed)]
@@ -43,6 +48,8 @@ Deviations = Annotated[list[Annotated[Number, Field(ge=0)]], BeforeValidator(_li
 Square = Annotated[list[list[Number]], BeforeValidator(_rows)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 Names = Annotated[list[Name], BeforeValidator(_listed)]
+Delay = Annotated[Number, Field(ge=0, le=LONGEST_DELAY)]
+Limits = Annotated[list[tuple[Number | None, Number | None]], BeforeValidator(_rows)]
 
 
 class Section(pydantic.BaseModel):
@@ -111,17 +118,31 @@ class PolicySection(Section):
 BasisKey = Annotated[BasisSection, BeforeValidator(_shorthand("kind"))]
 
 
-class PlayerSection(Section):
+class TrueHabitsSection(Section):
+    delay: Delay | None = None
+    feedforward: Numbers | None = None
+    offset: Numbers | None = None
+
+
+class DisturbanceSection(Section):
     B: list[list[str]] | None = None
     g: list[list[str]] | None = None
     inputs: Quantities | None = None
+
+
+class PlayerSection(DisturbanceSection):
     value_basis: BasisKey = BasisSection(kind="quadratic")
     cost_basis: BasisKey = BasisSection(kind="diagonal")
     full_r: bool = False
     r00: Positive = 1.0
     prior: PriorSection
     noise_covariance: Square | None = None
+    delay: Annotated[Delay | None, BeforeValidator(_auto)] = None
+    feedforward: Annotated[Numbers | None, BeforeValidator(_auto)] = None
+    offset: Annotated[Numbers | None, BeforeValidator(_auto)] = None
+    limits: Limits | None = None
     true_cost: CostSection | None = None
+    true_habits: TrueHabitsSection = TrueHabitsSection()
     policy: Annotated[PolicySection, BeforeValidator(_shorthand("source"))] = PolicySection()
 
 
@@ -164,6 +185,7 @@ class SignalsSection(Section):
     reference: Signal | None = None
     derivative: Signal | None = None
     inputs: dict[Name, Signal] = {}
+    disturbances: dict[Name, Signal] = {}
     unmeasured: Names = []
     tolerance: Positive = 0.05
     timeout: Positive = 0.5
@@ -223,12 +245,20 @@ class EpisodeSection(Section):
     pause: Annotated[Number, Field(ge=0)] = 0.0
 
 
+class WaveSection(Section):
+    frequencies: Annotated[list[Positive], BeforeValidator(_listed), Field(max_length=200)] = []
+    amplitudes: Numbers = []
+    rate_of: Name | None = None
+
+
 class SimulationSection(Section):
     rate: Annotated[Positive, Field(le=100_000)] = 100.0
     episodes: list[EpisodeSection] = []
     state_noise: Deviations = [0.0]
     input_noise: Deviations = [0.0]
     motor_noise: Deviations = [0.0]
+    motor_noise_time: Deviations = [0.0]
+    waves: dict[Name, WaveSection] = {}
     value_basis: BasisKey | None = None
     topic_rates: dict[Name, Positive] = {}
 
@@ -247,6 +277,7 @@ class GameFile(Section):
     dynamics: DynamicsSection
     domain: list[tuple[Number, Number]] | None = None
     players: Annotated[dict[Name, PlayerSection], Field(min_length=1, max_length=16)]
+    disturbances: Annotated[dict[Name, DisturbanceSection], Field(max_length=16)] = {}
     estimator: EstimatorSection = EstimatorSection()
     signals: SignalsSection = SignalsSection()
     forecast: ForecastSection = ForecastSection()

@@ -55,6 +55,23 @@ class FormulaDynamics:
         return [formulas.to_expression(str(entry), values, where) for entry, where in entries]
 
 
+@dataclass(frozen=True)
+class KnownInput:
+    """A measured input that no player chooses, such as a probing torque. It adds g(x) w to ẋ."""
+
+    name: str
+    g: Sequence[Sequence[str | float]]
+    """One row per state. Formulas may use the names of a FormulaDynamics."""
+
+    @property
+    def size(self) -> int:
+        return len(self.g[0])
+
+    def expressions(self, values: Mapping[str, Any], row: int) -> list[Any]:
+        where = f"disturbances.{self.name}: g[{row}]"
+        return [formulas.to_expression(str(entry), values, where) for entry in self.g[row]]
+
+
 def linear_dynamics(a: ArrayLike, b: Sequence[ArrayLike]) -> FormulaDynamics:
     """ẋ = A x + Σ B_i u_i."""
     matrix = np.asarray(a, dtype=float)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.game.kernels import LANES, call
-from bayesgame_ros.numerics import Array, Indices, compiled, lean
+from bayesgame_ros.numerics import Array, Indices, cholesky, compiled, lean, solve
 
 # Columns of Layout.players.
 VALUES, COSTS, WEIGHTS, INPUTS, FIRST_INPUT, FIRST_ENTRY, END_ENTRY, FULL_R = range(8)
@@ -26,6 +26,14 @@ class Layout(NamedTuple):
     players: Indices
     entries: Indices
     """(feature, state) of each ∂φ/∂x that is not zero, player after player."""
+    work: Array
+
+
+class DisturbanceLayout(NamedTuple):
+    """The kernel writes the rows of the disturbances' g after the state in `work`."""
+
+    size: int
+    kernel: int
     work: Array
 
 
@@ -72,3 +80,59 @@ def model_derivative(work: Array, states: int, inputs: Array, j: int) -> float:
     for k in range(len(inputs)):
         total += work[2 * states + j * len(inputs) + k, 0] * inputs[k]
     return float(total)
+
+
+@lean
+def add_disturbances(
+    layout: DisturbanceLayout, state: Array, values: Array, sign: float, derivative: Array
+) -> None:
+    """Add ± g(x) w to a derivative."""
+    if not layout.size:
+        return
+    n = len(derivative)
+    for j in range(n):
+        layout.work[j, 0] = state[j]
+    run_kernel(layout.kernel, layout.work, n, n, 1)
+    for j in range(n):
+        for k in range(layout.size):
+            derivative[j] += sign * layout.work[n + j * layout.size + k, 0] * values[k]
+
+
+@lean
+def explain(layout: Layout, inputs: Indices, motion: Array, scratch: Array) -> bool:
+    """The least-squares u of g u = motion at the loaded state, over these columns of g.
+
+    `scratch` is (inputs + 1, inputs), and u is left in its last row. False if u is not unique.
+    """
+    n, count = layout.states, len(inputs)
+    normal, solution = scratch[:count], scratch[count]
+    scratch.fill(0.0)
+    for j in range(n):
+        g = layout.work[2 * n + j * layout.inputs :, 0]
+        for a in range(count):
+            solution[a] += g[inputs[a]] * motion[j]
+            for b in range(count):
+                normal[a, b] += g[inputs[a]] * g[inputs[b]]
+    if not cholesky(normal):
+        return False
+    solve(normal, solution)
+    return True
+
+
+@compiled
+def find_need(layout: Layout, place: Array, rate: Array, need: Array) -> None:
+    """For each player, the inputs with which it alone would follow a reference at this rate.
+
+    `place` is where f and g are taken: the reference, or zero if they act on the error.
+    """
+    n = layout.states
+    load_state(layout, place)
+    motion = np.empty(n)
+    for j in range(n):
+        motion[j] = rate[j] - layout.work[n + j, 0]
+    for player in layout.players:
+        first, count = player[FIRST_INPUT], player[INPUTS]
+        scratch = np.empty((count + 1, count))
+        unique = explain(layout, np.arange(first, first + count), motion, scratch)
+        for a in range(count):
+            need[first + a] = scratch[count, a] if unique and abs(scratch[count, a]) < 1e30 else 0.0

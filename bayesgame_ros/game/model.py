@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.game import formulas
 from bayesgame_ros.game.bases import Basis, Quadratic
-from bayesgame_ros.game.dynamics import FormulaDynamics, PythonDynamics
+from bayesgame_ros.game.dynamics import FormulaDynamics, KnownInput, PythonDynamics
 from bayesgame_ros.game.kernels import LANES, Kernel, callback_kernel, compile_kernel
-from bayesgame_ros.game.layout import Layout, evaluate
-from bayesgame_ros.numerics import Array, aligned_zeros
+from bayesgame_ros.game.layout import DisturbanceLayout, Layout, evaluate
+from bayesgame_ros.numerics import Array, Mask, aligned_zeros
 
 MAX_STATES = 32
 MAX_INPUTS = 32
@@ -63,6 +64,15 @@ class Role:
             *player.cost_basis.names(self._states, "Q"),
             *self._r_basis.names(self.input_size, "R")[1:],
         )
+
+    @cached_property
+    def squares(self) -> Mask:
+        """Which weights multiply a square in a quadratic Q or in R, and so cannot be negative."""
+        squares = np.zeros(self.size, dtype=bool)
+        if isinstance(basis := self.player.cost_basis, Quadratic):
+            squares[self.q] = [a == b for a, b in basis.entries(self._states)]
+        squares[self.r] = [a == b for a, b in self.r_entries[1:]]
+        return squares
 
     def check_size(self, limit: int) -> None:
         if self.size > limit:
@@ -139,6 +149,7 @@ class Game:
     `domain` is (states, 2): the range of the error in which the game is played; only LQ games can
     do without. `angles` lists the states that wrap. `acts_on` says whether the real plant's f and g
     depend on the "error" or on the "state"; it matters where measured motion meets the model.
+    `disturbances` move the plant too, but have no part in the game: nobody plans for them.
     """
 
     def __init__(
@@ -148,6 +159,7 @@ class Game:
         domain: ArrayLike | None = None,
         angles: Sequence[int] = (),
         acts_on: str = "error",
+        disturbances: Sequence[KnownInput] = (),
     ) -> None:
         self.dynamics, self.states, self.acts_on = dynamics, dynamics.states, acts_on
         sizes = _input_sizes(dynamics)
@@ -171,6 +183,9 @@ class Game:
             self._kernel = compile_kernel(dynamics, self.states, dynamics.expressions)
         else:
             self._kernel = callback_kernel(dynamics, self.inputs)
+        self.disturbances = tuple(disturbances)
+        self._disturbance_kernel = self._compile_disturbances() if disturbances else None
+        self.disturbance_size = sum(each.size for each in disturbances)
         self.matrices = self._find_matrices()
         """(A, [B_1 ... B_N]) if the dynamics are linear, however they were given."""
         self.is_lq = self.matrices is not None and all(
@@ -283,6 +298,32 @@ class Game:
             row = slope_row + role.value.stop + n
         tables = np.array(table, dtype=np.int64), np.array(entries, dtype=np.int64)
         return Layout(n, self.inputs, self._kernel.address, *tables, aligned_zeros(row, LANES))
+
+    def disturbance_layout(self) -> DisturbanceLayout:
+        """The same for the disturbances."""
+        kernel, size = self._disturbance_kernel, self.disturbance_size
+        work = aligned_zeros(self.states * (1 + size), LANES)
+        return DisturbanceLayout(size, kernel.address if kernel else 0, work)
+
+    def _compile_disturbances(self) -> Kernel:
+        for each in self.disturbances:
+            widths = {len(row) for row in each.g}
+            if len(each.g) != self.states or len(widths) != 1 or 0 in widths:
+                raise InputError(
+                    f"disturbances.{each.name} needs {self.states} rows of equal length"
+                )
+        if sum(each.size for each in self.disturbances) > MAX_INPUTS:
+            raise InputError(f"a game has at most {MAX_INPUTS} disturbances; join some of them")
+        written = isinstance(self.dynamics, FormulaDynamics) and self.dynamics
+        names, constants = (written.state_names, written.constants) if written else ((), {})
+
+        def entries(x: Sequence[Any]) -> list[Any]:
+            values = formulas.scope(x, names, constants)
+            rows = (d.expressions(values, j) for j in range(len(x)) for d in self.disturbances)
+            return [entry for row in rows for entry in row]
+
+        matrices = [[[str(entry) for entry in row] for row in d.g] for d in self.disturbances]
+        return compile_kernel(("disturbances", matrices, names, constants), self.states, entries)
 
     def _find_matrices(self) -> tuple[Array, Array] | None:
         a = np.ascontiguousarray(self.drift_and_input(np.eye(self.states))[0].T)

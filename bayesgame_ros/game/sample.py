@@ -17,3 +17,5 @@ class Sample(NamedTuple):
     reference: Vector | None = None
     derivative: Vector | None = None
     """The measured derivative of the state, not of the tracking error."""
+    disturbances: Vector | None = None
+    """The game's known inputs, one after the other."""

@@ -1,16 +1,18 @@
-"""Plays a game's equilibrium forward, with seeded motor and sensor noise."""
+"""Plays a game's equilibrium forward, with seeded motor and sensor noise, and with habits."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.closed_loop import Controls, integrate, new_controls, new_stepper
+from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.kernels import LANES
 from bayesgame_ros.game.layout import Layout
 from bayesgame_ros.game.model import Game
+from bayesgame_ros.game.people import LONGEST_STEP, Plant, Surroundings, new_people, run_people
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import NANOSECONDS, Array, compiled
 
@@ -18,7 +20,7 @@ _BATCH = 1000
 
 
 class Episode(NamedTuple):
-    """A stretch of constant reference. It begins at `start`, or where the last one ended."""
+    """A stretch with one reference. It begins at `start`, or where the last one ended."""
 
     duration: float
     reference: Array | None = None
@@ -28,11 +30,27 @@ class Episode(NamedTuple):
 
 
 class Disturbance(NamedTuple):
-    """Deviations of noise. Motor noise is held for a sample and drives the plant."""
+    """Deviations of noise. Motor noise drives the plant."""
 
     state_std: float | Array = 0.0
     input_std: float | Array = 0.0
     motor_std: float | Array = 0.0
+    motor_time: float | Array = 0.0
+    """Seconds over which motor noise is correlated. With zero, it is held for a sample."""
+
+
+class Waves(NamedTuple):
+    """Sums of sines: signal j is Σ_k Im(phasors[j, k] · exp(i frequencies[k] t))."""
+
+    frequencies: Array
+    """In rad/s."""
+    phasors: np.ndarray
+    """A row for each state, which is added to its reference, then one for each disturbance."""
+
+    def at(self, times: Array, order: int = 0) -> Array:
+        """The signals, or their derivative of some order: (times, signals)."""
+        turned = np.exp(1j * np.outer(times, self.frequencies)) * (1j * self.frequencies) ** order
+        return np.asarray((turned @ self.phasors.T).imag)
 
 
 def simulate(
@@ -42,32 +60,127 @@ def simulate(
     rate: float = 100.0,
     noise: Disturbance | None = None,
     seed: int = 0,
+    habits: Mapping[str, Habits] | None = None,
+    waves: Waves | None = None,
 ) -> Iterator[Sample]:
     """Samples of the players acting on `weights`, such as those of an equilibrium."""
-    n, m, layout = game.states, game.inputs, game.layout()
+    n, m = game.states, game.inputs
     noise, random = noise or Disturbance(), np.random.default_rng(seed)
     controls, _ = new_controls(game, [np.reshape(each, (-1, 1)) for each in weights], {})
-    state, index = np.zeros(n), 0
+    ideal = all(each.plain for each in (habits or {}).values()) and not np.any(noise.motor_time)
+    world: _IdealWorld | _World
+    if ideal and waves is None and not game.disturbances:
+        world = _IdealWorld(game, controls, rate)
+    else:
+        world = _World(game, controls, rate, noise, habits or {}, waves)
+    index = 0
     for episode in episodes:
-        reference = np.zeros(n) if episode.reference is None else episode.reference
-        state = state if episode.start is None else np.array(episode.start, dtype=float)
-        offset = np.array([reference, np.zeros(n)], dtype=float)[: 2 * (game.acts_on == "state")]
-        error = game.error(state, reference)
         index += round(episode.pause * rate)
+        world.begin(episode)
         total = round(episode.duration * rate)
         for first in range(0, total, _BATCH):
             count = min(_BATCH, total - first)
             motor = noise.motor_std * random.standard_normal((count, m))
-            rows = _run(layout, controls, error, offset, motor, 1 / rate)
-            if not math.isfinite(rows.sum()):
-                raise InputError("the simulation diverged; start nearer to the reference")
-            states = rows[:, :n] + reference + noise.state_std * random.standard_normal((count, n))
-            inputs = rows[:, n : n + m] + noise.input_std * random.standard_normal((count, m))
-            for x, u, derivative in zip(game.error(states, None), inputs, rows[:, n + m :]):
+            run = world.run(index / rate, motor)
+            if not math.isfinite(run.states.sum() + run.derivatives.sum()):
+                raise InputError(
+                    "the simulation diverged; start nearer to the reference, or shorten a delay"
+                )
+            states = run.states + noise.state_std * random.standard_normal((count, n))
+            inputs = run.inputs + noise.input_std * random.standard_normal((count, m))
+            for x, u, r, derivative, w in zip(game.error(states, None), inputs, *run[2:]):
                 split = tuple(u[role.inputs] for role in game.roles)
-                yield Sample(round(index * NANOSECONDS / rate), x, split, reference, derivative)
+                stamp = round(index * NANOSECONDS / rate)
+                yield Sample(stamp, x, split, r, derivative, w if len(w) else None)
                 index += 1
-        state = error + reference
+
+
+class _Run(NamedTuple):
+    """One row per sample."""
+
+    states: Array
+    inputs: Array
+    references: Array
+    derivatives: Array
+    disturbances: Array
+
+
+class _IdealWorld:
+    """Ideal players and a resting reference, which the integrator follows under error control."""
+
+    def __init__(self, game: Game, controls: Controls, rate: float) -> None:
+        self._game, self._layout, self._controls, self._rate = game, game.layout(), controls, rate
+        self._error, self._reference = np.zeros((2, game.states))
+
+    def begin(self, episode: Episode) -> None:
+        state = _given(episode.start, self._error + self._reference)
+        self._reference = _given(episode.reference, np.zeros(self._game.states))
+        self._error = self._game.error(state, self._reference)
+
+    def run(self, time: float, motor: Array) -> _Run:
+        game, reference = self._game, self._reference
+        offset = np.array([reference, 0 * reference])[: 2 * (game.acts_on == "state")]
+        rows = _run(self._layout, self._controls, self._error, offset, motor, 1 / self._rate)
+        errors, inputs, derivatives = np.split(rows, [game.states, -game.states], axis=1)
+        references = np.tile(reference, (len(rows), 1))
+        return _Run(errors + reference, inputs, references, derivatives, rows[:, :0])
+
+
+class _World:
+    """Any players and signals, in several fixed steps per sample."""
+
+    def __init__(
+        self,
+        game: Game,
+        controls: Controls,
+        rate: float,
+        noise: Disturbance,
+        habits: Mapping[str, Habits],
+        waves: Waves | None,
+    ) -> None:
+        self._game, self._steps = game, math.ceil(1 / rate / LONGEST_STEP - 1e-9)
+        step, signals = 1 / rate / self._steps, game.states + game.disturbance_size
+        self._waves = waves or Waves(np.zeros(0), np.zeros((signals, 0)))
+        if self._waves.phasors.shape != (signals, len(self._waves.frequencies)):
+            raise InputError(f"waves need {signals} rows of phasors, with one for each frequency")
+        on_state = game.acts_on == "state"
+        self._plant = Plant(game.layout(), game.disturbance_layout(), controls, on_state, step)
+        self._people = new_people(game, habits, step)
+        self._kept = np.exp(-1 / rate / np.maximum(noise.motor_time, 1e-300))
+        self._motor: Array | None = None
+        self._state, self._reference = np.zeros((2, game.states))
+
+    def begin(self, episode: Episode) -> None:
+        state = _given(episode.start, self._state)
+        self._reference = _given(episode.reference, np.zeros(self._game.states))
+        self._state = self._reference + self._game.error(state, self._reference)
+        if episode.pause:
+            self._people.clock["steps"] = 0
+
+    def run(self, time: float, motor: Array) -> _Run:
+        n, steps = self._game.states, self._steps
+        for row in motor:  # An Ornstein-Uhlenbeck process, held for a sample.
+            if self._motor is not None:
+                row[:] = self._kept * self._motor + np.sqrt(1 - self._kept**2) * row
+            self._motor = row
+        times = time + self._plant.step * np.arange(len(motor) * steps + 1)
+        signals = self._waves.at(times)
+        around = Surroundings(
+            signals[:, :n] + self._reference,
+            self._waves.at(times, order=1)[:, :n].copy(),
+            signals[:, n:].copy(),
+            np.vstack([np.repeat(motor, steps, axis=0), motor[-1:]]),
+        )
+        rows = run_people(self._plant, self._people, around, self._state)[::steps]
+        states, inputs, derivatives = np.split(rows, [n, -n], axis=1)
+        sampled = slice(0, -1, steps)
+        return _Run(
+            states, inputs, around.reference[sampled], derivatives, around.disturbances[sampled]
+        )
+
+
+def _given(values: Array | None, otherwise: Array) -> Array:
+    return otherwise if values is None else np.array(values, dtype=float)
 
 
 @compiled

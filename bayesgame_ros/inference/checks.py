@@ -1,47 +1,93 @@
 """Says in plain words when a posterior should not be trusted."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bayesgame_ros.game.bases import Quadratic
 from bayesgame_ros.game.model import Game, Role
+from bayesgame_ros.inference.levels import LOOSE_TOLERANCE, TOLERANCE
 from bayesgame_ros.inference.method import Fit
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.inference.priors import Prior
 from bayesgame_ros.numerics import Array
 
-_UNEXPLAINED = 0.1
-_SUBOPTIMAL = 0.03
-_SURE = 2.0  # Deviations below zero at which a cost counts as negative.
+_SURE = 2.0  # A cost counts as negative when its whole published band is.
 _UNTOUCHED = 0.97  # A direction that keeps this share of its prior variance has not been learned.
 _GAP = 1000  # Nor has one that keeps this many times more than most; noise feigns the rest.
 _GIVEN = 0.02  # A weight whose prior is this narrow was given, and needs no data.
 _NAMED = 0.1  # A weight is named if this share of its variance lies along such directions.
+_PROBE = "a small probing input that nobody can foresee, declared under disturbances"
 
 
-def check_player(game: Game, posterior: Posterior, prior: Prior, fit: Fit) -> list[str]:
-    role, sentences = game.role(posterior.player), []
-    name = role.name
-    if fit.unexplained > _UNEXPLAINED:
+def check_players(
+    game: Game, posteriors: Sequence[Posterior], priors: Sequence[Prior], fits: Sequence[Fit]
+) -> dict[str, list[str]]:
+    """Each cost is inferred against the others' policies, so a doubt about one reaches all."""
+    doubts = {
+        role.name: _behaviour(role, posterior, fit) + _validity(game, role, posterior)
+        for role, posterior, fit in zip(game.roles, posteriors, fits)
+    }
+    found = {}
+    for role, posterior, prior in zip(game.roles, posteriors, priors):
+        sentences = found[role.name] = list(doubts[role.name])
+        if others := [name for name, said in doubts.items() if said and name != role.name]:
+            sentences.append(
+                f"The cost of {role.name} is inferred against the policy of {', '.join(others)}, "
+                "which is in doubt, so it may be off by more than its bands. Mend that first."
+            )
+        if unknown := _unlearned(role, posterior, prior):
+            sentences.append(
+                f"These weights of {role.name} are not yet excited or cannot be identified: "
+                f"{', '.join(unknown)}. Their estimate rests on the prior; move the system in "
+                "more directions, or choose a smaller basis."
+            )
+    return found
+
+
+def _behaviour(role: Role, posterior: Posterior, fit: Fit) -> list[str]:
+    name, size = role.name, np.linalg.norm(posterior.mean[role.cost])
+    vague = np.linalg.norm(posterior.std[role.cost]) > TOLERANCE * size
+    sentences, misfit = [], f"The model does not explain the behaviour of {name}"
+    if fit.unexplained > LOOSE_TOLERANCE:
         sentences.append(
-            f"The model does not explain the behaviour of {name}: {fit.unexplained:.0%} of the "
-            "input's variance is neither feedback on the error nor noise. Look for a delay, "
-            "feedforward, a wrong model or a cost that changes."
+            f"{misfit}: {fit.unexplained**2:.0%} of the input's variance is neither feedback on "
+            "the error, nor a habit, nor noise. Look for a wrong model, a habit that is wrongly "
+            "given, or a cost that changes."
         )
-    elif fit.suboptimal > _SUBOPTIMAL:
+    elif fit.curvature > TOLERANCE:
         sentences.append(
-            f"The model does not explain the behaviour of {name}: no cost of this form makes the "
-            f"observed policy optimal; the nearest differs by {fit.suboptimal:.0%}. Try a richer "
-            "basis, a full R or a wider prior."
+            f"{misfit}: the input bends away from the policy as it grows, which biases the gains "
+            f"by {fit.curvature:.0%} or more. If it saturates, give players.{name}.limits; "
+            "otherwise try a richer basis."
         )
-    if negative := _negative_parts(game, role, posterior):
-        sentences.append(f"The cost of {name} is probably not valid: {' and '.join(negative)}.")
-    if unknown := _unlearned(role, posterior, prior):
+    elif fit.suboptimal > TOLERANCE:
         sentences.append(
-            f"These weights of {name} are not yet excited or cannot be identified: "
-            f"{', '.join(unknown)}. Their estimate rests on the prior; move the system in more "
-            "directions, or choose a smaller basis."
+            f"{misfit}: no cost of this form makes the observed policy optimal; the nearest "
+            f"differs by {fit.suboptimal:.0%}. Try a richer basis, a full R or a wider prior."
+        )
+    if fit.lag:
+        sentences.append(
+            f"The behaviour of {name} has changed, and the estimate lags: recent inputs differ "
+            f"from it by {fit.lag:.0%}. A shorter estimator.forgetting_time follows sooner."
+        )
+    elif vague and fit.confounded > LOOSE_TOLERANCE:
+        sentences.append(
+            f"These data hardly separate the cost of {name} from a delay, feedforward or an "
+            f"offset; the bands cover each explanation. Add or strengthen {_PROBE}, or give the "
+            "habits that you know."
+        )
+    elif fit.unchecked_noise:
+        sentences.append(
+            f"These data cannot separate the feedback of {name} from its own slow noise, which is "
+            f"all that moves the system. Move the reference, or add {_PROBE}."
         )
     return sentences
+
+
+def _validity(game: Game, role: Role, posterior: Posterior) -> list[str]:
+    negative = " and ".join(_negative_parts(game, role, posterior))
+    return [f"The cost of {role.name} is probably not valid: {negative}."] if negative else []
 
 
 def _negative_parts(game: Game, role: Role, posterior: Posterior) -> list[str]:

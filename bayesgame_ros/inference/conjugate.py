@@ -11,9 +11,11 @@ from bayesgame_ros.game.layout import Layout, load_state, model_derivative, run_
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.method import CHANGED, Fit
 from bayesgame_ros.inference.motion import NO_DERIVATIVE, NOT_FINITE, Motion, prepare
-from bayesgame_ros.inference.posterior import Noise
+from bayesgame_ros.inference.posterior import HabitEstimates, Noise, no_habits
 from bayesgame_ros.inference.priors import Prior
-from bayesgame_ros.numerics import Array, bind, dot, lean
+from bayesgame_ros.numerics import Array, bind, dot, inner_lean, lean
+
+TOTALS = ("count", "squares", "target_squares", "normalised_squares")
 
 
 class _Arrays(NamedTuple):
@@ -53,10 +55,10 @@ class ConjugateUpdate:
             arrays.noise_root[i, : len(sigma), : len(sigma)] = np.linalg.cholesky(sigma)
             arrays.mean[i, : role.size] = prior.mean
             arrays.root[i, : role.size, : role.size] = np.linalg.cholesky(prior.covariance).T
-        self._step = bind(_update, game.layout(), motion, arrays)
+        self._step = bind(_update, game.layout(), motion, arrays, then=(0.0,))
 
     def update(self, dt: float) -> int:
-        return self._step(dt)
+        return int(self._step(dt))
 
     def gaussian(self, player: int) -> tuple[Array, Array]:
         size = self._game.roles[player].size
@@ -69,10 +71,15 @@ class ConjugateUpdate:
     def fit(self, player: int) -> Fit:
         count, innovation, signal, normalised = self._arrays.totals[player]
         surprised = count >= 100 and normalised > 4 * count
-        return Fit(unexplained=min(1.0, innovation / max(signal, 1e-300)) if surprised else 0.0)
+        return Fit(math.sqrt(min(1.0, innovation / max(signal, 1e-300))) if surprised else 0.0)
+
+    def habits(self, player: int) -> HabitEstimates:
+        return no_habits(self._game.roles[player].input_size)
 
     def memory(self) -> dict[str, np.ndarray]:
-        return {name: getattr(self._arrays, name) for name in ("mean", "root", "totals")}
+        arrays = self._arrays
+        sums = {f"innovations.{name}": arrays.totals[:, k] for k, name in enumerate(TOTALS)}
+        return {"weights.mean": arrays.mean, "weights.covariance_root": arrays.root} | sums
 
 
 def regressor(game: Game, player: int, error: Array, inputs: Array) -> tuple[Array, Array]:
@@ -159,7 +166,7 @@ def _fill_rows(
     return total < 1e200
 
 
-@lean
+@inner_lean
 def _condition_on(
     mean: Array, root: Array, row: Array, target: float, scratch: Array
 ) -> tuple[float, float]:

@@ -11,13 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.game.model import Game, Role
+from bayesgame_ros.inference import levels
 from bayesgame_ros.inference.priors import Prior
-from bayesgame_ros.numerics import (
-    Array,
-    Indices,
-    compiled,
-    dot,
-)
+from bayesgame_ros.numerics import Array, Indices, compiled, dot, inner
 
 _UNSHARED = 0.1  # The part of a basis's error that the rows at one point do not share.
 
@@ -44,6 +40,8 @@ class Equations(NamedTuple):
     r_entries: Indices
     r_diagonal: Indices
     """Where R[1,1], R[2,2] and so on are among the weights."""
+    positive: Indices
+    """The weights that no valid cost has below zero."""
     r00: float
     first_input: int
     redundancy: float
@@ -83,10 +81,11 @@ def new_equations(game: Game, role: Role, prior: Prior, features: Array, outputs
         steepness,
         np.array(role.r_entries, dtype=np.int64),
         role.r.start + np.flatnonzero([a == b for a, b in role.r_entries[1:]]),
+        np.flatnonzero(role.squares),
         float(role.player.r00),
         role.inputs.start,
         0.0 if game.is_lq else len(points) / role.value.stop,
-        restrictions + 3 * math.sqrt(2 * restrictions) + 2,
+        float(levels.chi_square(levels.FINDING, restrictions)[-1]),
         np.array(prior.mean, dtype=float),
         np.linalg.inv(covariance).astype(float),
     )
@@ -148,7 +147,7 @@ def linearise(
             _decorrelate(equations, c, u, jacobian, residual)
 
 
-@compiled
+@inner
 def _decorrelate(equations: Equations, c: int, u: Array, jacobian: Array, residual: Array) -> None:
     """Take out of an HJB row the error of ∇V that the feedback rows at its point reveal.
 

@@ -9,14 +9,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.inference.checks import check_player
+from bayesgame_ros.inference.checks import check_players
 from bayesgame_ros.inference.conjugate import ConjugateUpdate
 from bayesgame_ros.inference.method import CHANGED, Method
+from bayesgame_ros.inference.migration import from_format_1, is_format_1
 from bayesgame_ros.inference.motion import NOT_FINITE, OUTSIDE, new_motion
 from bayesgame_ros.inference.noise_aware import NoiseAware
-from bayesgame_ros.inference.posterior import Posterior, Snapshot
+from bayesgame_ros.inference.posterior import HabitEstimates, Posterior, Snapshot
 from bayesgame_ros.inference.priors import Prior
 from bayesgame_ros.numerics import NANOSECONDS, Array, is_positive_definite
 
@@ -38,6 +40,8 @@ class EstimatorOptions:
     """The players whose input no sensor measures."""
     noise: Mapping[str, Array] = field(default_factory=dict)
     """For the paper's update, each player's Σ over its 1 + inputs rows. Default: the identity."""
+    habits: Mapping[str, Habits] = field(default_factory=dict)
+    """What is known of each player's habits. The rest is left to the evidence."""
 
 
 class Estimator:
@@ -47,35 +51,23 @@ class Estimator:
         self, game: Game, priors: Sequence[Prior], options: EstimatorOptions | None = None
     ) -> None:
         self.game, self.priors, self.options = game, tuple(priors), options or EstimatorOptions()
-        _check(game, self.priors, self.options)
+        check_options(game, self.options)
+        _check_priors(game, self.priors)
         self._hidden = [role.name in self.options.unmeasured for role in game.roles]
         self._needs_derivative = self.options.derivative == "measured"
-        self.reset()
+        self._gaussians: list[tuple[Array, Array]] | None = None
+        self.last: Sample | None = None
+        self.samples = self.stamp = self._outside = 0
+        self.dropped: Counter[str] = Counter()
+        self._build()
+        self._unlearned = self.memory()
         self._warm_up()
         self.reset()
 
     def reset(self) -> None:
         """Return to the prior."""
-        game, options, n = self.game, self.options, self.game.states
-        columns = np.arange(game.inputs)
-        hidden = [k for name in options.unmeasured for k in columns[game.role(name).inputs]]
-        paper = options.method == "paper"
-        self._motion = new_motion(game, options.derivative, hidden, options.smoothing * paper)
-        self._method: Method
-        if paper:
-            noise = [options.noise.get(r.name, np.eye(1 + r.input_size)) for r in game.roles]
-            self._method = ConjugateUpdate(game, self.priors, self._motion, noise)
-        else:
-            memory = options.forgetting_time or math.inf
-            self._method = NoiseAware(game, self.priors, self._motion, options.window, memory)
-        self._state, self._reference, inputs, self._derivative = np.split(
-            self._motion.row, [n, 2 * n, 2 * n + game.inputs]
-        )
-        self._inputs = [inputs[role.inputs] for role in game.roles]
-        self._gaussians: list[tuple[Array, Array]] | None = None
-        self.last: Sample | None = None
-        self.samples = self.stamp = self._outside = 0
-        self.dropped: Counter[str] = Counter()
+        self.restore(self._unlearned)
+        self.dropped.clear()
 
     def update(self, sample: Sample) -> bool:
         """Learn from a sample. A broken one is counted in `dropped`, and changes nothing else."""
@@ -114,6 +106,11 @@ class Estimator:
         )
 
     @property
+    def habits(self) -> dict[str, HabitEstimates]:
+        """By player. The paper's update takes all players to have none."""
+        return {role.name: self._method.habits(i) for i, role in enumerate(self.game.roles)}
+
+    @property
     def spikes(self) -> int:
         """Samples that the noise-aware method left out as spikes."""
         return self._method.spikes if isinstance(self._method, NoiseAware) else 0
@@ -131,36 +128,54 @@ class Estimator:
     def warnings(self) -> dict[str, list[str]]:
         """For each player, sentences that say what is wrong. None when all is well."""
         shared = [self._domain_warning()] if self._outside else []
-        return {
-            posterior.player: check_player(self.game, posterior, prior, self._method.fit(i))
-            + shared
-            for i, (posterior, prior) in enumerate(zip(self.posteriors, self.priors))
-        }
+        fits = [self._method.fit(i) for i in range(len(self.priors))]
+        found = check_players(self.game, self.posteriors, self.priors, fits)
+        return {player: sentences + shared for player, sentences in found.items()}
 
     def memory(self) -> dict[str, np.ndarray]:
         """A copy of all that has been learned, for `restore`."""
         counts = np.array([self.samples, self.stamp, self._outside], dtype=np.int64)
-        return {"counts": counts} | {name: a.copy() for name, a in self._arrays().items()}
+        return {"counts": counts} | {name: np.array(a) for name, a in self._arrays().items()}
 
     def restore(self, memory: Mapping[str, np.ndarray]) -> None:
         """Go on from the `memory` of an estimator with the same game and options."""
-        arrays, expected = self._arrays(), self.memory()
-        for name, array in expected.items():
+        if is_format_1(memory):
+            memory = from_format_1(memory, self._unlearned)
+        for name, array in self._unlearned.items():
             stored = memory.get(name)
             if stored is None or (stored.shape, stored.dtype) != (array.shape, array.dtype):
                 raise InputError(f"its part '{name}' does not fit this estimator")
-        for name, array in arrays.items():
+        for name, array in self._arrays().items():
             array[...] = memory[name]
         self.samples, self.stamp, self._outside = memory["counts"].tolist()
         self._gaussians = self.last = None
 
+    def _build(self) -> None:
+        game, options, n = self.game, self.options, self.game.states
+        columns = np.arange(game.inputs)
+        hidden = [k for name in options.unmeasured for k in columns[game.role(name).inputs]]
+        paper = options.method == "paper"
+        self._motion = new_motion(game, options.derivative, hidden, options.smoothing * paper)
+        self._method: Method
+        if paper:
+            noise = [options.noise.get(r.name, np.eye(1 + r.input_size)) for r in game.roles]
+            self._method = ConjugateUpdate(game, self.priors, self._motion, noise)
+        else:
+            memory = options.forgetting_time or math.inf
+            self._method = NoiseAware(
+                game, self.priors, self._motion, options.window, memory, options.habits
+            )
+        self._state, self._reference, inputs, self._derivative, self._disturbances = np.split(
+            self._motion.row, np.cumsum([n, n, game.inputs, n])
+        )
+        self._inputs = [inputs[role.inputs] for role in game.roles]
+
     def _arrays(self) -> dict[str, np.ndarray]:
-        motion = {"motion.clock": self._motion.clock, "motion.memory": self._motion.memory}
-        return motion | self._method.memory()
+        return self._motion.memory() | self._method.memory()
 
     def _load(self, sample: Sample) -> bool:
         """Copy the sample into the row that compiled code reads. False if a length is wrong."""
-        _, state, inputs, reference, derivative = sample
+        _, state, inputs, reference, derivative, disturbances = sample
         n = self.game.states
         try:
             if len(state) != n or len(inputs) != len(self._inputs):
@@ -178,6 +193,10 @@ class Estimator:
                 if derivative is None or len(derivative) != n:
                     return False
                 self._derivative[:] = derivative
+            if len(self._disturbances):
+                if disturbances is None or len(disturbances) != len(self._disturbances):
+                    return False
+                self._disturbances[:] = disturbances
         except (TypeError, ValueError):
             return False
         return True
@@ -187,7 +206,7 @@ class Estimator:
         state, inputs = self.game.domain[:, 1] / 2, [np.zeros(len(u)) for u in self._inputs]
         for step in range(12):
             stamp = round(step * self.options.window * NANOSECONDS)
-            self.update(Sample(stamp, state, inputs, None, state))
+            self.update(Sample(stamp, state, inputs, None, state, self._disturbances * 0))
         self.warnings()
 
     def _domain_warning(self) -> str:
@@ -197,13 +216,22 @@ class Estimator:
         )
 
 
-def _check(game: Game, priors: Sequence[Prior], options: EstimatorOptions) -> None:
+def check_options(game: Game, options: EstimatorOptions) -> None:
     if options.method not in ("noise_aware", "paper"):
         raise InputError(f"method is '{options.method}'; choose noise_aware or paper")
     if options.derivative not in ("model", "measured", "difference"):
         raise InputError("derivative must be model, measured or difference")
     if options.method == "paper" and options.forgetting_time:
-        raise InputError("estimator.forgetting_time needs the method noise_aware")
+        raise InputError("estimator.forgetting_time needs estimator.method: noise_aware")
+    for name, habits in options.habits.items():
+        habits.arrays(name, game.role(name).input_size)
+        if options.method == "paper" and not habits.plain:
+            raise InputError(
+                f"players.{name}: habits and limits need estimator.method: noise_aware"
+            )
+
+
+def _check_priors(game: Game, priors: Sequence[Prior]) -> None:
     if len(priors) != len(game.roles):
         raise InputError(f"{len(game.roles)} players need as many priors, not {len(priors)}")
     for role, prior in zip(game.roles, priors):

@@ -1,8 +1,8 @@
-"""Noise-aware estimator, third step: which costs make the learned policies optimal.
+"""Which costs make the learned policies optimal.
 
 The equations are bilinear in the policies Θ and the weights W. Gauss-Newton finds their joint mode
 under Θ's posterior and W's prior. The Laplace approximation there, with Θ integrated out, is W's
-posterior.
+posterior. The unknowns are [Θ, W].
 """
 
 import math
@@ -14,24 +14,43 @@ from bayesgame_ros.inference.equations import Equations, linearise
 from bayesgame_ros.inference.priors import Prior
 from bayesgame_ros.numerics import (
     Array,
+    add_scaled,
     cholesky,
     compiled,
     copy_into,
     dot,
-    lean,
+    inner,
+    inner_lean,
+    inverse,
+    quadratic,
+    records,
     solve,
     whiten,
 )
 
 _EXACT = 1e-4  # The tolerance of equations that the bases can meet exactly, relative to Q.
-_LOOSE = 0.1  # The tolerance of others, until their residuals have told it.
+_TIGHTEST, _LOOSE = 1e-3, 0.1  # The range of others'. They start loose, and tighten ...
+_TIGHTENING = 0.9  # ... by at most this factor in each solve.
 # With R = 0 and V = 0 every policy is optimal. That spike holds no probability, but it would
 # attract the mode, so the prior is multiplied by |R[k,k]| to this power.
 _REPULSION = 0.5
 _ITERATIONS = 8
 _SETTLED = 0.01  # Iteration ends with a step this short, in squared posterior deviations of W.
 
-_RESULT = np.dtype([(name, "f8") for name in ("tolerance", "surprise", "distance", "miss")])
+_TRACKED = 0.1  # One such step is enough for exact equations, from a mode that still fitted.
+
+
+class Policies(NamedTuple):
+    """All outputs' policies, as independent Gaussians."""
+
+    mean: Array
+    """Θ: (outputs, features)."""
+    covariance: Array
+    precision: Array
+    reach: Array
+    """Each output's L, where |L⁻¹ ψ|² is the leverage of a point."""
+    trust: Array
+    """From 0 to 1: how much the equations count at each collocation point."""
 
 
 class Solution(NamedTuple):
@@ -39,118 +58,159 @@ class Solution(NamedTuple):
     covariance: Array
     theta: Array
     """The policies at the mode."""
-    result: np.ndarray
+    fit: np.ndarray
+    """The equations' `tolerance`, and how far the bases `miss` them, both relative to Q. How far
+    Θ had to move: as `surprise`, χ² over its critical value, and as `distance` relative to Θ."""
+
+
+class _Mode(NamedTuple):
+    unknowns: Array
+    factor: Array
+    """The Cholesky factor of the Hessian ..."""
+    linearised_at: Array
+    """... which was taken at these unknowns."""
+    found: bool
+
+
+def new_policies(mean: Array, std: Array, points: int) -> Policies:
+    unit = np.eye(mean.shape[1])
+    covariance, precision = std[:, :, None] ** 2 * unit, std[:, :, None] ** -2 * unit
+    return Policies(mean.copy(), covariance, precision, np.sqrt(precision), np.ones(points))
 
 
 def new_solution(prior: Prior, theta: Array, exact: bool) -> Solution:
-    result = np.array([(_EXACT if exact else _LOOSE, 0, 0, 0)], dtype=_RESULT)
-    return Solution(
+    fit = records("tolerance miss surprise distance")
+    fit["tolerance"] = _EXACT if exact else _LOOSE
+    mean, covariance = (
         np.array(prior.mean, dtype=float),
-        np.array(prior.covariance, order="C"),
-        theta.flatten(),
-        result,
+        np.array(prior.covariance, float, order="C"),
     )
+    return Solution(mean, covariance, theta.flatten(), fit)
 
 
 @compiled
-def invert(
-    equations: Equations, theta: Array, information: Array, trust: Array, solution: Solution
-) -> None:
-    """Update `solution` for the policies N(theta, information⁻¹). It stays if the solve fails.
-
-    `trust`, from 0 to 1, weighs the equations at each point.
-    """
-    split, size, result = theta.size, len(solution.mean), solution.result[0]
-    rows = len(equations.scale) + equations.feedback_scale.size
-    unknowns, step = np.empty(split + size), np.empty(split + size)
-    # Follow the mode from the prior on: others, such as unstable equilibria, can fit few data too.
-    # Start afresh from the data only where it no longer fits them.
-    copy_into(unknowns[:split], theta.ravel() if result["surprise"] > 1 else solution.theta)
-    copy_into(unknowns[split:], solution.mean)
-    for column in equations.r_diagonal:  # An R that is not positive must earn that anew each time.
-        if not unknowns[split + column] > 0:
-            copy_into(unknowns[split:], equations.prior_mean)
-    jacobian, residual = np.empty((rows, split + size)), np.empty(rows)
-    tolerance = result["tolerance"] * math.sqrt(max(equations.redundancy, 1.0))
-    for iteration in range(_ITERATIONS):
-        linearise(equations, unknowns, trust, tolerance, jacobian, residual)
-        factor = np.dot(jacobian.T, jacobian)
-        _add_priors(equations, theta, information, unknowns, factor, step)
-        for row in range(rows):
-            for k in range(len(step)):
-                step[k] -= residual[row] * jacobian[row, k]
-        if not cholesky(factor):
-            return
-        solve(factor, step)
-        if not dot(step, step) < math.inf:
-            return
-        length = 0.0
-        for k in range(len(step)):
-            unknowns[k] += step[k]
-        for b in range(split, split + size):
-            along = 0.0
-            for a in range(b, split + size):
-                along += factor[a, b] * step[a]
-            length += along**2
-        if iteration > 0 and length < _SETTLED:
-            break
-    copy_into(solution.theta, unknowns)
-    copy_into(solution.mean, unknowns[split:])
-    _measure_misfit(equations, theta, information, unknowns, solution)
-    for k in range(size):  # The point at which `factor` was taken.
-        step[k] = solution.mean[k] - step[split + k]
-    _find_covariance(equations, factor, step, max(1.0, result["surprise"]), solution.covariance)
+def invert(equations: Equations, policies: Policies, solution: Solution) -> None:
+    """Update `solution` for these policies. It stays as it is if the solve fails."""
+    mode = _find_mode(equations, policies, _starting_point(equations, policies, solution), solution)
+    if not mode.found:
+        return
+    copy_into(solution.theta, mode.unknowns)
+    copy_into(solution.mean, mode.unknowns[len(solution.theta) :])
+    _measure_misfit(equations, policies, solution)
+    _find_covariance(equations, mode, solution)
     if equations.redundancy:
-        linearise(equations, unknowns, trust, 1.0, jacobian, residual)
-        share = max(1 - len(unknowns) / rows, 0.25)
-        _learn_tolerance(
-            equations, residual, share * rows * dot(trust, trust) / len(trust), solution
+        _learn_tolerance(equations, policies.trust, mode.unknowns, solution)
+
+
+@compiled
+def find_trust(features: Array, policies: Policies) -> None:
+    """1 / √(1 + leverage) at each point: near 1 among the data, and near 0 far from them."""
+    along = np.empty(features.shape[1])
+    for c in range(len(features)):
+        leverage = 0.0
+        for k in range(len(policies.mean)):
+            copy_into(along, features[c])
+            leverage = max(leverage, whiten(policies.reach[k], along))
+        policies.trust[c] = 1 / math.sqrt(1 + leverage)
+
+
+@inner
+def data_precision(equations: Equations, policies: Policies, solution: Solution) -> Array:
+    """The precision that the equations alone give the unknowns, at the solution."""
+    unknowns = np.concatenate((solution.theta, solution.mean))
+    jacobian, _ = _linearised(equations, unknowns, policies.trust, _tolerance(equations, solution))
+    return np.asarray(np.dot(jacobian.T, jacobian))
+
+
+@inner
+def _starting_point(equations: Equations, policies: Policies, solution: Solution) -> Array:
+    """Follow the mode from the prior on: others, such as unstable equilibria, can fit few data
+    too. Start afresh only from where it no longer fits them, or has an R that is not positive."""
+    split = len(solution.theta)
+    unknowns = np.concatenate((solution.theta, solution.mean))
+    if solution.fit[0]["surprise"] > 1:
+        copy_into(unknowns[:split], policies.mean.ravel())
+    for column in equations.r_diagonal:
+        if not solution.mean[column] > 0:
+            copy_into(unknowns[split:], equations.prior_mean)
+    return unknowns
+
+
+@inner
+def _find_mode(equations: Equations, policies: Policies, start: Array, solution: Solution) -> _Mode:
+    unknowns, before, step = start, start.copy(), np.empty(len(start))
+    first = _TRACKED if solution.fit[0]["surprise"] < 1 and not equations.redundancy else 0.0
+    for iteration in range(_ITERATIONS):
+        jacobian, residual = _linearised(
+            equations, unknowns, policies.trust, _tolerance(equations, solution)
         )
+        factor = np.dot(jacobian.T, jacobian)
+        _add_priors(equations, policies, unknowns, factor, step)
+        for row in range(len(residual)):
+            add_scaled(step, -residual[row], jacobian[row])
+        if not cholesky(factor):
+            return _Mode(unknowns, factor, before, False)
+        solve(factor, step)
+        copy_into(before, unknowns)
+        add_scaled(unknowns, 1.0, step)
+        if _length(factor, step, len(solution.theta)) < (_SETTLED if iteration else first):
+            break
+    return _Mode(unknowns, factor, before, dot(unknowns, unknowns) < math.inf)
 
 
-@lean
-def _learn_tolerance(
-    equations: Equations, residual: Array, free: float, solution: Solution
-) -> None:
-    """The bases' error, from the residuals. It grows while Θ is bent to meet the equations."""
-    result, values = solution.result[0], equations.drift.shape[1]
-    seen, level = math.sqrt(dot(residual, residual) / free), 1e-300
-    for c in range(len(equations.scale)):
-        level += abs(dot(equations.costs[c], solution.mean[values:])) / equations.scale[c]
-    result["miss"] = seen * len(equations.scale) / level
-    drift = min(2 * result["tolerance"], _LOOSE) if result["surprise"] > 1 else 0.0
-    result["tolerance"] = max(max(seen, drift), max(0.9 * result["tolerance"], 10 * _EXACT))
+@inner_lean
+def _tolerance(equations: Equations, solution: Solution) -> float:
+    """Of one point's equations. Points that share an error of the bases must not count it twice."""
+    return float(solution.fit[0]["tolerance"] * math.sqrt(max(equations.redundancy, 1.0)))
 
 
-@lean
+@inner
+def _linearised(
+    equations: Equations, unknowns: Array, trust: Array, tolerance: float
+) -> tuple[Array, Array]:
+    rows = len(equations.scale) + equations.feedback_scale.size
+    jacobian, residual = np.empty((rows, len(unknowns))), np.empty(rows)
+    linearise(equations, unknowns, trust, tolerance, jacobian, residual)
+    return jacobian, residual
+
+
+@inner_lean
+def _length(factor: Array, step: Array, split: int) -> float:
+    """The squared length of W's part of a step, in its marginal deviations."""
+    length = 0.0
+    for b in range(split, len(step)):
+        along = 0.0
+        for a in range(b, len(step)):
+            along += factor[a, b] * step[a]
+        length += along**2
+    return length
+
+
+@inner_lean
 def _add_priors(
-    equations: Equations,
-    theta: Array,
-    information: Array,
-    unknowns: Array,
-    hessian: Array,
-    descent: Array,
+    equations: Equations, policies: Policies, unknowns: Array, hessian: Array, descent: Array
 ) -> None:
     """Add the Gaussians on Θ and on W to the Hessian, and set `descent` to their pull."""
-    outputs, features = theta.shape
+    (outputs, features), split = policies.mean.shape, policies.mean.size
     for k in range(outputs):
-        _add_gaussian(theta[k], information[k], k * features, unknowns, hessian, descent)
+        _add_gaussian(
+            policies.mean[k], policies.precision[k], k * features, unknowns, hessian, descent
+        )
     _add_gaussian(
-        equations.prior_mean, equations.prior_precision, theta.size, unknowns, hessian, descent
+        equations.prior_mean, equations.prior_precision, split, unknowns, hessian, descent
     )
     for column in equations.r_diagonal:
-        index = theta.size + column
-        inverse = _inverse(unknowns[index], equations.r00)
-        descent[index] += _REPULSION * inverse
-        hessian[index, index] += _REPULSION * inverse**2
+        reciprocal = _reciprocal(unknowns[split + column], equations.r00)
+        descent[split + column] += _REPULSION * reciprocal
+        hessian[split + column, split + column] += _REPULSION * reciprocal**2
 
 
-@lean
-def _inverse(r: float, scale: float) -> float:
+@inner_lean
+def _reciprocal(r: float, scale: float) -> float:
     return r / (r**2 + 1e-12 * scale**2)
 
 
-@lean
+@inner_lean
 def _add_gaussian(
     mean: Array, precision: Array, start: int, unknowns: Array, hessian: Array, descent: Array
 ) -> None:
@@ -163,51 +223,54 @@ def _add_gaussian(
         descent[start + a] = pull
 
 
-@lean
-def _measure_misfit(
-    equations: Equations, theta: Array, information: Array, unknowns: Array, solution: Solution
-) -> None:
-    """How far Θ had to move: as χ² over its allowance, and relative to the player's input."""
-    outputs, features = theta.shape
-    chi_square, moved, total = 0.0, 0.0, 1e-300
+@inner
+def _measure_misfit(equations: Equations, policies: Policies, solution: Solution) -> None:
+    outputs, features = policies.mean.shape
+    chi_square, moved, size = 0.0, 0.0, 1e-300
     for k in range(outputs):
-        own = equations.first_input <= k < equations.first_input + equations.feedback_scale.shape[1]
-        for a in range(features):
-            for b in range(features):
-                term = information[k, a, b] * (unknowns[k * features + a] - theta[k, a])
-                term *= unknowns[k * features + b] - theta[k, b]
-                chi_square += term
-                moved += term * own
-                total += information[k, a, b] * theta[k, a] * theta[k, b] * own
-    solution.result[0]["surprise"] = chi_square / equations.allowance
-    solution.result[0]["distance"] = math.sqrt(max(moved / total, 0.0))
+        correction = solution.theta[k * features : (k + 1) * features].copy()
+        add_scaled(correction, -1.0, policies.mean[k])
+        term = quadratic(policies.precision[k], correction)
+        chi_square += term
+        if 0 <= k - equations.first_input < equations.feedback_scale.shape[1]:
+            moved, size = moved + term, size + quadratic(policies.precision[k], policies.mean[k])
+    solution.fit[0]["surprise"] = chi_square / equations.allowance
+    solution.fit[0]["distance"] = math.sqrt(max(moved / size, 0.0))
 
 
-@compiled
-def _find_covariance(
-    equations: Equations, factor: Array, weights: Array, surprise: float, covariance: Array
-) -> None:
+@inner
+def _find_covariance(equations: Equations, mode: _Mode, solution: Solution) -> None:
     """W's marginal covariance, from the trailing block of the Hessian's factor.
 
     Where the policies are further from optimal than their noise allows, the data's share of the
     precision is divided by that excess, so that the bands widen with the misfit.
     """
-    size = len(covariance)
-    split, root = len(factor) - size, np.zeros((size, size))
+    size, split = len(solution.mean), len(solution.theta)
+    excess, root = max(1.0, solution.fit[0]["surprise"]), np.zeros((size, size))
     for a in range(size):
-        copy_into(root[a, : a + 1], factor[split + a, split:])
+        copy_into(root[a, : a + 1], mode.factor[split + a, split:])
     precision = np.empty((size, size))
     for a in range(size):
         for b in range(a + 1):
             prior = equations.prior_precision[a, b]
-            precision[a, b] = prior + (dot(root[a], root[b]) - prior) / surprise
+            precision[a, b] = prior + (dot(root[a], root[b]) - prior) / excess
     for a in equations.r_diagonal:  # The repulsion guides the search, but it is no knowledge.
-        precision[a, a] -= _REPULSION * _inverse(weights[a], equations.r00) ** 2 / surprise
-    if cholesky(precision):
-        root = precision
-    columns = np.zeros((size, size))
-    for a in range(size):
-        columns[a, a] = 1.0
-        whiten(root, columns[a])
-        for b in range(a + 1):
-            covariance[a, b] = covariance[b, a] = dot(columns[a], columns[b])
+        reciprocal = _reciprocal(mode.linearised_at[split + a], equations.r00)
+        precision[a, a] -= _REPULSION * reciprocal**2 / excess
+    inverse(precision if cholesky(precision) else root, solution.covariance)
+
+
+@inner
+def _learn_tolerance(
+    equations: Equations, trust: Array, unknowns: Array, solution: Solution
+) -> None:
+    """The bases' error, from the residuals. It doubles while Θ is bent to meet the equations."""
+    fit, values = solution.fit[0], equations.drift.shape[1]
+    _, residual = _linearised(equations, unknowns, trust, 1.0)
+    free = max(len(residual) - len(unknowns), len(residual) / 4) * dot(trust, trust) / len(trust)
+    seen, cost = math.sqrt(dot(residual, residual) / free), 1e-300
+    for c in range(len(equations.scale)):
+        cost += abs(dot(equations.costs[c], solution.mean[values:])) / equations.scale[c]
+    fit["miss"] = seen * len(equations.scale) / cost
+    bent = min(2 * fit["tolerance"], _LOOSE) if fit["surprise"] > 1 else 0.0
+    fit["tolerance"] = max(seen, bent, _TIGHTENING * fit["tolerance"], _TIGHTEST)

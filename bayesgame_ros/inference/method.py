@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bayesgame_ros.inference.posterior import Noise
+from bayesgame_ros.inference.posterior import HabitEstimates, Noise
 from bayesgame_ros.numerics import Array
 
 CHANGED = 8
@@ -12,12 +12,23 @@ CHANGED = 8
 
 
 class Fit(NamedTuple):
-    """How badly one player departs from the model; each is zero while there is no evidence."""
+    """How one player departs from the model. Each is zero while no test finds it.
+
+    The sizes are root mean squares, relative to that of the player's input.
+    """
 
     unexplained: float = 0.0
-    """The share of the input's slow variance that is neither feedback on the error nor noise."""
+    """The part of the input that is neither policy, nor habit, nor noise."""
     suboptimal: float = 0.0
-    """The relative distance from the observed policy to the nearest optimal one."""
+    """The distance from the observed policy to the nearest optimal one."""
+    lag: float = 0.0
+    """The distance from the learned policy to the player's recent one."""
+    curvature: float = 0.0
+    """The bias of the gains from a policy that bends as the input grows, as under a limit."""
+    confounded: float = 0.0
+    """The doubt about the policy, where most of it is doubt about the habits."""
+    unchecked_noise: float = 0.0
+    """Slow noise, where no signal from outside the loop tells it from feedback."""
 
 
 class Method(Protocol):
@@ -31,5 +42,7 @@ class Method(Protocol):
 
     def fit(self, player: int) -> Fit: ...
 
+    def habits(self, player: int) -> HabitEstimates: ...
+
     def memory(self) -> dict[str, np.ndarray]:
-        """Every array that changes with the data; they are all that a checkpoint holds."""
+        """Writable views of all that changes with the data, under the names of a checkpoint."""

@@ -1,8 +1,9 @@
-"""From a measured row [x, r, u, ẋ] to the point [e, u, d] that both estimators learn from.
+"""From a measured row [x, r, u, ẋ, w] to the point [e, u, d] that both estimators learn from.
 
-e is the tracking error, and d = ẋ - f - g u is what the model misses of the measured motion. The
-game's derivative is then f(e) + g(e) u + d. Only the state is ever differenced, never the error, so
-a moving reference stays out of it. An input without a sensor is the part of d that it can explain.
+e is the tracking error. d is what f, the inputs and the known disturbances w leave unexplained of
+the measured ẋ, so the game's derivative is f(e) + g(e) u + d. Only the state is ever differenced,
+never the error, so a moving reference stays out of it. An input without a sensor is the part of d
+that it can explain.
 """
 
 from typing import NamedTuple
@@ -10,9 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.game.layout import Layout, load_state, model_derivative
+from bayesgame_ros.game.layout import (
+    DisturbanceLayout,
+    Layout,
+    add_disturbances,
+    explain,
+    load_state,
+    model_derivative,
+)
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.numerics import Array, Indices, cholesky, copy_into, lean, solve, wrap
+from bayesgame_ros.numerics import Array, Indices, Mask, copy_into, inner_lean, lean, records, wrap
 
 READY, OUTSIDE, NO_DERIVATIVE, NOT_FINITE = range(4)
 LARGEST = 1e15  # Beyond this a reading is as broken as an infinite one.
@@ -30,21 +38,34 @@ _SETTINGS = np.dtype(
     ],
     align=True,
 )
-_CLOCK = np.dtype([(name, "f8") for name in ("interval", "skipped", "still", "filtered")])
 
 
 class Motion(NamedTuple):
     settings: np.ndarray
-    limits: Array
-    """Rows: the lowest and highest error that the bases cover, and 1 for an angle."""
+    covered: Array
+    """(states, 2): the range of the error that the bases cover."""
+    angles: Mask
     hidden: Indices
     """The inputs that no sensor measures."""
+    disturbances: DisturbanceLayout
     scratch: Array
     row: Array
     point: Array
     clock: np.ndarray
-    memory: Array
-    """Rows: the last row, the last d, the usual change of d, and the filtered point."""
+    last_row: Array
+    last_miss: Array
+    usual_change: Array
+    """The last d, and how much it usually changes from one sample to the next."""
+    filtered_point: Array
+
+    def memory(self) -> dict[str, np.ndarray]:
+        arrays = ("last_row", "last_miss", "usual_change", "filtered_point")
+        return {f"motion.{name}": getattr(self, name) for name in arrays} | {
+            "motion.sample_interval": self.clock["interval"],
+            "motion.leaps_in_a_row": self.clock["skipped"],
+            "motion.samples_with_reference_still": self.clock["still"],
+            "motion.filter_is_primed": self.clock["filtered"],
+        }
 
 
 def new_motion(game: Game, derivative: str, unmeasured: list[int], smoothing: float) -> Motion:
@@ -59,16 +80,21 @@ def new_motion(game: Game, derivative: str, unmeasured: list[int], smoothing: fl
     observed = derivative != "model" or bool(unmeasured)
     flags = observed and derivative != "measured", observed, derivative != "model"
     bases = [b for role in game.roles for b in (role.player.value_basis, role.player.cost_basis)]
-    reach = game.domain.T if any(b.bounded for b in bases) else np.outer([-1, 1], [np.inf] * n)
+    covered = game.domain if any(b.bounded for b in bases) else np.tile([-np.inf, np.inf], (n, 1))
     return Motion(
         np.array([(*flags, game.acts_on == "state", smoothing)], dtype=_SETTINGS),
-        np.ascontiguousarray(np.vstack([reach, game.angles])),
+        covered.copy(),
+        game.angles,
         np.array(unmeasured, dtype=np.int64),
-        np.zeros((len(unmeasured) + 1, len(unmeasured))),
-        np.zeros(width),
-        np.zeros(width - n),
-        np.zeros(1, dtype=_CLOCK),
-        np.zeros((4, width)),
+        game.disturbance_layout(),
+        scratch=np.zeros((len(unmeasured) + 1, len(unmeasured))),
+        row=np.zeros(width + game.disturbance_size),
+        point=np.zeros(width - n),
+        clock=records("interval skipped still filtered"),
+        last_row=np.zeros(width + game.disturbance_size),
+        last_miss=np.zeros(n),
+        usual_change=np.zeros(n),
+        filtered_point=np.zeros(width - n),
     )
 
 
@@ -84,18 +110,21 @@ def prepare(layout: Layout, motion: Motion, dt: float) -> int:
         return NO_DERIVATIVE
     status = READY
     for j in range(n):
-        point[j] = wrap(row[j] - row[n + j]) if motion.limits[2, j] else row[j] - row[n + j]
-        if not motion.limits[0, j] <= point[j] <= motion.limits[1, j]:
+        point[j] = wrap(row[j] - row[n + j]) if motion.angles[j] else row[j] - row[n + j]
+        if not motion.covered[j, 0] <= point[j] <= motion.covered[j, 1]:
             status = OUTSIDE
     for k in range(inputs):
         point[n + k] = row[2 * n + k]
     if not settings["observed"]:
         return status
 
-    load_state(layout, row if settings["on_state"] else point)
+    place = row if settings["on_state"] else point
+    load_state(layout, place)
     u, d = point[n : n + inputs], point[n + inputs :]
     for j in range(n):
         d[j] = row[2 * n + inputs + j] - model_derivative(layout.work, n, u, j)
+    add_disturbances(motion.disturbances, place, row[3 * n + inputs :], -1.0, d)
+    for j in range(n):
         if not abs(d[j]) < LARGEST:
             return NOT_FINITE
     if settings["differenced"] and _jumps(motion, d):
@@ -110,13 +139,13 @@ def prepare(layout: Layout, motion: Motion, dt: float) -> int:
     return status
 
 
-@lean
+@inner_lean
 def _difference(motion: Motion, n: int, inputs: int, dt: float) -> bool:
     """Replace the row by the middle of the last interval, with ẋ = Δx / Δt.
 
     False across a gap in time or a step in the reference, where that says nothing of the motion.
     """
-    row, last, clock = motion.row, motion.memory[0], motion.clock[0]
+    row, last, clock = motion.row, motion.last_row, motion.clock[0]
     usable = 0 < dt < np.inf and (clock["interval"] == 0 or dt < _GAP * clock["interval"])
     if 0 < dt < np.inf:
         usual = clock["interval"] if clock["interval"] else dt
@@ -126,9 +155,11 @@ def _difference(motion: Motion, n: int, inputs: int, dt: float) -> bool:
         moved |= row[j] != last[j]
     usable = usable and not (moved and clock["still"] >= 2)
     clock["still"] = 0 if moved else clock["still"] + 1
-    for j in range(2 * n + inputs):
+    for j in range(len(row)):
+        if 2 * n + inputs <= j < 3 * n + inputs:
+            continue  # The derivative, which is written below.
         change = row[j] - last[j]
-        if j < 2 * n and motion.limits[2, j % n]:
+        if j < 2 * n and motion.angles[j % n]:
             change = wrap(change)
         last[j] = row[j]
         row[j] -= change / 2
@@ -139,10 +170,10 @@ def _difference(motion: Motion, n: int, inputs: int, dt: float) -> bool:
     return bool(usable)
 
 
-@lean
+@inner_lean
 def _jumps(motion: Motion, d: Array) -> bool:
     """Whether d leaps, as when the state is set anew. A third leap in a row is the new normal."""
-    last, usual, clock = motion.memory[1], motion.memory[2], motion.clock[0]
+    last, usual, clock = motion.last_miss, motion.usual_change, motion.clock[0]
     leaps = False
     for j in range(len(d)):
         leaps |= abs(d[j] - last[j]) > _JUMP * usual[j] + 1e-12
@@ -156,21 +187,13 @@ def _jumps(motion: Motion, d: Array) -> bool:
     return bool(skip)
 
 
-@lean
+@inner_lean
 def _rebuild(layout: Layout, motion: Motion, u: Array, d: Array) -> bool:
     """Move from d into the hidden inputs the least-squares solution of g_hidden u = d."""
     n, hidden, count = layout.states, motion.hidden, len(motion.hidden)
-    normal, solution = motion.scratch[:count], motion.scratch[count]
-    motion.scratch.fill(0.0)
-    for j in range(n):
-        g = layout.work[2 * n + j * layout.inputs :, 0]
-        for a in range(count):
-            solution[a] += g[hidden[a]] * d[j]
-            for b in range(count):
-                normal[a, b] += g[hidden[a]] * g[hidden[b]]
-    if not cholesky(normal):
+    if not explain(layout, hidden, d, motion.scratch):
         return False
-    solve(normal, solution)
+    solution = motion.scratch[count]
     for a in range(count):
         u[hidden[a]] = solution[a]
         for j in range(n):
@@ -178,10 +201,10 @@ def _rebuild(layout: Layout, motion: Motion, u: Array, d: Array) -> bool:
     return True
 
 
-@lean
+@inner_lean
 def _low_pass(motion: Motion, share: float) -> None:
     """Filter e, u and d alike, so that none of them lags behind the others."""
-    point, filtered, clock = motion.point, motion.memory[3], motion.clock[0]
+    point, filtered, clock = motion.point, motion.filtered_point, motion.clock[0]
     for j in range(len(point)):
         filtered[j] += (share if clock["filtered"] else 1.0) * (point[j] - filtered[j])
     clock["filtered"] = 1

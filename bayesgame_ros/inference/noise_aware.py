@@ -1,141 +1,241 @@
-"""The default method: average windows, learn the policies, then invert them for the costs."""
+"""The default method: average windows, learn what each player does, then invert that for costs."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros.errors import InputError
+from bayesgame_ros.game.habits import LONGEST_DELAY, Habits
 from bayesgame_ros.game.model import Game
+from bayesgame_ros.inference import findings, levels
+from bayesgame_ros.inference.behaviour import Assumptions, export_policies, refit
+from bayesgame_ros.inference.colour import learn_colour, relearn_colour
 from bayesgame_ros.inference.equations import new_equations
-from bayesgame_ros.inference.inversion import invert, new_solution
-from bayesgame_ros.inference.method import CHANGED, Fit
-from bayesgame_ros.inference.motion import Motion
-from bayesgame_ros.inference.policies import (
-    PLAIN,
-    SMOOTHED,
-    PolicyModel,
+from bayesgame_ros.inference.features import Features, choose_features
+from bayesgame_ros.inference.habits import weigh_habits
+from bayesgame_ros.inference.inversion import (
+    Policies,
     find_trust,
-    learn,
+    invert,
     new_policies,
+    new_solution,
 )
-from bayesgame_ros.inference.posterior import Noise, policy_slopes
+from bayesgame_ros.inference.learner import Learner, add_window, new_learner
+from bayesgame_ros.inference.method import CHANGED, Fit
+from bayesgame_ros.inference.moments import RowShape, project
+from bayesgame_ros.inference.motion import Motion
+from bayesgame_ros.inference.past import LAGS, count_instruments, is_probed, new_past, remember
+from bayesgame_ros.inference.posterior import HabitEstimates, Noise
 from bayesgame_ros.inference.priors import Prior
-from bayesgame_ros.inference.windows import candidates, new_windows, observe
-from bayesgame_ros.numerics import Array, bind, is_positive_definite
+from bayesgame_ros.inference.regression import STENCIL, Regression
+from bayesgame_ros.inference.rest import new_rest, rests
+from bayesgame_ros.inference.stored import name_learner, name_solution, name_windows
+from bayesgame_ros.inference.validity import Validity, new_validity, renew_validity
+from bayesgame_ros.inference.windows import last_window, new_windows, observe
+from bayesgame_ros.numerics import Array, bind, records
 
 _BUDGET = 4e7  # Multiplications in one Gauss-Newton step, over all players, per window.
-_COARSE = 0.25  # Bases that miss the equations by more than this do not describe the player.
+_LONGEST_ROW = 1200  # Features times windows. A player's moments take 24 bytes times its square.
+# Habits are weighed anew when the windows have grown by this share, or by this many solves.
+_GROWTH, _MOST_SOLVES = 1 / 3, 30
 _EVIDENCE = 40  # Windows before the fit is judged.
+_COARSE = 0.25  # Bases that miss the equations by more than this do not describe the player.
+_MOTION = Habits(delay=0, feedforward=0)  # What the model misses of it may have an offset.
+
+
+class _Steps(NamedTuple):
+    """The compiled steps, bound to one player's arrays."""
+
+    add_window: Callable[[], None]
+    project: Callable[[], None]
+    refit: Callable[[], None]
+    learn_colour: Callable[[], None]
+    weigh_habits: Callable[[bool], None]
+    export: Callable[[], None]
+    raw_regression: Callable[[int, float], Regression]
+
+    @classmethod
+    def of(cls, learner: Learner, validity: Validity, policies: Policies) -> "_Steps":
+        evidence, shape = learner.evidence, learner.evidence.assumed.shape
+        critical = levels.chi_square(levels.WIDENING, count_instruments(learner.past))
+        return cls(
+            bind(add_window, learner),
+            bind(project, evidence.moments, shape.features, evidence.projection),
+            bind(refit, evidence),
+            bind(learn_colour, evidence),
+            bind(weigh_habits, evidence, validity, critical, then=(True,)),
+            bind(export_policies, evidence.behaviour, shape.first_output, policies),
+            bind(findings.raw_regression, evidence, then=(0, 0.0)),
+        )
 
 
 class NoiseAware:
     """See docs/estimator.md. The posterior is solved anew whenever a window closes."""
 
     def __init__(
-        self, game: Game, priors: Sequence[Prior], motion: Motion, window: float, memory: float
+        self,
+        game: Game,
+        priors: Sequence[Prior],
+        motion: Motion,
+        window: float,
+        forgetting_time: float,
+        habits: Mapping[str, Habits],
     ) -> None:
-        self._game = game
-        outputs = game.inputs + (game.states if motion.settings["keeps_d"][0] else 0)
-        raw = candidates(game, game.nested_points)
-        projection = np.eye(game.states) if game.is_lq else _orthonormalise(raw)
-        features = raw @ projection.T
-        self._model = _policy_model(game, priors, projection, features, outputs)
-        self._windows = new_windows(game.states, raw.shape[1], outputs, window)
-        self._observe = bind(observe, game.layout(), motion, self._windows)
-        self._policies = new_policies(self._model, game.states, memory)
-        self._equations = [
-            new_equations(game, role, prior, features, outputs)
+        self._game, layout = game, game.layout()
+        groups = [(role.name, role.inputs, habits.get(role.name, Habits())) for role in game.roles]
+        if motion.settings["keeps_d"][0]:
+            groups.append(("", slice(game.inputs, game.inputs + game.states), _MOTION))
+        outputs = groups[-1][1].stop
+        self._features = features = choose_features(game, priors, outputs)
+        assumed = [_assume(features, window, motion, *group) for group in groups]
+        count, candidates = features.projection.shape
+        self._windows = windows = new_windows(
+            game.states, candidates, outputs, game.disturbance_size, window
+        )
+        closed = last_window(windows)
+        self._past = past = new_past(closed, max(each.shape.depth for each in assumed), count)
+        self._rest, self._schedule = new_rest(game.states), records("learned solved weighed")
+        self._learners = [
+            new_learner(each, features.prior_mean[rows], windows, past, forgetting_time)
+            for each, (_, rows, _) in zip(assumed, groups)
+        ]
+        self._policies = policies = new_policies(
+            features.prior_mean, features.prior_std, len(features.at_points)
+        )
+        equations = [
+            new_equations(game, role, prior, features.at_points, outputs)
             for role, prior in zip(game.roles, priors)
         ]
-        self._solutions = [new_solution(prior, self._model.mean, game.is_lq) for prior in priors]
+        self._solutions = [new_solution(prior, policies.mean, game.is_lq) for prior in priors]
+        validities = [
+            new_validity(len(equations[i].positive) if name else 0, rows.stop - rows.start, count)
+            for i, (name, rows, _) in enumerate(groups)
+        ]
         rows = len(game.nested_points) * (2 if game.is_lq else 1 + game.inputs)
-        work = sum(rows * (self._model.mean.size + role.size) ** 2 for role in game.roles)
+        work = sum(rows * (policies.mean.size + role.size) ** 2 for role in game.roles)
         self._windows_per_solve = math.ceil(work / _BUDGET)
-        self._features, self._trust = features, np.ones(len(features))
-        self._unsolved = np.zeros(1, dtype=np.int64)
+
+        self._observe = bind(observe, layout, motion, windows, then=(0.0,))
+        on_state = game.acts_on == "state"
+        self._remember = bind(
+            remember, layout, on_state, features.projection, closed, windows.clock, past
+        )
+        self._rests = bind(rests, self._rest, closed.candidates, then=(0.0,))
+        self._steps = [_Steps.of(*each, policies) for each in zip(self._learners, validities)]
+        solved = list(zip(equations, [policies] * len(priors), self._solutions))
+        self._invert = [bind(invert, *each) for each in solved]
+        self._renew_validity = [
+            bind(renew_validity, *each, validity) for each, validity in zip(solved, validities)
+        ]
+        self._learn_policies(weigh=True)  # The habits' prior.
 
     def update(self, dt: float) -> int:
-        status = self._observe(dt)
+        status: int = self._observe(dt)
         if status < CHANGED:
             return status
-        policies = self._policies
-        self._unsolved[0] += learn(self._model, policies, self._windows)
-        if self._unsolved[0] < self._windows_per_solve:
+        self._remember()
+        if self._rests(self._period):
             return status - CHANGED
-        self._unsolved[0] = 0
-        if not self._game.is_lq:  # Bases that approximate say little where there are no data.
-            find_trust(policies, self._features, self._trust)
-        for equations, solution in zip(self._equations, self._solutions):
-            invert(equations, policies.theta, policies.information, self._trust, solution)
+        for player in self._steps:
+            player.add_window()
+        self._schedule["learned"] += 1
+        learned, solved, weighed = self._schedule.item()
+        if learned - solved < self._windows_per_solve:
+            return status - CHANGED
+        self._schedule["solved"] = learned
+        if weigh := learned - weighed >= min(
+            _GROWTH * weighed, _MOST_SOLVES * self._windows_per_solve
+        ):
+            self._schedule["weighed"] = learned
+            for step in self._renew_validity:
+                step()
+        self._learn_policies(weigh)
+        self._invert_policies()
         return status
+
+    def _learn_policies(self, weigh: bool) -> None:
+        for learner, player in zip(self._learners, self._steps):
+            player.project()
+            if weigh:
+                relearn_colour(learner.evidence, player.refit, player.learn_colour)
+                player.weigh_habits(is_probed(self._past, learner.evidence.moments.products))
+            player.refit()
+            player.export()
+
+    def _invert_policies(self) -> None:
+        np.dot(self._policies.mean, self._features.projection, out=self._windows.policy)
+        if not self._game.is_lq:  # Bases that approximate say little where there are no data.
+            find_trust(self._features.at_points, self._policies)
+        for step in self._invert:
+            step()
+
+    @property
+    def _period(self) -> float:
+        return float(self._windows.clock["period"][0])
 
     @property
     def spikes(self) -> int:
-        return int(self._windows.clock["spikes"][0])
+        return int(self._windows.screen.counts["spikes"][0])
 
     def gaussian(self, player: int) -> tuple[Array, Array]:
         solution = self._solutions[player]
         return solution.mean.copy(), solution.covariance.copy()
 
+    def habits(self, player: int) -> HabitEstimates:
+        return findings.habit_estimates(self._learners[player])
+
     def noise(self) -> Noise:
-        n, m, levels = self._game.states, self._game.inputs, self._windows.levels
-        intensity = self._policies.variances[3, :m] * self._windows.clock["duration"][0]
-        return Noise(levels[0, :n].copy(), np.sqrt(levels[2, n : n + m]), intensity)
+        n, m, windows = self._game.states, self._game.inputs, self._windows
+        pairs = zip(self._learners, [steps.raw_regression for steps in self._steps])
+        intensity = (
+            np.concatenate([findings.slow_variances(*each) for each in pairs])[:m] * self._period
+        )
+        state_std = windows.screen.noise_std[:n].copy()
+        return Noise(state_std, np.sqrt(windows.output_variance[:m]), intensity)
 
     def fit(self, player: int) -> Fit:
-        policies, result = self._policies, self._solutions[player].result[0]
-        if policies.clock["windows"][0] < _EVIDENCE:
+        if self._rest.clock["windows"][0] < _EVIDENCE:
             return Fit()
-        own = self._game.roles[player].inputs
-        plain, slow = policies.variances[[PLAIN, SMOOTHED], own]
-        signal = np.diag(policies.squares[PLAIN])[len(policies.instrument) :][own].sum()
-        systematic = plain[slow > 2.5 * plain].sum() * policies.clock["count"][0]
-        bent = result["distance"] if result["surprise"] > 2 else 0.0
-        missed = min(result["miss"], 1.0) if result["miss"] > _COARSE else 0.0
-        return Fit(float(min(1.0, systematic / max(signal, 1e-300))), float(max(bent, missed)))
+        fit = self._solutions[player].fit[0]
+        bent = fit["distance"] if fit["surprise"] > 1 else 0.0
+        missed = min(fit["miss"], 1.0) if fit["miss"] > _COARSE else 0.0
+        learner = self._learners[player]
+        probed = is_probed(self._past, learner.evidence.moments.products)
+        found = findings.departures(learner, self._steps[player].raw_regression, probed)
+        return found._replace(suboptimal=float(max(bent, missed)))
 
     def memory(self) -> dict[str, np.ndarray]:
-        parts: dict[str, Any] = {"windows": self._windows, "policies": self._policies}
-        parts |= {f"player{i}": solution for i, solution in enumerate(self._solutions)}
-        return {"unsolved": self._unsolved} | {
-            f"{part}.{name}": array
-            for part, arrays in parts.items()
-            for name, array in arrays._asdict().items()
-        }
+        named = name_windows(self._windows, self._past, self._rest, self._schedule)
+        for i, learner in enumerate(self._learners):
+            named |= name_learner(f"behaviour.{i}", learner, self._policies)
+        for i, solution in enumerate(self._solutions):
+            named |= name_solution(f"cost.{i}", solution)
+        return named | {"collocation.trust": self._policies.trust}
 
 
-def _orthonormalise(raw: Array) -> Array:
-    """Gram-Schmidt over the points, in order, leaving out candidates that add nothing new."""
-    rows: list[Array] = []
-    for row in np.eye(raw.shape[1]):
-        size = np.linalg.norm(raw @ row)
-        for _ in range(2 if rows else 0):
-            kept = np.array(rows)
-            row = row - (kept @ (raw.T @ (raw @ row))) @ kept
-        if (rest := np.linalg.norm(raw @ row)) > 1e-3 * size:
-            rows.append(row / rest)
-    return np.array(rows) * math.sqrt(len(raw))
-
-
-def _policy_model(
-    game: Game, priors: Sequence[Prior], projection: Array, features: Array, outputs: int
-) -> PolicyModel:
-    """A prior on Θ that is wider than the one which the priors on the weights imply."""
-    fit = np.linalg.pinv(features)
-    mean, std = np.zeros((2, outputs, features.shape[1]))
-    for role, prior in zip(game.roles, priors):
-        weights = np.array(prior.mean, dtype=float)
-        if not is_positive_definite(role.r_matrix(weights[role.r])):
-            weights[role.r] = role.r_weights(role.player.r00 * np.eye(role.input_size))
-        mean[role.inputs] = (fit @ game.policy(role, weights, game.nested_points)).T
-        slopes = np.tensordot(fit, policy_slopes(game, role, weights, game.nested_points), 1)
-        std[role.inputs] = 3 * np.sqrt(((slopes @ prior.covariance) * slopes).sum(axis=2)).T
-    if outputs > game.inputs:  # The model may miss as much as the whole motion.
-        f, g = game.drift_and_input(game.nested_points)
-        reach = np.abs(features) @ np.hypot(mean, std)[: game.inputs].T
-        motion = np.abs(f) + (np.abs(g) @ reach[:, :, None])[:, :, 0]
-        std[game.inputs :] = np.outer(motion.mean(axis=0), 1 / np.abs(features).mean(axis=0))
-    std = np.hypot(std, 0.1 * std.max(axis=1, keepdims=True) + 1e-6 * std.max())
-    least = (1e-7 * std.max(axis=1) * np.abs(features).mean()) ** 2
-    return PolicyModel(np.ascontiguousarray(projection), mean, std**-2, least)
+def _assume(
+    features: Features, window: float, motion: Motion, name: str, rows: slice, habits: Habits
+) -> Assumptions:
+    count, outputs = len(features.projection), rows.stop - rows.start
+    given = habits.arrays(name, outputs)
+    delay = float(given.delay)
+    longest = LONGEST_DELAY if math.isnan(delay) else delay
+    wanted = max(math.ceil(longest / window - 1e-9), STENCIL - 1) if longest else 0
+    reach = min(wanted, max(_LONGEST_ROW // count - LAGS, 1))
+    if reach * window < delay - 1e-9:
+        raise InputError(
+            f"players.{name}.delay: this game remembers only {reach * window:.3g} s; "
+            "raise estimator.window, or choose smaller bases"
+        )
+    return Assumptions(
+        RowShape(reach + LAGS, count, outputs, rows.start),
+        delay,
+        given.feedforward,
+        given.offset,
+        given.limits,
+        rows.start in motion.hidden,
+        features.prior_std[rows] ** -2,
+        features.least_variance[rows],
+    )

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.model import Game, Role
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.numerics import Array
+from bayesgame_ros.numerics import Array, frozen
 
 
 class Posterior(NamedTuple):
@@ -49,6 +49,31 @@ class Snapshot(NamedTuple):
 class Estimate(NamedTuple):
     mean: Array
     std: Array
+
+
+class HabitEstimates(NamedTuple):
+    """Each mean is that of the most probable explanation, and each std covers the others too."""
+
+    delay: Estimate
+    """In seconds."""
+    feedforward: Estimate
+    offset: Estimate
+    """Both hold one entry per input, as do the arrays below."""
+    delay_probability: float
+    feedforward_probability: Array
+    offset_probability: Array
+    """That the habit is there at all."""
+    noise_std: Array
+    """Of a window's mean input, about the policy with its habits."""
+    noise_time: Array
+    """Seconds over which that noise stays correlated; zero if it is not slow."""
+
+
+def no_habits(inputs: int) -> HabitEstimates:
+    """Those of a player who is taken to be ideal."""
+    zeros = frozen(np.zeros(inputs))
+    instant, absent = Estimate(frozen(0), frozen(0)), Estimate(zeros, zeros)
+    return HabitEstimates(instant, absent, absent, 0.0, zeros, zeros, zeros, zeros)
 
 
 def value_function(game: Game, posterior: Posterior, states: ArrayLike) -> Estimate:

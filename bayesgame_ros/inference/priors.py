@@ -61,10 +61,8 @@ def to_cost(role: Role, weights: Array) -> Cost:
 def draw_cost(game: Game, role: Role, belief: Belief, random: np.random.Generator) -> Cost:
     """A draw from the belief with Q and R positive."""
     scale = np.hypot(belief.mean, belief.std)
-    squares = np.zeros(len(scale), dtype=bool)  # Weights that must be positive by themselves.
-    for k, name in enumerate(role.names[role.cost]):
-        row, _, column = name[2:-1].partition(",")
-        squares[k] = row == column and (name[0] == "R" or game.is_lq)
+    squares = role.squares[role.cost].copy()
+    squares[: role.q.stop - role.q.start] &= game.is_lq
     features = role.cost_features(game.points)
     for _ in range(1000):
         weights = random.normal(belief.mean, belief.std)

@@ -1,68 +1,80 @@
-"""Noise-aware estimator, first step: drop spikes, and average short windows of samples.
+"""Averages the samples that are free of spikes over short windows of time.
 
-The policies are regressed on candidate features of the error: e itself and, unless the game is LQ,
-each g_iᵀ ∇φ_V and f. Features are averaged after they are evaluated, so a relation that is linear
-in them holds for a window's mean as exactly as for each sample.
+Features are averaged after they are evaluated, so a relation that is linear in them holds for a
+window's mean as exactly as for each sample.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesgame_ros.game import layout as at
-from bayesgame_ros.game.layout import Layout, load_state, run_kernel
-from bayesgame_ros.game.model import Game
+from bayesgame_ros.game.layout import Layout
+from bayesgame_ros.inference.features import evaluate_candidates
 from bayesgame_ros.inference.method import CHANGED
 from bayesgame_ros.inference.motion import LARGEST, NO_DERIVATIVE, NOT_FINITE, Motion, prepare
-from bayesgame_ros.numerics import Array, dot, lean
+from bayesgame_ros.inference.reference import Reference, follow, new_reference
+from bayesgame_ros.inference.spikes import JUDGED, SPAN, Screen, is_clean, new_screen, shift
+from bayesgame_ros.numerics import Array, add_scaled, copy_into, dot, inner_lean, lean, records
 
-_SPIKE = 6.0  # Noise deviations from the median of five samples.
+_GAP_WINDOWS, _GAP_SAMPLES = 4, 5  # A pause longer than both is a gap.
+_INTERVAL_SAMPLES = 20  # The memory of the usual interval between samples.
 _NOISE_MEMORY = 5.0  # Seconds.
-SECOND_DIFFERENCE = (12 / np.pi) ** 0.5  # The mean |Δ²| of white noise with unit deviation.
 
-_CLOCK = np.dtype(
-    [(name, "f8") for name in ("length", "interval", "elapsed", "count", "filled", "seen")]
-    + [(name, "f8") for name in ("spikes", "broken", "duration")]
-)
+
+class Signals(NamedTuple):
+    """The parts of a sample, or of a window's mean."""
+
+    candidates: Array
+    outputs: Array
+    reference: Array
+    glide: Array
+    disturbances: Array
 
 
 class Windows(NamedTuple):
+    length: float
     clock: np.ndarray
-    recent: Array
-    """The last five points, cut to the error and the outputs."""
-    levels: Array
-    """Rows: each signal's noise deviation, its recent share of spikes, and for outputs the mean
-    square about the policy."""
-    current: Array
-    """[candidates, outputs] of one sample."""
+    """The usual `interval` between samples; the time `elapsed` and the `count` of samples in the
+    open window; the mean `period` of windows and how many were `closed`; and whether a gap has
+    `broken` their sequence."""
+    screen: Screen
+    reference: Reference
+    sample: Array
+    """Signals, end to end."""
     total: Array
-    """Their sum over the open window."""
+    """The sum of `sample` over the open window."""
     mean: Array
-    """Their mean over the window that closed last."""
+    """Its mean over the window that closed last."""
     policy: Array
-    """(outputs, candidates): the current fit, against which the noise is measured."""
+    """(outputs, candidates): the current feedback, without habits."""
+    output_variance: Array
+    """The mean square of single samples about that."""
 
 
-def candidates(game: Game, states: Array) -> Array:
-    """The candidate features at many states, in the order in which `_evaluate` writes them."""
-    if game.is_lq:
-        return states
-    pushes = [game.input_gradients(role, states).reshape(len(states), -1) for role in game.roles]
-    return np.hstack([states, *pushes, game.drift_and_input(states)[0]])
-
-
-def new_windows(states: int, features: int, outputs: int, length: float) -> Windows:
-    clock = np.zeros(1, dtype=_CLOCK)
-    clock["length"] = length
+def new_windows(
+    states: int, candidates: int, outputs: int, disturbances: int, length: float
+) -> Windows:
+    sample, total, mean = np.zeros((3, candidates + outputs + 2 * states + 1 + disturbances))
+    clock = records("interval elapsed count period closed broken")
+    clock["period"] = length
     return Windows(
+        float(length),
         clock,
-        np.zeros((5, states + outputs)),
-        np.zeros((3, states + outputs)),
-        np.zeros(features + outputs),
-        np.zeros(features + outputs),
-        np.zeros(features + outputs),
-        np.zeros((outputs, features)),
+        new_screen(states + outputs, 2 * states + 1 + disturbances),
+        new_reference(states),
+        sample,
+        total,
+        mean,
+        policy=np.zeros((outputs, candidates)),
+        output_variance=np.zeros(outputs),
     )
+
+
+def last_window(windows: Windows) -> Signals:
+    """Views of `windows.mean`."""
+    (outputs, candidates), states = windows.policy.shape, len(windows.reference.position)
+    return Signals(*np.split(windows.mean, np.cumsum([candidates, outputs, states, states + 1])))
 
 
 @lean
@@ -71,100 +83,87 @@ def observe(layout: Layout, motion: Motion, windows: Windows, dt: float) -> int:
     status = prepare(layout, motion, dt)
     if status == NOT_FINITE:
         return status
-    clock = windows.clock[0]
-    if not 0 <= dt < max(4 * clock["length"], 5 * clock["interval"]):
-        clock["elapsed"] = clock["count"] = clock["filled"] = 0
-        clock["broken"] = 1
-        windows.total.fill(0.0)
-    else:
-        clock["elapsed"] += dt
-    if 0 < dt < np.inf:
-        usual = clock["interval"] if clock["interval"] else dt
-        clock["interval"] = 0.95 * usual + 0.05 * min(dt, 5 * usual)
-    if status != NO_DERIVATIVE and _admit(windows, motion.point):
-        _add(layout, windows)
-    if clock["count"] == 0 or clock["elapsed"] < clock["length"] - clock["interval"] / 2:
+    n, clock = layout.states, windows.clock[0]
+    unbroken = _advance(windows, dt)
+    follow(windows.reference, motion.row[n : 2 * n], motion.angles, dt if unbroken else math.inf)
+    if status != NO_DERIVATIVE:
+        _enqueue(layout, motion, windows)
+        if windows.screen.counts[0]["filled"] < SPAN:
+            clock["elapsed"] = 0
+        elif is_clean(windows.screen):
+            _add(layout, windows, motion.settings[0]["differenced"])
+    if clock["count"] == 0 or clock["elapsed"] < windows.length - clock["interval"] / 2:
         return status
-    for k in range(len(windows.total)):
-        windows.mean[k] = windows.total[k] / clock["count"]
-    windows.total.fill(0.0)
-    clock["duration"] = max(clock["length"], clock["interval"])
-    clock["elapsed"] = clock["count"] = 0
+    _close(windows)
     return status + CHANGED
 
 
-@lean
-def _admit(windows: Windows, point: Array) -> bool:
-    """Shift a point in, and judge the one from two samples ago: is it free of spikes?
-
-    A step passes, since it has a majority of the five on its side.
-    """
-    recent, levels, clock = windows.recent, windows.levels, windows.clock[0]
-    for j in range(recent.shape[1]):
-        for age in range(4):
-            recent[age, j] = recent[age + 1, j]
-        recent[4, j] = point[j]
-    clock["filled"] += 1
-    if clock["filled"] < 5:
-        clock["elapsed"] = 0
-        return False
-    clock["seen"] += 1
-    rate, clean = max(1 / clock["seen"], 0.01), True
-    for j in range(recent.shape[1]):
-        a, b, centre, d, e = recent[0, j], recent[1, j], recent[2, j], recent[3, j], recent[4, j]
-        low, high = max(min(a, b), min(d, e)), min(max(a, b), max(d, e))
-        distance = max(centre - max(low, high), min(low, high) - centre, 0.0)
-        roughness = (
-            abs(a - 2 * centre + e) / SECOND_DIFFERENCE
-        )  # Interpolation would hide it in b, d.
-        if clock["seen"] == 1:  # Differences that a single spike cannot all reach.
-            levels[0, j] = min(abs(a - b) + abs(b - centre), abs(centre - d) + abs(d - e))
-        spike = distance > _SPIKE * levels[0, j]
-        levels[1, j] += 0.05 * (spike - levels[1, j])
-        if spike and levels[1, j] > 0.2:  # So many spikes are a new level of noise.
-            levels[0, j] = min(distance, max(4 * levels[0, j], distance / 100))
-        levels[0, j] += rate * (min(roughness, 4 * levels[0, j]) - levels[0, j])
-        clean = clean and not spike
-    clock["spikes"] += not clean
-    return clean
+@inner_lean
+def _advance(windows: Windows, dt: float) -> bool:
+    """Move the clock on. After a gap, begin anew and return False."""
+    clock = windows.clock[0]
+    unbroken = 0 <= dt < max(_GAP_WINDOWS * windows.length, _GAP_SAMPLES * clock["interval"])
+    if unbroken:
+        clock["elapsed"] += dt
+    else:
+        clock["elapsed"] = clock["count"] = windows.screen.counts[0]["filled"] = 0
+        clock["broken"] = 1
+        windows.total.fill(0.0)
+    if 0 < dt < math.inf:
+        usual = clock["interval"] if clock["interval"] else dt
+        clock["interval"] = usual + (min(dt, _GAP_SAMPLES * usual) - usual) / _INTERVAL_SAMPLES
+    return bool(unbroken)
 
 
-@lean
-def _add(layout: Layout, windows: Windows) -> None:
-    n, point, current, clock = layout.states, windows.recent[2], windows.current, windows.clock[0]
-    outputs, features = windows.policy.shape
-    _evaluate(layout, point, current[:features])
-    if not dot(current[:features], current[:features]) < LARGEST**4:
+@inner_lean
+def _enqueue(layout: Layout, motion: Motion, windows: Windows) -> None:
+    """Pass [e, outputs, r, its glide, w] to the screen."""
+    shift(windows.screen)
+    n, screened, row = layout.states, len(windows.screen.noise_std), windows.screen.recent[-1]
+    copy_into(row[:screened], motion.point)
+    copy_into(row[screened : screened + n], windows.reference.position)
+    copy_into(row[screened + n : screened + 2 * n + 1], windows.reference.glide)
+    copy_into(row[screened + 2 * n + 1 :], motion.row[3 * n + layout.inputs :])
+
+
+@inner_lean
+def _add(layout: Layout, windows: Windows, mid_interval: bool) -> None:
+    """Add the sample that the screen has just passed to the open window."""
+    n, sample, recent = layout.states, windows.sample, windows.screen.recent
+    outputs, candidates = windows.policy.shape
+    evaluate_candidates(layout, recent[JUDGED], sample[:candidates])
+    if not dot(sample[:candidates], sample) < LARGEST**4:
         return
-    rate = min(1.0, max(4 / clock["seen"], clock["interval"] / _NOISE_MEMORY))
-    for k in range(outputs):
-        current[features + k] = point[n + k]
-        square = (point[n + k] - dot(windows.policy[k], current)) ** 2
-        windows.levels[2, n + k] += rate * (square - windows.levels[2, n + k])
-    for k in range(len(current)):
-        windows.total[k] += current[k]
-    clock["count"] += 1
+    copy_into(sample[candidates:], recent[JUDGED, n:])
+    if not mid_interval:  # The glides belong to the intervals before and after the sample.
+        glide, following = sample[candidates + outputs + n :], recent[JUDGED + 1, 2 * n + outputs :]
+        for j in range(n + 1):
+            glide[j] = (glide[j] + following[j]) / 2
+    add_scaled(windows.total, 1.0, sample)
+    windows.clock[0]["count"] += 1
+    _learn_output_variance(windows)
 
 
-@lean
-def _evaluate(layout: Layout, point: Array, features: Array) -> None:
-    n, work = layout.states, layout.work
-    features.fill(0.0)
-    for j in range(n):
-        features[j] = point[j]
-    if len(features) == n:
-        return
-    load_state(layout, point)
-    start = n
-    for i in range(len(layout.players)):
-        player = layout.players[i]
-        run_kernel(player[at.GRADIENT_KERNEL], work, player[at.GRADIENT_ROW], n, 1)
-        for entry in range(player[at.FIRST_ENTRY], player[at.END_ENTRY]):
-            feature, j = layout.entries[entry, 0], layout.entries[entry, 1]
-            slope = work[player[at.GRADIENT_ROW] + entry - player[at.FIRST_ENTRY], 0]
-            for a in range(player[at.INPUTS]):
-                g = work[2 * n + j * layout.inputs + player[at.FIRST_INPUT] + a, 0]
-                features[start + a * player[at.VALUES] + feature] += g * slope
-        start += player[at.INPUTS] * player[at.VALUES]
-    for j in range(n):
-        features[start + j] = work[n + j, 0]
+@inner_lean
+def _learn_output_variance(windows: Windows) -> None:
+    """At first it remembers only the last quarter of the samples, while the policy settles."""
+    sample, variance, seen = windows.sample, windows.output_variance, windows.screen.counts[0]
+    rate = min(1.0, max(4 / seen["judged"], windows.clock[0]["interval"] / _NOISE_MEMORY))
+    for k in range(len(variance)):
+        miss = sample[windows.policy.shape[1] + k] - dot(windows.policy[k], sample)
+        variance[k] += rate * (miss**2 - variance[k])
+
+
+@inner_lean
+def _close(windows: Windows) -> None:
+    """What a window runs over is taken from the next, so that windows keep a steady beat."""
+    clock = windows.clock[0]
+    for k in range(len(windows.total)):
+        windows.mean[k] = windows.total[k] / clock["count"]
+    windows.total.fill(0.0)
+    beat = max(windows.length, clock["interval"])
+    clock["closed"] += 1
+    clock["period"] += (beat - clock["period"]) / clock["closed"]
+    overrun = clock["elapsed"] - beat
+    clock["elapsed"] = overrun if abs(overrun) < min(clock["interval"], windows.length) else 0.0
+    clock["count"] = 0

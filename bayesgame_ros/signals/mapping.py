@@ -19,7 +19,7 @@ class Channel(NamedTuple):
     """One number: value = scale · reading + offset."""
 
     slot: int
-    """Its place in the row [state, reference, inputs, derivative]."""
+    """Its place in the row [state, reference, inputs, derivative, disturbances]."""
     topic: str
     type: str | None
     field: str
@@ -63,12 +63,13 @@ class SignalMap:
         topics = dict.fromkeys(channel.topic for channel in channels)
         self.streams = [Stream(t, [c for c in channels if c.topic == t]) for t in topics]
         """The first one carries the first state, and sets the times of the samples."""
-        self.width, slots = 3 * states + inputs, {channel.slot for channel in channels}
+        slots, known = {channel.slot for channel in channels}, 3 * states + inputs
+        self.width = max(known, max(slots) + 1)
         self._state = slice(0, states)
         self._reference = slice(states, 2 * states) if states in slots else None
         self._inputs = [p and slice(2 * states + p.start, 2 * states + p.stop) for p in players]
-        last = slice(2 * states + inputs, self.width)
-        self._derivative = last if last.start in slots else None
+        self._derivative = slice(known - states, known) if known - states in slots else None
+        self._disturbances = slice(known, self.width) if known in slots else None
 
     def to_sample(self, stamp: int, row: Array) -> Sample:
         return Sample(
@@ -77,13 +78,20 @@ class SignalMap:
             [part and row[part] for part in self._inputs],
             self._reference and row[self._reference],
             self._derivative and row[self._derivative],
+            self._disturbances and row[self._disturbances],
         )
 
     def to_readings(self, sample: Sample, channels: Sequence[Channel]) -> list[float]:
         """What the sensors behind these channels read for a sample."""
         row = np.zeros(self.width)
-        parts = (self._state, self._reference, self._derivative, *self._inputs)
-        vectors = (sample.state, sample.reference, sample.derivative, *sample.inputs)
+        parts = (self._state, self._reference, self._derivative, self._disturbances, *self._inputs)
+        vectors = (
+            sample.state,
+            sample.reference,
+            sample.derivative,
+            sample.disturbances,
+            *sample.inputs,
+        )
         for part, values in zip(parts, vectors):
             if part and values is not None:
                 row[part] = values

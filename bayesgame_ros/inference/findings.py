@@ -1,0 +1,132 @@
+"""Reads a learner: its habits, its noise, and how its player departs from the model."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from bayesgame_ros.inference import levels
+from bayesgame_ros.inference.behaviour import Evidence
+from bayesgame_ros.inference.learner import Learner
+from bayesgame_ros.inference.method import Fit
+from bayesgame_ros.inference.moments import PLAIN, SMOOTHED
+from bayesgame_ros.inference.monitors import curvature_bias
+from bayesgame_ros.inference.past import LAGS
+from bayesgame_ros.inference.posterior import Estimate, HabitEstimates
+from bayesgame_ros.inference.regression import Regression, mix_for, regress
+from bayesgame_ros.numerics import Array, compiled, frozen
+
+_CURVED = float(levels.chi_square(levels.FINDING, 1)[-1])
+_WEAK = 10.0  # Instruments are weak below this F: the rule of Staiger and Stock.
+_DOMINANT = 4.0  # Doubt is mostly about the habits if they double the policy's deviation.
+
+
+def habit_estimates(learner: Learner) -> HabitEstimates:
+    assumed, behaviour, _, _, clock = learner.evidence
+    delay, features = behaviour.delay[0], assumed.shape.features
+
+    def habit(column: int, given: Array, chance: str) -> tuple[Estimate, Array]:
+        free, std = np.isnan(given), np.sqrt(behaviour.covariance[:, column, column])
+        estimate = Estimate(frozen(behaviour.coefficients[:, column]), frozen(free * std))
+        return estimate, frozen(np.where(free, behaviour.habits[chance].clip(0, 1), given != 0))
+
+    feedforward, with_feedforward = habit(features, assumed.feedforward, "feedforward")
+    offset, with_offset = habit(features + 1, assumed.offset, "offset")
+    first, second = -behaviour.whitening[:, 1:].T
+    correlation = np.clip(first / np.maximum(1 - second, 1e-9), 1e-300, 1 - 1e-9)  # At one window.
+    return HabitEstimates(
+        Estimate(frozen(delay["estimate"]), frozen(delay["std"])),
+        feedforward,
+        offset,
+        min(float(delay["probability"]), 1.0)
+        if math.isnan(assumed.delay)
+        else float(assumed.delay > 0),
+        with_feedforward,
+        with_offset,
+        frozen(np.sqrt(_raw_variance(behaviour.noise))),
+        frozen(np.where(first > 0, -clock["period"] / np.log(correlation), 0.0)),
+    )
+
+
+def slow_variances(learner: Learner, raw: Callable[[int, float], Regression]) -> list[float]:
+    """Of each output about its feedback alone, at low frequency. Habits count as noise here."""
+    variances = []
+    for k, coefficients in enumerate(learner.evidence.behaviour.coefficients):
+        regression, h = raw(k, 0.0), np.append(coefficients[:-2], [0, 0, -1])
+        variances.append(max(0.0, *regression.views[[PLAIN, SMOOTHED]] @ h @ h) + regression.floor)
+    return variances
+
+
+def departures(learner: Learner, raw: Callable[[int, float], Regression], probed: bool) -> Fit:
+    """The worst output's figure for each. With a probe, doubt about habits is left to the bands."""
+    evidence, found = learner.evidence, []
+    for k, noise in enumerate(evidence.behaviour.noise):
+        regression = raw(k, evidence.behaviour.delay["estimate"][0])
+        size = regression.views[PLAIN, -1, -1] + regression.floor
+        squares = Fit(
+            unexplained=min(
+                _unexplained(evidence, k, regression) / size + noise["misfit_in_prior"], 1.0
+            ),
+            lag=learner.lag.state["error"][k] / size,
+            curvature=curvature_bias(learner.curvature[k], noise["colour"], _CURVED),
+            confounded=0.0 if probed else _confounded(evidence, k, regression),
+            unchecked_noise=0.0 if probed else min(_unchecked(evidence, k, regression) / size, 1.0),
+        )
+        found.append(squares)
+    return Fit(*np.sqrt(np.max(found, axis=0)).tolist())
+
+
+@compiled
+def raw_regression(evidence: Evidence, output: int, delay: float) -> Regression:
+    """Not whitened, and with the instruments from outside the loop alone."""
+    assumed, unfiltered = evidence.assumed, np.zeros(LAGS)
+    unfiltered[0] = 1.0
+    mix = mix_for(assumed.shape, output, delay / evidence.clock[0]["period"], unfiltered)
+    settled, least = evidence.behaviour.noise[output]["settled"], assumed.least_variance[output]
+    return regress(evidence.moments, evidence.projection, mix, 0.0, settled, least)
+
+
+def _unexplained(evidence: Evidence, output: int, raw: Regression) -> float:
+    """If Hansen's J test rejects the model, the residual's mean square that is not noise."""
+    noise, h = (
+        evidence.behaviour.noise[output],
+        np.append(evidence.behaviour.coefficients[output], -1),
+    )
+    free = max(evidence.projection.counts["all"][0] - round(noise["settled"]), 1)
+    if noise["misfit"] <= special.chdtri(free, levels.FINDING) * noise["variance"]:
+        return 0.0
+    return float(max(h @ raw.explained @ h, 0) / max(evidence.moments.totals["count"][0], 1))
+
+
+def _confounded(evidence: Evidence, output: int, raw: Regression) -> float:
+    """The feedback's variance over its mean square, if it would be far less with known habits."""
+    behaviour, squares = evidence.behaviour, raw.views[PLAIN, :-3, :-3]
+    theta, covariance = behaviour.coefficients[output, :-2], behaviour.covariance[output]
+    mean, bias = behaviour.coefficients[output], behaviour.noise["scale_variance"][output]
+    covariance = covariance - bias * np.outer(mean, mean)
+    own = (covariance - behaviour.rivals[output]) / max(behaviour.habits["weight"][output], 1e-9)
+    for habit in (-1, -2):  # Condition on each.
+        own = own - np.outer(own[habit], own[habit]) / max(own[habit, habit], 1e-300)
+    doubt, if_known = (np.sum(squares * each[:-2, :-2]) for each in (covariance, own))
+    return (
+        float(doubt / (theta @ squares @ theta + doubt))
+        if doubt > _DOMINANT * if_known > 0
+        else 0.0
+    )
+
+
+def _unchecked(evidence: Evidence, output: int, raw: Regression) -> float:
+    """The variance of slow noise, if what comes from outside the loop hardly moves the feedback."""
+    behaviour, noise = evidence.behaviour, evidence.behaviour.noise[output]
+    theta, variance = behaviour.coefficients[output, :-2], _raw_variance(noise)
+    moved = (
+        theta @ raw.explained[:-3, :-3] @ theta / max(evidence.projection.counts["outside"][0], 1)
+    )
+    fed_back = noise["trust"] < 0.5  # Its bias may exceed the error of chance.
+    weak = moved < _WEAK * variance * noise["colour"]
+    return float(variance * noise["predictable"]) if weak and fed_back else 0.0
+
+
+def _raw_variance(noise: np.ndarray) -> Array:
+    return np.asarray(noise["variance"] / (1 - noise["predictable"]))

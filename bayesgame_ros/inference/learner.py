@@ -1,0 +1,124 @@
+"""Takes each window into what is remembered of one player."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgame_ros.inference import levels
+from bayesgame_ros.inference.behaviour import (
+    Assumptions,
+    Evidence,
+    fade_prior,
+    mean_square,
+    new_behaviour,
+    raw_variance,
+)
+from bayesgame_ros.inference.influence import (
+    Influence,
+    Prediction,
+    huber_weight,
+    innovation,
+    near_limit,
+    new_influence,
+    new_prediction,
+    predict,
+    row_weight,
+)
+from bayesgame_ros.inference.moments import (
+    accumulate,
+    fill_row,
+    forget,
+    new_moments,
+    new_projection,
+    output_column,
+)
+from bayesgame_ros.inference.monitors import (
+    LagMonitor,
+    curvature_bias,
+    has_lag,
+    new_curvature_sums,
+    new_lag_monitor,
+    watch_curvature,
+    watch_lag,
+)
+from bayesgame_ros.inference.past import Past, count_instruments, fill_instruments, is_guessed
+from bayesgame_ros.inference.windows import Windows
+from bayesgame_ros.numerics import Array, inner_lean, lean
+
+_BENT = float(levels.chi_square(levels.WIDENING, 1)[-1])
+
+
+class Learner(NamedTuple):
+    evidence: Evidence
+    forgetting_time: float
+    past: Past
+    sample_std: Array
+    """The noise of single samples of this player's outputs."""
+    window: Array
+    """[z, v] of the newest window."""
+    prediction: Prediction
+    influence: Influence
+    lag: LagMonitor
+    curvature: Array
+
+
+def new_learner(
+    assumed: Assumptions, prior_mean: Array, windows: Windows, past: Past, forgetting_time: float
+) -> Learner:
+    shape, states = assumed.shape, len(past.origin)
+    moments, behaviour = (
+        new_moments(shape, count_instruments(past)),
+        new_behaviour(assumed, prior_mean),
+    )
+    return Learner(
+        Evidence(assumed, behaviour, moments, new_projection(moments), windows.clock),
+        float(forgetting_time),
+        past,
+        windows.screen.noise_std[states + shape.first_output :][: shape.outputs],
+        np.zeros(moments.products.shape[1]),
+        new_prediction(shape.outputs, shape.features),
+        new_influence(shape.depth),
+        new_lag_monitor(shape.outputs, states),
+        new_curvature_sums(shape.outputs),
+    )
+
+
+@lean
+def add_window(learner: Learner) -> None:
+    """Judge the newest window by the present policy, and add it to the moments."""
+    (assumed, behaviour, moments, _, clock), past = learner.evidence, learner.past
+    split = len(moments.products)
+    instruments, row = learner.window[:split], learner.window[split:]
+    fill_instruments(past, instruments)
+    fill_row(assumed.shape, past, row)
+    predict(assumed, behaviour, row, clock[0]["period"], learner.prediction)
+    clipped = near_limit(assumed.limits, learner.prediction, learner.sample_std)
+    if clipped or is_guessed(past, assumed.shape.depth):
+        row_weight(learner.influence, past, 0.0 if clipped else 1.0)
+        return
+    # Two windows are needed before a third can disagree with them.
+    enough = moments.totals[0]["count"] > 2
+    huber = huber_weight(learner.prediction, learner.lag.state) if enough else 1.0
+    weight = row_weight(learner.influence, past, huber)
+    kept = math.exp(-clock[0]["period"] / learner.forgetting_time)
+    _watch(learner, huber, kept)
+    if weight > 0:
+        if kept < 1:  # Once the player has changed, nothing old is worth sparing.
+            forget(moments, instruments, weight, kept, not has_lag(learner.lag))
+            fade_prior(assumed, behaviour, kept)
+        accumulate(moments, learner.window, weight)
+
+
+@inner_lean
+def _watch(learner: Learner, huber: float, kept: float) -> None:
+    """An innovation counts less where the policy was still uncertain."""
+    (assumed, behaviour, moments, _, _), prediction = learner.evidence, learner.prediction
+    for k in range(assumed.shape.outputs):
+        noise, surprise = behaviour.noise[k], innovation(prediction, k)
+        sure = raw_variance(behaviour, k) / prediction.variance[k]
+        tolerated = levels.TOLERANCE**2 * mean_square(moments, output_column(assumed.shape, 0, k))
+        watch_lag(learner.lag, k, prediction.variables[k], surprise, sure, tolerated)
+        effort = prediction.mean[k] - behaviour.coefficients[k, -1]
+        watch_curvature(learner.curvature[k], effort, surprise, sure * huber**2, kept)
+        noise["scale_variance"] = curvature_bias(learner.curvature[k], noise["colour"], _BENT)
