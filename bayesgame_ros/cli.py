@@ -40,7 +40,7 @@ def commands() -> None:
 @click.option("--end", default=float("inf"), help="Seconds after the log's first sample.")
 @_set
 @click.option("--report/--no-report", default=True, help="Draw the report and the figure.")
-@click.option("--bag", is_flag=True, help="Also write posteriors and forecasts as a bag.")
+@click.option("--bag", is_flag=True, help="Also write posteriors, habits and forecasts as a bag.")
 @click.option("--resume", type=_PATH, help="Go on from this checkpoint.")
 @click.option("--jobs", type=click.IntRange(1), help="Logs at a time; by default, one per core.")
 def replay(
@@ -104,7 +104,7 @@ def inspect(log: Path, starter: Path | None, time_column: str | None, time_unit:
 @_seed
 @_set
 def simulate(config: str, out: Path, storage: str, seed: int, overrides: tuple[str, ...]) -> None:
-    """Write a log of the game's players acting on their true_cost."""
+    """Write a log of the game's players acting on their true_cost and true_habits."""
     from bayesgame_ros.config import load_game
     from bayesgame_ros.signals import writers
     from bayesgame_ros.signals.encoding import Encoder
@@ -154,7 +154,7 @@ def paper(out: Path) -> None:
 def demo(game: str, out: Path, seed: int, overrides: tuple[str, ...], domain: int | None) -> None:
     """Run a simulated robot and the estimator over DDS.
 
-    GAME is lq, nonlinear, planar, or a game file with a simulation.
+    GAME is lq, nonlinear, planar, person, or a game file with a simulation.
     """
     from bayesgame_ros.config import load_game
     from bayesgame_ros.nodes.generate import ensure_messages
@@ -224,7 +224,7 @@ def prepare(games: tuple[str, ...]) -> None:
 
     if find_spec("rclpy"):
         ensure_messages()
-    print("Compiling; the first time takes about a minute ...", file=sys.stderr)
+    print("Compiling; the first time takes about two minutes ...", file=sys.stderr)
     for game in games or ["lq"]:
         _compile(load_game(game))
 

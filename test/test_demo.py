@@ -29,3 +29,15 @@ def test_the_demo_learns_and_its_bag_replays(
     replayed = [m for p in players.values() for n, m in zip(p["names"], p["mean"]) if n[0] in "QR"]
     for mean, (estimate, spread, _) in zip(replayed, rows):
         assert mean == pytest.approx(float(estimate), abs=float(spread))
+
+
+def test_the_person_demo_finds_each_habit(messages, tmp_path):
+    command = [sys.executable, "-m", "bayesgame_ros.cli", "demo", "person", "--out", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=400, check=True)
+    weights = re.findall(r"(\S+) ± (\S+) +([\d.]+)", done.stdout)
+    habits = re.findall(r"(\S+) ± (\S+) [\w ]*\(truth ([\d.]+)\)", done.stdout)
+    assert [float(truth) for *_, truth in weights + habits] == [8, 0.15, 12, 0.8, 0.15, 0.6, 0.15]
+    for estimate, spread, truth in weights + habits:
+        assert float(estimate) == pytest.approx(float(truth), abs=1.5 * float(spread))
+    assert all(float(spread) < float(truth) for _, spread, truth in habits)
+    assert "feedforward" in (tmp_path / "demo_person/report.html").read_text(encoding="utf-8")

@@ -53,6 +53,27 @@ def test_published_posteriors_equal_the_offline_ones_while_forecasts_arrive(grap
     assert "Traceback" not in graph.log()
 
 
+def test_habits_are_published_as_the_library_finds_them_and_reset_with_it(graph):
+    from bayesgame_ros import msg
+    from bayesgame_ros.nodes.runtime import latched
+
+    keys = ["simulation.episodes.0.duration=12", "simulation.motor_noise=0.005"]
+    setup = shipped("person", *keys)
+    graph.start(config="person")
+    habits = graph.collect(msg.Habits, "bayesgame/habits/human", latched())
+    graph.send(graph.publishers(setup), encoded(setup, setup.simulate()))
+    graph.until(lambda: habits and habits[-1].samples >= 1195)
+    last, expected = habits[-1], fed(setup.estimator(), setup.simulate()).habits["human"]
+    assert last.delay == pytest.approx(expected.delay.mean, abs=0.02)
+    assert last.feedforward[0] == pytest.approx(expected.feedforward.mean[0], abs=0.03)
+    assert last.offset[0] == pytest.approx(0.15, abs=0.02)
+    assert last.delay_probability > 0.5
+    assert float(graph.status("player human")[1]["feedforward"]) == pytest.approx(0.6, abs=0.05)
+    assert graph.call("reset").success
+    graph.until(lambda: habits[-1].samples == 0)
+    assert habits[-1].delay == habits[-1].feedforward[0] == 0 < habits[-1].delay_std
+
+
 def test_broken_samples_are_dropped_counted_and_warned_of_once(graph):
     from std_msgs.msg import Float64MultiArray
 

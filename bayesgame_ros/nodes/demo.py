@@ -16,13 +16,18 @@ from rclpy.serialization import deserialize_message
 
 from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
-from bayesgame_ros.config.mapping_builder import posterior_topic
+from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.nodes.inputs import HAS_MESSAGE_INFO
 from bayesgame_ros.nodes.runtime import latched, message_class, ros
 from bayesgame_ros.nodes.spinning import spin
 from bayesgame_ros.signals.encoding import Encoder
-from bayesgame_ros.signals.results import FORECAST_TYPE, POSTERIOR_TYPE
+from bayesgame_ros.signals.results import (
+    FORECAST_TYPE,
+    HABITS_TYPE,
+    POSTERIOR_TYPE,
+    summarise_habits,
+)
 from bayesgame_ros.signals.storage import Topic
 from bayesgame_ros.signals.writers import BagWriter
 
@@ -63,10 +68,12 @@ def run_demo(
     bag: Path,
     on_progress: Callable[[float], None],
 ) -> dict[str, dict[str, Any]]:
-    """For each player, the mean, std and warnings that the node published last."""
+    """For each player, the mean, std, habits and warnings that the node published last."""
     inputs = Encoder(setup.mapping).topics
     players = [posterior_topic("bayesgame", role.name) for role in setup.game.roles]
     results = [Topic(name, POSTERIOR_TYPE) for name in players]
+    habits = [habits_topic("bayesgame", role.name) for role in setup.game.roles]
+    results += [Topic(name, HABITS_TYPE) for name in habits]
     results.append(Topic("bayesgame/forecast", FORECAST_TYPE))
     # Stored under other names, so that playing the bag does not mix them with a live node's.
     stored = {topic.name: topic for topic in inputs}
@@ -110,7 +117,11 @@ def run_demo(
         node.destroy_node()
         if stop.is_set():
             raise KeyboardInterrupt
-        if robot.poll() or estimator.poll() is not None or not last.keys() >= set(players):
+        if robot.poll() or estimator.poll() is not None or not last.keys() >= {*players, *habits}:
             raise InputError("a node of the demo failed; its message is above")
     messages = [deserialize_message(last[name], msg.Posterior) for name in players]
-    return {m.player: {"mean": m.mean, "std": m.std, "warnings": m.warnings} for m in messages}
+    found = [summarise_habits(deserialize_message(last[name], msg.Habits)) for name in habits]
+    return {
+        m.player: {"mean": m.mean, "std": m.std, "habits": own, "warnings": m.warnings}
+        for m, own in zip(messages, found)
+    }

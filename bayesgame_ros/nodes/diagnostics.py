@@ -27,7 +27,14 @@ class Diagnostics:
         statuses = [self._inputs(pipeline), self._estimator(pipeline), self._forecast(pipeline)]
         for player, sentences in pipeline.outputs.warnings.items():
             text = " ".join(sentences) or "No warnings"
-            statuses.append(self._status(f"player {player}", WARN if sentences else OK, text, {}))
+            habits = pipeline.outputs.habits[player]
+            values = {"delay (s)": f"{habits.delay:.3f}"} | {
+                name: " ".join(f"{each:.3g}" for each in getattr(habits, name))
+                for name in ("feedforward", "offset")
+            }
+            statuses.append(
+                self._status(f"player {player}", WARN if sentences else OK, text, values)
+            )
         message = DiagnosticArray(status=statuses)
         message.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(message)

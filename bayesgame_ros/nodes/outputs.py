@@ -1,4 +1,4 @@
-"""Publishes posteriors and samples at the data's rate, and reads them back."""
+"""Publishes posteriors, habits and samples, and reads them back."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesgame_ros import msg
-from bayesgame_ros.config.mapping_builder import posterior_topic
+from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.estimator import Estimator
@@ -14,7 +14,7 @@ from bayesgame_ros.inference.posterior import Noise, Posterior
 from bayesgame_ros.nodes.runtime import latched, pack
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.signals.fields import header_stamp
-from bayesgame_ros.signals.results import fill_posterior
+from bayesgame_ros.signals.results import fill_habits, fill_posterior
 
 
 class Outputs:
@@ -27,6 +27,12 @@ class Outputs:
             for role in roles
         ]
         self._messages = [msg.Posterior(player=role.name, names=role.names) for role in roles]
+        self._habit_publishers = [
+            node.create_publisher(msg.Habits, habits_topic("~", role.name), latched())
+            for role in roles
+        ]
+        self.habits = {role.name: msg.Habits() for role in roles}
+        self._habits_at: tuple[int, int] | None = None
         self._sample_publisher = node.create_publisher(msg.Sample, "~/sample", 1000)
         self._sample = msg.Sample()
         self._stamp = self._sample.header.stamp
@@ -48,6 +54,16 @@ class Outputs:
             stamp = message.header.stamp
             message.samples, stamp.sec, stamp.nanosec = self.published, seconds, nanoseconds
             self._send(publisher, message)
+
+    def publish_habits(self) -> None:
+        """If a sample has come since the last time."""
+        estimator = self._estimator
+        if self._habits_at == (estimator.samples, estimator.stamp):
+            return
+        self._habits_at, habits = (estimator.samples, estimator.stamp), estimator.habits
+        for publisher, posterior in zip(self._habit_publishers, estimator.posteriors):
+            fill_habits(self.habits[posterior.player], posterior, habits[posterior.player], pack)
+            self._send(publisher, self.habits[posterior.player])
 
     def publish_sample(self, sample: Sample) -> None:
         if self._watched:
@@ -84,7 +100,7 @@ class Outputs:
             self.unsent += 1
 
     def close(self) -> None:
-        for publisher in (*self._publishers, self._sample_publisher):
+        for publisher in (*self._publishers, *self._habit_publishers, self._sample_publisher):
             self._node.destroy_publisher(publisher)
 
 

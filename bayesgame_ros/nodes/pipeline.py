@@ -83,6 +83,8 @@ class Pipeline:
             behind = self.outputs.published != self.estimator.samples
             if (changed or behind) and idle and self.inputs:
                 self.outputs.publish_posteriors()  # No sample will come to carry the news.
+        if self._ticks % 4 == 3 and self.inputs:
+            self.outputs.publish_habits()
         if self.saver:
             self.saver.save_if_due(self._live.values.checkpoint_period)
 
@@ -114,6 +116,7 @@ class Pipeline:
     def _publish_now(self) -> None:
         self.outputs.renew_warnings()
         self.outputs.publish_posteriors()
+        self.outputs.publish_habits()
 
     def _jumped(self) -> None:
         self.jumps += 1

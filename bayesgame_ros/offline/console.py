@@ -11,10 +11,11 @@ from rich.progress import Progress
 from rich.table import Table
 
 from bayesgame_ros.config import Setup
+from bayesgame_ros.game.model import Role
 from bayesgame_ros.numerics import Array
 from bayesgame_ros.offline.batch import Outcome
 from bayesgame_ros.offline.survey import Entry
-from bayesgame_ros.viz.wording import plus_minus
+from bayesgame_ros.viz.wording import list_habits, plus_minus
 
 
 @contextmanager
@@ -28,7 +29,7 @@ def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
 def print_costs(
     setup: Setup, players: Mapping[str, Mapping[str, Any]], truth: Sequence[Array] | None = None
 ) -> None:
-    """`players` holds each one's mean, std and warnings, as a summary does."""
+    """`players` holds each one's mean, std, habits and warnings, as a summary does."""
     table = _table("player", "weight", "estimate ± 2σ", *["truth"] * bool(truth))
     for i, role in enumerate(setup.game.roles):
         for k in range(role.size)[role.cost]:
@@ -36,6 +37,9 @@ def print_costs(
             name = role.name if k == role.cost.start else ""
             table.add_row(name, role.names[k], _estimate(players[role.name], k), *exact)
     _print(table)
+    for role in setup.game.roles:
+        if habits := _habits(setup, role, players[role.name], bool(truth)):
+            print(f"{role.name}: {habits}")
     for sentence in dict.fromkeys(s for player in players.values() for s in player["warnings"]):
         print(f"warning: {sentence}")
 
@@ -55,7 +59,7 @@ def print_summary(setup: Setup, summary: Mapping[str, Any]) -> None:
 def print_comparison(setup: Setup, outcomes: Sequence[Outcome]) -> None:
     roles = setup.game.roles
     names = list(dict.fromkeys(name for role in roles for name in role.names[role.cost]))[:8]
-    table = _table("log", "player", *names, "warnings")
+    table = _table("log", "player", *names, "habits", "warnings")
     for folder, summary, _ in outcomes:
         if summary is None:
             table.add_row(folder.name, "failed")
@@ -66,7 +70,7 @@ def print_comparison(setup: Setup, outcomes: Sequence[Outcome]) -> None:
                 _estimate(player, role.names.index(n)) if n in role.names else "" for n in names
             ]
             count = len(player["warnings"]) + len(summary["warnings"])
-            table.add_row(folder.name, role.name, *cells, str(count))
+            table.add_row(folder.name, role.name, *cells, _habits(setup, role, player), str(count))
     _print(table)
 
 
@@ -82,6 +86,16 @@ def print_entries(entries: Sequence[Entry], bag: bool) -> None:
 
 def _estimate(player: Mapping[str, Any], k: int) -> str:
     return " ± ".join(plus_minus(player["mean"][k], 2 * player["std"][k]))
+
+
+def _habits(setup: Setup, role: Role, player: Mapping[str, Any], truth: bool = False) -> str:
+    phrases = []
+    for habit in list_habits(setup, role, player["habits"], truth):
+        given = habit.spread == "given"
+        words = [habit.name, habit.mean, "" if given else f"± {habit.spread}", habit.unit]
+        words.append("(given)" if given else f"(truth {habit.truth})" if truth else "")
+        phrases.append(" ".join(filter(None, words)))
+    return ", ".join(phrases)
 
 
 def _table(*headers: str) -> Table:

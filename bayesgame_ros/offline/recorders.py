@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bayesgame_ros.config import Setup
-from bayesgame_ros.config.mapping_builder import posterior_topic
+from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.forecast.scoring import Coverage
 from bayesgame_ros.inference.estimator import Estimator
@@ -13,8 +13,10 @@ from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.message_types import blank_message
 from bayesgame_ros.signals.results import (
     FORECAST_TYPE,
+    HABITS_TYPE,
     POSTERIOR_TYPE,
     fill_forecast,
+    fill_habits,
     fill_posterior,
 )
 from bayesgame_ros.signals.storage import Topic
@@ -46,22 +48,26 @@ class HistoryFile:
 
 
 class ResultsBag:
-    """Posteriors and forecasts, on the topics of a node with the default name."""
+    """Posteriors, habits and forecasts, on the topics of a node with the default name."""
 
     def __init__(self, path: Path, setup: Setup, estimator: Estimator) -> None:
         self._estimator, self._names = estimator, [quantity.name for quantity in setup.quantities]
         self._topics = [posterior_topic("bayesgame", role.name) for role in setup.game.roles]
         topics = [Topic(name, POSTERIOR_TYPE) for name in self._topics]
+        topics += [Topic(habits_topic("bayesgame", r.name), HABITS_TYPE) for r in setup.game.roles]
         self._writer = BagWriter(path, [*topics, Topic(_FORECAST_TOPIC, FORECAST_TYPE)])
 
     def add(self, posteriors: Sequence[Posterior]) -> None:
-        warnings = self._estimator.warnings()
+        warnings, habits = self._estimator.warnings(), self._estimator.habits
         for topic, posterior in zip(self._topics, posteriors):
             message = blank_message(POSTERIOR_TYPE)
             message.player, message.names = posterior.player, list(posterior.names)
             message.warnings = warnings[posterior.player]
             fill_posterior(message, posterior)
             self._writer.write_message(topic, posterior.stamp, message)
+            message, player = blank_message(HABITS_TYPE), posterior.player
+            fill_habits(message, posterior, habits[player])
+            self._writer.write_message(habits_topic("bayesgame", player), posterior.stamp, message)
 
     def add_forecast(self, forecast: Forecast, coverage: Coverage) -> None:
         message = blank_message(FORECAST_TYPE)

@@ -18,9 +18,12 @@ from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.forecast.scoring import Scorer
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.estimator import Estimator, OutsideDomainWarning
+from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.offline.recorders import HistoryFile, ResultsBag
 from bayesgame_ros.signals.logs import Log, Samples, open_log
+from bayesgame_ros.signals.message_types import blank_message
+from bayesgame_ros.signals.results import HABITS_TYPE, fill_habits, summarise_habits
 from bayesgame_ros.viz.history import History, Thinned
 
 SUMMARY_FORMAT = 1
@@ -153,7 +156,11 @@ class _Replay:
         used, dropped = estimator.samples - self._resumed, window.dropped + estimator.dropped
         if not used:
             raise InputError(_why_empty(window, dropped, log))
-        noise, sentences = estimator.snapshot().noise, estimator.warnings()
+        noise, sentences, habits = (
+            estimator.snapshot().noise,
+            estimator.warnings(),
+            estimator.habits,
+        )
         deviations = zip(setup.quantities, [*noise.state_std, *noise.input_std])
         notes = log.warnings + [f"Time jumps back {window.jumps} time(s)."] * bool(window.jumps)
         notes += [
@@ -182,6 +189,7 @@ class _Replay:
                     "mean": p.mean.tolist(),
                     "std": p.std.tolist(),
                     "covariance": p.covariance.tolist(),
+                    "habits": _habits(p, habits[p.player]),
                     "warnings": sentences[p.player],
                 }
                 for p in estimator.posteriors
@@ -222,6 +230,12 @@ class _Replay:
             "realised_coverage": coverage.share,
             "pointwise_coverage": coverage.point_share,
         }
+
+
+def _habits(posterior: Posterior, habits: HabitEstimates) -> dict[str, Any]:
+    message = blank_message(HABITS_TYPE)
+    fill_habits(message, posterior, habits)
+    return summarise_habits(message)
 
 
 def _why_empty(window: _Window, dropped: Counter[str], log: Log) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.forecast.scoring import Coverage
-from bayesgame_ros.inference.posterior import Posterior
+from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
 from bayesgame_ros.numerics import Array
 from bayesgame_ros.signals.encoding import set_stamp
 
@@ -15,6 +15,8 @@ Pack = Callable[[Array], Any]
 """Turns an array into what the message class wants for a float64[]."""
 
 POSTERIOR_TYPE, FORECAST_TYPE = "bayesgame_ros/msg/Posterior", "bayesgame_ros/msg/Forecast"
+HABITS_TYPE = "bayesgame_ros/msg/Habits"
+HABITS = ("delay", "feedforward", "offset")
 CURVES = ("mean", "lower", "upper", "envelope_lower", "envelope_upper")
 FIGURES = (
     "epsilon",
@@ -31,6 +33,28 @@ def fill_posterior(message: Any, posterior: Posterior, pack: Pack = np.ravel) ->
     message.samples = posterior.samples
     message.mean, message.std = pack(posterior.mean), pack(posterior.std)
     message.covariance = pack(posterior.covariance)
+
+
+def fill_habits(
+    message: Any, posterior: Posterior, habits: HabitEstimates, pack: Pack = np.ravel
+) -> None:
+    set_stamp(message.header.stamp, posterior.stamp)
+    message.player, message.samples = posterior.player, posterior.samples
+    for name in HABITS:
+        parts = (*getattr(habits, name), getattr(habits, f"{name}_probability"))
+        for suffix, values in zip(("", "_std", "_probability"), parts):
+            setattr(message, name + suffix, float(values) if name == "delay" else pack(values))
+    message.noise_std, message.noise_time = pack(habits.noise_std), pack(habits.noise_time)
+
+
+def summarise_habits(message: Any) -> dict[str, Any]:
+    """A Habits message, or anything that was filled like one, as a summary holds it."""
+
+    def part(**fields: str) -> dict[str, Any]:
+        return {key: np.asarray(getattr(message, name)).tolist() for key, name in fields.items()}
+
+    habits = {h: part(mean=h, std=f"{h}_std", probability=f"{h}_probability") for h in HABITS}
+    return habits | {"noise": part(std="noise_std", time="noise_time")}
 
 
 def fill_forecast(

@@ -16,7 +16,7 @@ from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.viz import figures
 from bayesgame_ros.viz.history import Moment
-from bayesgame_ros.viz.wording import meaning, plus_minus
+from bayesgame_ros.viz.wording import list_habits, meaning, plus_minus
 
 
 class Run(NamedTuple):
@@ -69,6 +69,12 @@ def write_report(run: Run, path: Path) -> None:
     page = template.render(
         summary=run.summary,
         costs=costs,
+        habits={
+            role.name: list_habits(
+                setup, role, run.summary["players"][role.name]["habits"], bool(run.truth)
+            )
+            for role in game.roles
+        },
         pictures=pictures,
         setup=setup,
         truth=bool(run.truth),
