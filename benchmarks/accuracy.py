@@ -1,4 +1,4 @@
-"""Both updates on seeded games with known costs, and on the steering-wheel logs."""
+"""Both updates on seeded games with known costs, on the steering-wheel logs, and on people."""
 
 import itertools
 import tempfile
@@ -11,7 +11,7 @@ import numpy as np
 from bayesgame_ros.config import load_game
 from bayesgame_ros.inference.estimator import Estimator
 from bayesgame_ros.offline.replay import ReplayOptions, replay
-from benchmarks import scenarios
+from benchmarks import people, scenarios
 from benchmarks.scenarios import Sensors
 from benchmarks.tables import header, row
 
@@ -78,6 +78,7 @@ def report(games: int = 200) -> Iterator[str]:
             cells = (*ours, theirs.error, theirs.coverage)
             yield row(game, label, *(f"{cell:.1%}" for cell in cells))
     yield from _steering_wheel() if LOGS.is_dir() else [f"\nThe logs in {LOGS} are absent."]
+    yield from people.report()
 
 
 def _steering_wheel() -> Iterator[str]:
