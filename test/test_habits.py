@@ -290,3 +290,16 @@ def test_real_people_agree_with_their_other_trials(shared):
     assert len(delays) == 6
     assert np.median(delays) <= 0.1
     assert np.median(ratios) <= 1.4
+
+
+def test_limits_that_leave_no_data_are_named():
+    estimator = fed(
+        shipped("person", "players.human.limits=[1, 2]").estimator(), trial(Person())[0]
+    )
+    assert "100% of the data on human were left out" in said(estimator)
+
+
+def test_a_delay_that_rests_on_a_guessed_start_has_a_band_to_match():
+    setup = shipped("lq", "players.player1.true_habits.delay=0.1")
+    delay = fed(setup.estimator(), setup.simulate()).habits["player1"].delay
+    assert abs(delay.mean - 0.1) < 2 * delay.std < 0.04

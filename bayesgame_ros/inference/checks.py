@@ -13,8 +13,8 @@ from bayesgame_ros.inference.priors import Prior
 from bayesgame_ros.numerics import Array
 
 _SURE = 2.0  # A cost counts as negative when its whole published band is.
-_UNTOUCHED = 0.97  # A direction that keeps this share of its prior variance has not been learned.
-_GAP = 1000  # Nor has one that keeps this many times more than most; noise feigns the rest.
+_UNTOUCHED = 0.99  # A band that keeps this share of its prior's width looks the same in two digits.
+_HALVED = 0.5
 _GIVEN = 0.02  # A weight whose prior is this narrow was given, and needs no data.
 _NAMED = 0.1  # A weight is named if this share of its variance lies along such directions.
 _PROBE = "a small probing input that nobody can foresee, declared under disturbances"
@@ -66,6 +66,12 @@ def _behaviour(role: Role, posterior: Posterior, fit: Fit) -> list[str]:
             f"{misfit}: no cost of this form makes the observed policy optimal; the nearest "
             f"differs by {fit.suboptimal:.0%}. Try a richer basis, a full R or a wider prior."
         )
+    if fit.skipped > 1 - LOOSE_TOLERANCE:
+        sentences.append(
+            f"{fit.skipped:.0%} of the data on {name} were left out, because an input was near its "
+            f"limits or the data had just resumed. Check players.{name}.limits, or record longer "
+            "stretches without a gap."
+        )
     if fit.lag:
         sentences.append(
             f"The behaviour of {name} has changed, and the estimate lags: recent inputs differ "
@@ -111,13 +117,17 @@ def _negative_parts(game: Game, role: Role, posterior: Posterior) -> list[str]:
 
 
 def _unlearned(role: Role, posterior: Posterior, prior: Prior) -> list[str]:
+    """The weights along whose directions the data have not narrowed the prior."""
     before = prior.covariance[role.cost, role.cost]
     root = np.linalg.cholesky(before)
     inverse = np.linalg.inv(root)
     kept, directions = np.linalg.eigh(
         inverse @ posterior.covariance[role.cost, role.cost] @ inverse.T
     )
-    left = (kept > _UNTOUCHED) | (kept > max(0.25, _GAP * np.median(kept)))
+    widths = np.sqrt(np.abs(kept))
+    # Beside directions that are known so much better, a tolerated error could feign the narrowing.
+    feigned = widths > max(_HALVED, np.median(widths) / TOLERANCE)
+    left = (widths > _UNTOUCHED) | feigned
     shares = ((root @ directions[:, left]) ** 2).sum(axis=1) / np.diag(before)
     given = np.sqrt(np.diag(before)) <= _GIVEN * np.abs(prior.mean[role.cost])
     named = (shares > min(_NAMED, shares.max() / 2)) & ~given

@@ -23,7 +23,7 @@ _DOMINANT = 4.0  # Doubt is mostly about the habits if they double the policy's 
 
 
 def habit_estimates(learner: Learner) -> HabitEstimates:
-    assumed, behaviour, _, _, clock = learner.evidence
+    assumed, behaviour, moments, _, clock = learner.evidence
     delay, features = behaviour.delay[0], assumed.shape.features
 
     def habit(column: int, given: Array, chance: str) -> tuple[Estimate, Array]:
@@ -33,10 +33,14 @@ def habit_estimates(learner: Learner) -> HabitEstimates:
 
     feedforward, with_feedforward = habit(features, assumed.feedforward, "feedforward")
     offset, with_offset = habit(features + 1, assumed.offset, "offset")
+    # The error before a gap is guessed from a window's mean, which is up to half a window off.
+    guessed = learner.tally["guessed_size"][0] / max(moments.totals["size"][0], 1e-300)
+    learned = math.isnan(assumed.delay) and delay["estimate"] > 0
+    guessing = learned * guessed * clock["period"][0] / 2
     first, second = -behaviour.whitening[:, 1:].T
     correlation = np.clip(first / np.maximum(1 - second, 1e-9), 1e-300, 1 - 1e-9)  # At one window.
     return HabitEstimates(
-        Estimate(frozen(delay["estimate"]), frozen(delay["std"])),
+        Estimate(frozen(delay["estimate"]), frozen(np.hypot(delay["std"], guessing))),
         feedforward,
         offset,
         min(float(delay["probability"]), 1.0)

@@ -42,9 +42,9 @@ from bayesgame_ros.inference.monitors import (
     watch_curvature,
     watch_lag,
 )
-from bayesgame_ros.inference.past import Past, count_instruments, fill_instruments, is_guessed
+from bayesgame_ros.inference.past import Past, count_instruments, fill_instruments
 from bayesgame_ros.inference.windows import Windows
-from bayesgame_ros.numerics import Array, inner_lean, lean
+from bayesgame_ros.numerics import Array, dot, inner_lean, lean, records
 
 _BENT = float(levels.chi_square(levels.WIDENING, 1)[-1])
 
@@ -61,6 +61,8 @@ class Learner(NamedTuple):
     influence: Influence
     lag: LagMonitor
     curvature: Array
+    tally: np.ndarray
+    """The windows `skipped`, and the part of the moments' size that rests on a guessed past."""
 
 
 def new_learner(
@@ -81,6 +83,7 @@ def new_learner(
         new_influence(shape.depth),
         new_lag_monitor(shape.outputs, states),
         new_curvature_sums(shape.outputs),
+        records("skipped guessed_size"),
     )
 
 
@@ -94,8 +97,12 @@ def add_window(learner: Learner) -> None:
     fill_row(assumed.shape, past, row)
     predict(assumed, behaviour, row, clock[0]["period"], learner.prediction)
     clipped = near_limit(assumed.limits, learner.prediction, learner.sample_std)
-    if clipped or is_guessed(past, assumed.shape.depth):
+    # Just after a gap, a player with a delay acts on errors that nobody recorded. Such windows
+    # count only if nothing drives the system, since its start is then all there is to learn from.
+    guessed, tally = past.since_gap[0]["windows"] < assumed.shape.depth, learner.tally[0]
+    if clipped or (guessed and past.since_gap[0]["driven"]):
         row_weight(learner.influence, past, 0.0 if clipped else 1.0)
+        tally["skipped"] += 1
         return
     # Two windows are needed before a third can disagree with them.
     enough = moments.totals[0]["count"] > 2
@@ -108,6 +115,8 @@ def add_window(learner: Learner) -> None:
             forget(moments, instruments, weight, kept, not has_lag(learner.lag))
             fade_prior(assumed, behaviour, kept)
         accumulate(moments, learner.window, weight)
+        size = weight**2 * dot(past.features[1], past.features[1])
+        tally["guessed_size"] = kept * tally["guessed_size"] + guessed * size
 
 
 @inner_lean

@@ -29,6 +29,8 @@ class Fit(NamedTuple):
     """The doubt about the policy, where most of it is doubt about the habits."""
     unchecked_noise: float = 0.0
     """Slow noise, where no signal from outside the loop tells it from feedback."""
+    skipped: float = 0.0
+    """The share of windows that were left out, for a limit or after a gap."""
 
 
 class Method(Protocol):

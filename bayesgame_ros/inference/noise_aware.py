@@ -140,22 +140,32 @@ class NoiseAware:
             return status - CHANGED
         for player in self._steps:
             player.add_window()
-        self._schedule["learned"] += 1
-        learned, solved, weighed = self._schedule.item()
-        if learned - solved < self._windows_per_solve:
+        if not self._solve_is_due():
             return status - CHANGED
-        self._schedule["solved"] = learned
-        if weigh := learned - weighed >= min(
-            _GROWTH * weighed, _MOST_SOLVES * self._windows_per_solve
-        ):
-            self._schedule["weighed"] = learned
-            for step in self._renew_validity:
-                step()
-        self._learn_policies(weigh)
+        self._learn_policies(weigh=self._weighing_is_due())
         self._invert_policies()
         return status
 
+    def _solve_is_due(self) -> bool:
+        """Count a window. Large games solve only every few."""
+        schedule = self._schedule[0]
+        schedule["learned"] += 1
+        due = bool(schedule["learned"] - schedule["solved"] >= self._windows_per_solve)
+        if due:
+            schedule["solved"] = schedule["learned"]
+        return due
+
+    def _weighing_is_due(self) -> bool:
+        schedule = self._schedule[0]
+        wait = min(_GROWTH * schedule["weighed"], _MOST_SOLVES * self._windows_per_solve)
+        due = bool(schedule["learned"] - schedule["weighed"] >= wait)
+        if due:
+            schedule["weighed"] = schedule["learned"]
+        return due
+
     def _learn_policies(self, weigh: bool) -> None:
+        for renew in self._renew_validity if weigh else ():
+            renew()
         for learner, player in zip(self._learners, self._steps):
             player.project()
             if weigh:
@@ -204,7 +214,8 @@ class NoiseAware:
         learner = self._learners[player]
         probed = is_probed(self._past, learner.evidence.moments.products)
         found = findings.departures(learner, self._steps[player].raw_regression, probed)
-        return found._replace(suboptimal=float(max(bent, missed)))
+        skipped = learner.tally["skipped"][0] / max(self._schedule["learned"][0], _EVIDENCE)
+        return found._replace(suboptimal=float(max(bent, missed)), skipped=float(skipped))
 
     def memory(self) -> dict[str, np.ndarray]:
         named = name_windows(self._windows, self._past, self._rest, self._schedule)

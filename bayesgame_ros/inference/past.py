@@ -90,16 +90,6 @@ def remember(
 
 
 @inner_lean
-def is_guessed(past: Past, depth: int) -> bool:
-    """Whether the last windows reach back beyond a gap, and need not be learned from.
-
-    A player with a delay then acts on errors that nobody recorded. But if nothing else drives the
-    system, its start is all that there is to learn from.
-    """
-    return bool(past.since_gap[0]["driven"] and past.since_gap[0]["windows"] < depth)
-
-
-@inner_lean
 def fill_instruments(past: Past, instruments: Array) -> None:
     """[1, filtered reference and disturbances, the features of the window before]."""
     signals, width = past.filtered.shape

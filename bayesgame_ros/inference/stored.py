@@ -102,6 +102,8 @@ def name_learner(prefix: str, learner: Learner, policies: Policies) -> Named:
         "misfit.excess": behaviour.noise["excess"],
         "misfit.scale_variance": behaviour.noise["scale_variance"],
         "misfit.curvature_sums": learner.curvature,
+        "moments.windows_skipped": learner.tally["skipped"],
+        "moments.weight_after_gaps": learner.tally["guessed_size"],
         "lag.open_sums": lag.sums,
         "lag.open_windows": lag.state["windows"],
         "lag.blocks": lag.state["blocks"],
