@@ -14,8 +14,8 @@ from bayesgame_ros.inference.moments import PLAIN, SMOOTHED
 from bayesgame_ros.inference.monitors import curvature_bias
 from bayesgame_ros.inference.past import LAGS
 from bayesgame_ros.inference.posterior import Estimate, HabitEstimates
-from bayesgame_ros.inference.regression import Regression, mix_for, regress
-from bayesgame_ros.numerics import Array, compiled, frozen
+from bayesgame_ros.inference.regression import Regression, mix_for, regress, residual_weights
+from bayesgame_ros.numerics import Array, compiled, frozen, quadratic
 
 _CURVED = float(levels.chi_square(levels.FINDING, 1)[-1])
 _WEAK = 10.0  # Instruments are weak below this F: the rule of Staiger and Stock.
@@ -53,13 +53,18 @@ def habit_estimates(learner: Learner) -> HabitEstimates:
     )
 
 
-def slow_variances(learner: Learner, raw: Callable[[int, float], Regression]) -> list[float]:
+@compiled
+def slow_variances(evidence: Evidence, variances: Array) -> None:
     """Of each output about its feedback alone, at low frequency. Habits count as noise here."""
-    variances = []
-    for k, coefficients in enumerate(learner.evidence.behaviour.coefficients):
-        regression, h = raw(k, 0.0), np.append(coefficients[:-2], [0, 0, -1])
-        variances.append(max(0.0, *regression.views[[PLAIN, SMOOTHED]] @ h @ h) + regression.floor)
-    return variances
+    features = evidence.assumed.shape.features
+    for k in range(len(variances)):
+        raw, h = (
+            raw_regression(evidence, k, 0.0),
+            residual_weights(evidence.behaviour.coefficients[k]),
+        )
+        h[features] = h[features + 1] = 0.0
+        plain, smoothed = quadratic(raw.views[PLAIN], h), quadratic(raw.views[SMOOTHED], h)
+        variances[k] = max(plain, smoothed, 0.0) + raw.floor
 
 
 def departures(learner: Learner, raw: Callable[[int, float], Regression], probed: bool) -> Fit:
@@ -93,43 +98,40 @@ def raw_regression(evidence: Evidence, output: int, delay: float) -> Regression:
 
 def _unexplained(evidence: Evidence, output: int, raw: Regression) -> float:
     """If Hansen's J test rejects the model, the residual's mean square that is not noise."""
-    noise, h = (
-        evidence.behaviour.noise[output],
-        np.append(evidence.behaviour.coefficients[output], -1),
-    )
+    noise = evidence.behaviour.noise[output]
     free = max(evidence.projection.counts["all"][0] - round(noise["settled"]), 1)
     if noise["misfit"] <= special.chdtri(free, levels.FINDING) * noise["variance"]:
         return 0.0
+    h = np.append(evidence.behaviour.coefficients[output], -1)
     return float(max(h @ raw.explained @ h, 0) / max(evidence.moments.totals["count"][0], 1))
 
 
 def _confounded(evidence: Evidence, output: int, raw: Regression) -> float:
     """The feedback's variance over its mean square, if it would be far less with known habits."""
     behaviour, squares = evidence.behaviour, raw.views[PLAIN, :-3, :-3]
-    theta, covariance = behaviour.coefficients[output, :-2], behaviour.covariance[output]
     mean, bias = behaviour.coefficients[output], behaviour.noise["scale_variance"][output]
-    covariance = covariance - bias * np.outer(mean, mean)
+    theta, covariance = mean[:-2], behaviour.covariance[output] - bias * np.outer(mean, mean)
     own = (covariance - behaviour.rivals[output]) / max(behaviour.habits["weight"][output], 1e-9)
     for habit in (-1, -2):  # Condition on each.
         own = own - np.outer(own[habit], own[habit]) / max(own[habit, habit], 1e-300)
     doubt, if_known = (np.sum(squares * each[:-2, :-2]) for each in (covariance, own))
-    return (
-        float(doubt / (theta @ squares @ theta + doubt))
-        if doubt > _DOMINANT * if_known > 0
-        else 0.0
-    )
+    if not doubt > _DOMINANT * if_known > 0:
+        return 0.0
+    return float(doubt / (theta @ squares @ theta + doubt))
 
 
 def _unchecked(evidence: Evidence, output: int, raw: Regression) -> float:
     """The variance of slow noise, if what comes from outside the loop hardly moves the feedback."""
     behaviour, noise = evidence.behaviour, evidence.behaviour.noise[output]
+    if noise["trust"] > 0.5:  # Its bias stays below the error of chance.
+        return 0.0
     theta, variance = behaviour.coefficients[output, :-2], _raw_variance(noise)
-    moved = (
-        theta @ raw.explained[:-3, :-3] @ theta / max(evidence.projection.counts["outside"][0], 1)
+    moved, instruments = (
+        theta @ raw.explained[:-3, :-3] @ theta,
+        evidence.projection.counts["outside"][0],
     )
-    fed_back = noise["trust"] < 0.5  # Its bias may exceed the error of chance.
-    weak = moved < _WEAK * variance * noise["colour"]
-    return float(variance * noise["predictable"]) if weak and fed_back else 0.0
+    weak = moved <= _WEAK * instruments * variance * noise["colour"]
+    return float(variance * noise["predictable"]) if weak else 0.0
 
 
 def _raw_variance(noise: np.ndarray) -> Array:

@@ -97,7 +97,7 @@ def _survey(
             regression = regression_at(evidence, k, delay)
             fitted = explain(evidence, regression, k, habits, quick)
             variance[node], misfit[node] = fitted.variance, fitted.misfit
-            if fitted.variance < needed and not probed:
+            if fitted.variance < needed and habits & FEEDFORWARD and not probed:
                 fitted = explain(evidence, regression, k, habits & ~FEEDFORWARD, quick)
             needed = min(needed, fitted.variance)
         for node in range(len(grid)):
@@ -154,9 +154,14 @@ def _try_delay(
     for k in range(len(scales)):
         regression, own = regression_at(evidence, k, delay), shares[k]
         own.fill(-math.inf)
-        peak = -math.inf
+        peak, shape = -math.inf, evidence.assumed.shape
+        needless = mean_square(evidence.moments, need_column(shape, 0, k)) == 0
         for explanation in range(EXPLANATIONS):
-            if is_possible(evidence.assumed, k, explanation):
+            if not is_possible(evidence.assumed, k, explanation):
+                continue
+            if needless and explanation & FEEDFORWARD:  # Any share of nothing fits alike.
+                own[explanation] = own[explanation - FEEDFORWARD] + math.log(_ODDS)
+            else:
                 fitted = explain(evidence, regression, k, explanation, scales[k])
                 habits = bool(explanation & FEEDFORWARD) + bool(explanation & OFFSET)
                 own[explanation] = fitted.log_posterior + habits * math.log(_ODDS)

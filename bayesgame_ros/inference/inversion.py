@@ -22,6 +22,7 @@ from bayesgame_ros.numerics import (
     inner,
     inner_lean,
     inverse,
+    lean,
     quadratic,
     records,
     solve,
@@ -88,9 +89,14 @@ def new_solution(prior: Prior, theta: Array, exact: bool) -> Solution:
     return Solution(mean, covariance, theta.flatten(), fit)
 
 
-@compiled
+@lean
 def invert(equations: Equations, policies: Policies, solution: Solution) -> None:
     """Update `solution` for these policies. It stays as it is if the solve fails."""
+    _invert(equations, policies, solution)  # The arrays come without reference counts.
+
+
+@inner
+def _invert(equations: Equations, policies: Policies, solution: Solution) -> None:
     mode = _find_mode(equations, policies, _starting_point(equations, policies, solution), solution)
     if not mode.found:
         return

@@ -38,8 +38,9 @@ from bayesgame_ros.numerics import Array, bind, records
 
 _BUDGET = 4e7  # Multiplications in one Gauss-Newton step, over all players, per window.
 _LONGEST_ROW = 1200  # Features times windows. A player's moments take 24 bytes times its square.
-# Habits are weighed anew when the windows have grown by this share, or by this many solves.
-_GROWTH, _MOST_SOLVES = 1 / 3, 30
+# Habits are weighed anew when the windows have grown by this share, but not before so many
+# windows, nor after so many solves.
+_GROWTH, _FEWEST_WINDOWS, _MOST_SOLVES = 1 / 2, 6, 30
 _EVIDENCE = 40  # Windows before the fit is judged.
 _COARSE = 0.25  # Bases that miss the equations by more than this do not describe the player.
 _MOTION = Habits(delay=0, feedforward=0)  # What the model misses of it may have an offset.
@@ -54,6 +55,7 @@ class _Steps(NamedTuple):
     learn_colour: Callable[[], None]
     weigh_habits: Callable[[bool], None]
     export: Callable[[], None]
+    slow_variances: Callable[[Array], None]
     raw_regression: Callable[[int, float], Regression]
 
     @classmethod
@@ -67,6 +69,7 @@ class _Steps(NamedTuple):
             bind(learn_colour, evidence),
             bind(weigh_habits, evidence, validity, critical, then=(True,)),
             bind(export_policies, evidence.behaviour, shape.first_output, policies),
+            bind(findings.slow_variances, evidence, then=(np.zeros(shape.outputs),)),
             bind(findings.raw_regression, evidence, then=(0, 0.0)),
         )
 
@@ -148,20 +151,18 @@ class NoiseAware:
 
     def _solve_is_due(self) -> bool:
         """Count a window. Large games solve only every few."""
-        schedule = self._schedule[0]
-        schedule["learned"] += 1
-        due = bool(schedule["learned"] - schedule["solved"] >= self._windows_per_solve)
-        if due:
-            schedule["solved"] = schedule["learned"]
+        learned, solved, weighed = self._schedule.item()
+        due = bool(learned + 1 - solved >= self._windows_per_solve)
+        self._schedule[0] = learned + 1, learned + 1 if due else solved, weighed
         return due
 
     def _weighing_is_due(self) -> bool:
-        schedule = self._schedule[0]
-        wait = min(_GROWTH * schedule["weighed"], _MOST_SOLVES * self._windows_per_solve)
-        due = bool(schedule["learned"] - schedule["weighed"] >= wait)
+        learned, _, weighed = self._schedule.item()
+        wait = min(max(_GROWTH * weighed, _FEWEST_WINDOWS), _MOST_SOLVES * self._windows_per_solve)
+        due = learned - weighed >= wait
         if due:
-            schedule["weighed"] = schedule["learned"]
-        return due
+            self._schedule["weighed"] = learned
+        return bool(due)
 
     def _learn_policies(self, weigh: bool) -> None:
         for renew in self._renew_validity if weigh else ():
@@ -198,12 +199,11 @@ class NoiseAware:
 
     def noise(self) -> Noise:
         n, m, windows = self._game.states, self._game.inputs, self._windows
-        pairs = zip(self._learners, [steps.raw_regression for steps in self._steps])
-        intensity = (
-            np.concatenate([findings.slow_variances(*each) for each in pairs])[:m] * self._period
-        )
+        intensity = np.empty(m)
+        for role, player in zip(self._game.roles, self._steps):
+            player.slow_variances(intensity[role.inputs])
         state_std = windows.screen.noise_std[:n].copy()
-        return Noise(state_std, np.sqrt(windows.output_variance[:m]), intensity)
+        return Noise(state_std, np.sqrt(windows.output_variance[:m]), intensity * self._period)
 
     def fit(self, player: int) -> Fit:
         if self._rest.clock["windows"][0] < _EVIDENCE:
