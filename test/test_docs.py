@@ -56,6 +56,17 @@ def test_replay_page(bayesgame, tmp_path):
     assert len((tmp_path / "out/comparison.csv").read_text().splitlines()) == 21
 
 
+def test_trials_page(bayesgame, tmp_path):
+    run_commands("trials.md", bayesgame)
+    probed, unprobed = (
+        json.loads((tmp_path / f"out/{name}/summary.json").read_text())["players"]["human"]
+        for name in ("probed", "unprobed")
+    )
+    assert unprobed["std"][3] > 2 * probed["std"][3]
+    assert probed["warnings"] == []
+    assert "probing input" in " ".join(unprobed["warnings"])
+
+
 def test_library_page():
     names = {}
     exec("\n".join(blocks("library.md", "python")), names)

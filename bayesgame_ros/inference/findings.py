@@ -37,19 +37,21 @@ def habit_estimates(learner: Learner) -> HabitEstimates:
     guessed = learner.tally["guessed_size"][0] / max(moments.totals["size"][0], 1e-300)
     learned = math.isnan(assumed.delay) and delay["estimate"] > 0
     guessing = learned * guessed * clock["period"][0] / 2
-    first, second = -behaviour.whitening[:, 1:].T
-    correlation = np.clip(first / np.maximum(1 - second, 1e-9), 1e-300, 1 - 1e-9)  # At one window.
+    # The correlation's integral is half the spectrum at zero frequency, over the variance.
+    noise, whitening = behaviour.noise, behaviour.whitening
+    slowness = (1 - noise["predictable"]) / np.maximum(whitening.sum(axis=1) ** 2, 1e-9)
+    likely_delayed = (
+        min(delay["probability"], 1) if math.isnan(assumed.delay) else assumed.delay > 0
+    )
     return HabitEstimates(
         Estimate(frozen(delay["estimate"]), frozen(np.hypot(delay["std"], guessing))),
         feedforward,
         offset,
-        min(float(delay["probability"]), 1.0)
-        if math.isnan(assumed.delay)
-        else float(assumed.delay > 0),
+        float(likely_delayed),
         with_feedforward,
         with_offset,
-        frozen(np.sqrt(_raw_variance(behaviour.noise))),
-        frozen(np.where(first > 0, -clock["period"] / np.log(correlation), 0.0)),
+        frozen(np.sqrt(_raw_variance(noise))),
+        frozen(np.where(slowness > 1, slowness * clock["period"] / 2, 0.0)),
     )
 
 
