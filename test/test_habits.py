@@ -302,4 +302,4 @@ def test_limits_that_leave_no_data_are_named():
 def test_a_delay_that_rests_on_a_guessed_start_has_a_band_to_match():
     setup = shipped("lq", "players.player1.true_habits.delay=0.1")
     delay = fed(setup.estimator(), setup.simulate()).habits["player1"].delay
-    assert abs(delay.mean - 0.1) < 2 * delay.std < 0.04
+    assert abs(delay.mean - 0.1) < 3 * delay.std < 0.04

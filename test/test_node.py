@@ -127,7 +127,8 @@ def test_the_steering_wheel_log_played_on_topics_gives_the_replays_answer(graph,
     assert player.returncode == 0
     for received, expected in zip(posteriors, offline.posteriors):
         graph.until(lambda received=received: received[-1].samples >= 0.99 * offline.samples, 10)
-        np.testing.assert_allclose(received[-1].mean[3:], expected.mean[3:], rtol=0.01)
+        # Live, samples are timed by /clock and fall into other windows, which a delay can mimic.
+        assert (np.abs(received[-1].mean - expected.mean)[3:] < 2 * expected.std[3:]).all()
         assert received[-1].header.stamp.sec == 32
 
 

@@ -34,6 +34,7 @@ _TYPICAL_DELAY = 0.25  # Seconds; the mean of the exponential prior on a delay t
 _GRID, _MOST_NODES = 13, 32
 _COARSEST = 0.2  # An interval of delays is halved while it may hold this share of their weight ...
 _NEGLIGIBLE = 5e-3  # ... and this share of all.
+_RESOLUTION = 1e-3  # The share of the need that uneven sampling leaves in doubt.
 _HOPELESS = 30.0  # An explanation is not fitted if even all habits leave it e^this less likely.
 
 
@@ -112,11 +113,15 @@ def _survey(
 
 @inner_lean
 def _plant_error(evidence: Evidence, output: int) -> float:
-    """A rebuilt input holds the errors of the plant's model, which must not pass for habits."""
+    """The mean square of what must not pass for a habit. A rebuilt input holds the errors of the
+    plant's model, and the need is never known exactly either."""
     shape, moments = evidence.assumed.shape, evidence.moments
-    effort = mean_square(moments, need_column(shape, 0, output))
-    effort += mean_square(moments, output_column(shape, 0, output))
-    return levels.LOOSE_TOLERANCE**2 * effort if evidence.assumed.rebuilt else 0.0
+    need = mean_square(moments, need_column(shape, 0, output))
+    if not evidence.assumed.rebuilt:
+        return _RESOLUTION**2 * need
+    return levels.LOOSE_TOLERANCE**2 * (
+        need + mean_square(moments, output_column(shape, 0, output))
+    )
 
 
 @inner

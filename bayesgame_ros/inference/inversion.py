@@ -38,8 +38,6 @@ _REPULSION = 0.5
 _ITERATIONS = 8
 _SETTLED = 0.01  # Iteration ends with a step this short, in squared posterior deviations of W.
 
-_TRACKED = 0.1  # One such step is enough for exact equations, from a mode that still fitted.
-
 
 class Policies(NamedTuple):
     """All outputs' policies, as independent Gaussians."""
@@ -145,7 +143,6 @@ def _starting_point(equations: Equations, policies: Policies, solution: Solution
 @inner
 def _find_mode(equations: Equations, policies: Policies, start: Array, solution: Solution) -> _Mode:
     unknowns, before, step = start, start.copy(), np.empty(len(start))
-    first = _TRACKED if solution.fit[0]["surprise"] < 1 and not equations.redundancy else 0.0
     for iteration in range(_ITERATIONS):
         jacobian, residual = _linearised(
             equations, unknowns, policies.trust, _tolerance(equations, solution)
@@ -159,7 +156,7 @@ def _find_mode(equations: Equations, policies: Policies, start: Array, solution:
         solve(factor, step)
         copy_into(before, unknowns)
         add_scaled(unknowns, 1.0, step)
-        if _length(factor, step, len(solution.theta)) < (_SETTLED if iteration else first):
+        if iteration > 0 and _length(factor, step, len(solution.theta)) < _SETTLED:
             break
     return _Mode(unknowns, factor, before, dot(unknowns, unknowns) < math.inf)
 

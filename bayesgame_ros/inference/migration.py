@@ -96,6 +96,8 @@ def _policy(old: Memory, own: slice) -> dict[str, np.ndarray]:
         "policy.covariance": covariance,
         "coefficients.mean": np.pad(theta, ((0, 0), (0, 2))),
         "coefficients.covariance": np.pad(covariance, ((0, 0), (0, 2), (0, 2))),
+        "coefficients.covariance_from_rivals": np.pad(0 * covariance, ((0, 0), (0, 2), (0, 2))),
+        "habits.best_probability": np.ones(len(theta)),
         "noise.whitened_variance": variance,
         "misfit.share_in_prior": share * (share > _WARNED) * (smoothed > _SLOW * plain),
     }
