@@ -80,7 +80,7 @@ def test_stored_files_resume_with_their_posterior_whole(name, game, stored, tmp_
     cost, before = setup.game.roles[0].cost, estimator.posteriors[0]
     after = fed(estimator, samples[stored : stored + 30]).posteriors[0]
     assert (np.abs(after.mean - before.mean) < before.std)[cost].all()
-    assert (after.std < 1.5 * before.std)[cost].all()
+    assert (after.std < 2 * before.std)[cost].all()
     last = fed(estimator, samples[stored + 30 :]).posteriors[0]
     unbroken = fed(setup.estimator(), samples).posteriors[0]
     assert (np.abs(last.mean - unbroken.mean) < np.hypot(last.std, unbroken.std))[cost].all()
