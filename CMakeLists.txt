@@ -25,7 +25,8 @@ foreach(package builtin_interfaces service_msgs std_msgs)
 endforeach()
 
 rosidl_generate_interfaces(${PROJECT_NAME}
-  msg/Forecast.msg msg/Habits.msg msg/Posterior.msg msg/Sample.msg
+  msg/Calibration.msg msg/DisturbedSample.msg msg/Forecast.msg msg/Habits.msg
+  msg/Posterior.msg msg/Sample.msg
   DEPENDENCIES builtin_interfaces std_msgs)
 
 if(INSTALL_PYTHON_SOURCES)

@@ -28,6 +28,7 @@
   <exec_depend>rqt_gui_py</exec_depend>
   <exec_depend>rviz2</exec_depend>
   <exec_depend>std_srvs</exec_depend>
+  <exec_depend>trajectory_msgs</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
   <!-- The rest must come from pip; docs/install.md lists it. -->

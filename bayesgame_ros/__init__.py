@@ -13,9 +13,12 @@ __version__ = "0.1.0"
 _PUBLIC = {
     "checkpoint": "read_checkpoint resume save_checkpoint",
     "config": "Setup load_game",
+    "engine": "Engine",
     "errors": "InputError",
     "forecast.certificates": "rollouts_needed violation_bound",
     "forecast.forecaster": "Forecast Forecaster ForecastOptions",
+    "forecast.plan": "Plan",
+    "forecast.predictor": "Predictor",
     "game.bases": "FormulaBasis Legendre Polynomial Quadratic Radial",
     "game.dynamics": "FormulaDynamics KnownInput PythonDynamics linear_dynamics",
     "game.equilibrium": "Equilibrium solve_game solve_riccati",

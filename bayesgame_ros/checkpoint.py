@@ -7,12 +7,16 @@ import json
 import os
 import tempfile
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.forecast.predictor import FORMAT as FORECASTS_FORMAT
+from bayesgame_ros.forecast.predictor import Predictor
 from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.estimator import Estimator
@@ -41,6 +45,13 @@ def capture(estimator: Estimator) -> Contents:
     return contents | {f"memory.{name}": array for name, array in estimator.memory().items()}
 
 
+def capture_forecasts(predictor: Predictor) -> Contents:
+    """The same for a predictor, from any thread. An estimator's header replaces this one."""
+    header = {"format": FORMAT, "game": predictor.forecaster.game.fingerprint}
+    memory = {f"forecast.{name}": array for name, array in predictor.memory().items()}
+    return memory | {"header": np.array(json.dumps(header))}
+
+
 def write_checkpoint(path: Path, contents: Contents) -> None:
     """At every moment, `path` holds either the old checkpoint or the new one, whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -56,8 +67,12 @@ def write_checkpoint(path: Path, contents: Contents) -> None:
         Path(draft).unlink(missing_ok=True)
 
 
-def save_checkpoint(path: str | Path, estimator: Estimator) -> None:
-    write_checkpoint(Path(path), capture(estimator))
+def save_checkpoint(
+    path: str | Path, estimator: Estimator, predictor: Predictor | None = None
+) -> None:
+    write_checkpoint(
+        Path(path), (capture_forecasts(predictor) if predictor else {}) | capture(estimator)
+    )
 
 
 def read_checkpoint(path: str | Path, game: Game) -> dict[str, Posterior]:
@@ -65,8 +80,8 @@ def read_checkpoint(path: str | Path, game: Game) -> dict[str, Posterior]:
     return _open(Path(path), game)[2]
 
 
-def resume(path: str | Path, estimator: Estimator) -> None:
-    """Make the estimator go on exactly where the saved one stopped."""
+def resume(path: str | Path, estimator: Estimator, predictor: Predictor | None = None) -> None:
+    """Make the estimator go on exactly where the saved one stopped, and the calibration too."""
     header, contents, _ = _open(Path(path), estimator.game)
     try:
         for key, value in _settings(estimator).items():
@@ -80,6 +95,28 @@ def resume(path: str | Path, estimator: Estimator) -> None:
             f"cannot resume from the checkpoint {path}: {error}. Use the settings that it was "
             "saved with, or use it as a prior with players.<name>.prior.checkpoint"
         ) from None
+    if predictor:
+        _restore_forecasts(Path(path), contents, predictor)
+
+
+def resume_forecasts(path: Path, predictor: Predictor) -> None:
+    """From a file that holds nothing else, as a forecaster's node writes it."""
+    header, contents = _read(path, predictor.forecaster.game)
+    if "players" in header:
+        raise InputError(
+            f"the checkpoint {path} is an estimator's, and would lose its posteriors; give the "
+            "forecaster a path of its own"
+        )
+    _restore_forecasts(path, contents, predictor)
+
+
+def _restore_forecasts(path: Path, contents: Contents, predictor: Predictor) -> None:
+    own = {k.removeprefix("forecast."): v for k, v in contents.items() if k.startswith("forecast.")}
+    with _refusing_damage(path):
+        if own and own["format"] > FORECASTS_FORMAT:
+            raise _too_new(path)
+        if own:
+            predictor.restore(own)
 
 
 def _settings(estimator: Estimator) -> dict[str, Any]:
@@ -100,25 +137,12 @@ def _settings(estimator: Estimator) -> dict[str, Any]:
 
 
 def _open(path: Path, game: Game) -> tuple[dict[str, Any], Contents, dict[str, Posterior]]:
-    if not path.is_file():
-        raise InputError(f"there is no checkpoint {path}; correct the path")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(item.file_size for item in archive.infolist()) > _MAX_BYTES or archive.testzip():
-                raise ValueError
-        with np.load(path, allow_pickle=False) as archive:
-            contents = dict(archive)
-        header = json.loads(str(contents["header"]))
-        if header["format"] > FORMAT:
-            raise InputError(
-                f"the checkpoint {path} is from a newer release; upgrade bayesgame_ros"
-            )
-        if header["game"] != game.fingerprint:
-            raise InputError(
-                f"the checkpoint {path} is from another game: its dynamics, players or bases "
-                "differ. Use its game file, or choose another path"
-            )
-        posteriors = {}
+    (header, contents), posteriors = _read(path, game), {}
+    if "players" not in header and "forecast.format" in contents:
+        raise InputError(
+            f"the checkpoint {path} is a forecaster's, and holds no posterior; choose another path"
+        )
+    with _refusing_damage(path):
         for i, role in enumerate(game.roles):
             mean, covariance = frozen(contents[f"mean.{i}"]), frozen(contents[f"covariance.{i}"])
             if mean.shape != (role.size,) or not is_positive_definite(covariance):
@@ -126,6 +150,37 @@ def _open(path: Path, game: Game) -> tuple[dict[str, Any], Contents, dict[str, P
             counts = header["samples"], header["stamp"]
             posteriors[role.name] = Posterior(role.name, role.names, mean, covariance, *counts)
         dict(header["settings"])
+    return header, contents, posteriors
+
+
+def _read(path: Path, game: Game) -> tuple[dict[str, Any], Contents]:
+    if not path.is_file():
+        raise InputError(f"there is no checkpoint {path}; correct the path")
+    with _refusing_damage(path):
+        with zipfile.ZipFile(path) as archive:
+            if sum(item.file_size for item in archive.infolist()) > _MAX_BYTES or archive.testzip():
+                raise ValueError
+        with np.load(path, allow_pickle=False) as archive:
+            contents = dict(archive)
+        header = json.loads(str(contents["header"]))
+        if header["format"] > FORMAT:
+            raise _too_new(path)
+        if header["game"] != game.fingerprint:
+            raise InputError(
+                f"the checkpoint {path} is from another game: its dynamics, players or bases "
+                "differ. Use its game file, or choose another path"
+            )
+    return header, contents
+
+
+def _too_new(path: Path) -> InputError:
+    return InputError(f"the checkpoint {path} is from a newer release; upgrade bayesgame_ros")
+
+
+@contextmanager
+def _refusing_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except Exception:  # Damage shows as errors of zipfile, zlib, NumPy and JSON alike.
@@ -133,4 +188,3 @@ def _open(path: Path, game: Game) -> tuple[dict[str, Any], Contents, dict[str, P
             f"the checkpoint {path} is damaged or is no checkpoint; it was left as it is. "
             "Move it away, or choose another path"
         ) from None
-    return header, contents, posteriors

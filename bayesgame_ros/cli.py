@@ -41,6 +41,7 @@ def commands() -> None:
 @_set
 @click.option("--report/--no-report", default=True, help="Draw the report and the figure.")
 @click.option("--bag", is_flag=True, help="Also write posteriors, habits and forecasts as a bag.")
+@click.option("--forecasts", is_flag=True, help="Also write every forecast to forecasts.csv.")
 @click.option("--resume", type=_PATH, help="Go on from this checkpoint.")
 @click.option("--jobs", type=click.IntRange(1), help="Logs at a time; by default, one per core.")
 def replay(
@@ -60,6 +61,8 @@ def replay(
     if not 0 <= options.start < options.end:
         raise InputError("--start must be 0 or more, and less than --end")
     setup = load_game(config, overrides)
+    if options.forecasts and not setup.file.forecast.rate:
+        raise InputError("--forecasts needs forecast.rate above 0; add --set forecast.rate=5")
     with console.progress_bar("Replaying") as advance:
         outcomes = batch.replay_all(logs, setup, out, options, jobs or os.cpu_count() or 1, advance)
     if len(logs) > 1:
@@ -230,8 +233,10 @@ def prepare(games: tuple[str, ...]) -> None:
 
 
 def _compile(setup: Any) -> None:
+    from bayesgame_ros.forecast.predictor import Predictor
+
     setup.estimator()
-    setup.forecaster()
+    Predictor(setup.forecaster())
     if setup.true_costs and setup.episodes:
         next(setup.simulate())
 

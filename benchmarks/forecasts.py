@@ -30,11 +30,11 @@ CALIBRATED = replace(SCENARIO, envelope="calibrated", rollouts=0, epsilon=0.0531
 
 
 def snapshot_after(setup: Setup, count: int) -> Snapshot:
-    """The posterior after `count` simulated samples, with the first one's state to start from."""
+    """The posterior after `count` simulated samples, to start from the first, without habits."""
     estimator, samples = setup.estimator(), list(itertools.islice(setup.simulate(), count))
     for sample in samples:
         estimator.update(sample)
-    return estimator.snapshot()._replace(sample=samples[0])
+    return estimator.snapshot()._replace(sample=samples[0], habits=())
 
 
 def measure() -> dict[str, float]:

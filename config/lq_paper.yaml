@@ -43,6 +43,7 @@ signals:
 forecast:
   rate: 2
   envelope: scenario
+  reference: hold
   rollouts: 10000
   beta: 0.01
   points: 60

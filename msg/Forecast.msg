@@ -1,12 +1,13 @@
-# What happens next if the reference stays where it is. No field is ever NaN.
+# What happens next. No field is ever NaN. Calibration says how far the envelope can be believed.
 uint8 VERSION=1
 
 std_msgs/Header header                  # The stamp is that of the sample it starts from.
 builtin_interfaces/Time posterior_stamp # That of the oldest posterior it was drawn from.
 
 string[] names            # The signals: the states, then each player's inputs.
+                          # On ~/error_forecast they are the tracking errors.
 float64[] times           # Seconds after the stamp.
-float64[] reference
+float64[] reference       # At the stamp.
 
 # Each holds signal j at time t in entry t * len(names) + j.
 float64[] mean
@@ -17,6 +18,7 @@ float64[] envelope_upper
 
 # With confidence 1 - beta, a fresh draw leaves the envelope of the certified signals with
 # probability at most epsilon. Draws that fail count as leaving it, and can raise epsilon.
+# A calibrated envelope is also widened until the real path leaves it no more often than asked.
 string certificate        # calibrated, scenario, or none if too few draws were left.
 string[] certified
 float64 epsilon

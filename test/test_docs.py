@@ -96,3 +96,12 @@ def test_links_lead_somewhere():
     for file in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
         for target in re.findall(r"\]\(([^)#:]+)[#)]", file.read_text(encoding="utf-8")):
             assert (file.parent / target).exists(), f"{file.name} links to {target}"
+
+
+def test_imports_point_one_way():
+    """In the order of docs/architecture.md."""
+    layers = ["game", "inference", "forecast", "signals", "config", "nodes", "viz", "offline"]
+    for k, layer in enumerate(layers):
+        for file in (ROOT / "bayesgame_ros" / layer).glob("*.py"):
+            used = re.findall(r"from bayesgame_ros\.(\w+)", file.read_text(encoding="utf-8"))
+            assert not {*used} & {*layers[k + 1 :]}, file

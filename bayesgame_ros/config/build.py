@@ -1,7 +1,7 @@
 """A loaded game file."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from bayesgame_ros.config.game_builder import (
     solve_priors,
     state_quantities,
 )
-from bayesgame_ros.config.mapping_builder import build_mapping
+from bayesgame_ros.config.mapping_builder import build_mapping, check_topic
 from bayesgame_ros.config.schema import (
     ForecastSection,
     GameFile,
@@ -27,14 +27,19 @@ from bayesgame_ros.config.schema import (
     validate,
 )
 from bayesgame_ros.config.yaml_reader import parse_yaml, read_yaml
+from bayesgame_ros.engine import Engine
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.forecast.forecaster import Forecaster, ForecastOptions, count_rollouts
+from bayesgame_ros.forecast.forecaster import Forecast, Forecaster, ForecastOptions, count_rollouts
+from bayesgame_ros.forecast.plan import find_rates
+from bayesgame_ros.forecast.scoring import Coverage
 from bayesgame_ros.game.equilibrium import Equilibrium, solve_game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.game.simulation import simulate
 from bayesgame_ros.inference.estimator import Estimator, EstimatorOptions, check_options
 from bayesgame_ros.inference.priors import Belief, Prior
 from bayesgame_ros.resources import find_game_file
+from bayesgame_ros.signals.fields import parse_path
+from bayesgame_ros.signals.plans import PlanReader
 
 _ANY_PRIOR = PriorSection(mean=[0], covariance=[[1]])
 
@@ -72,6 +77,7 @@ class Setup:
         self._check_topic_rates()
         self.forecast_options = self.forecast_options_for(file.forecast)
         states = self.quantities[: self.game.states]
+        self.plan_reader = self._plan_reader(states)
         self.positions = [_index(states, name, "view.positions") for name in file.view.positions]
         self._given: list[Prior | Belief] = read_priors(file, self.game, folder)
 
@@ -117,6 +123,11 @@ class Setup:
     def forecaster(self, seed: int | None = None) -> Forecaster:
         return Forecaster(self.game, self.forecast_options, seed)
 
+    def engine(
+        self, on_forecast: Callable[[Forecast, Coverage], None], seed: int | None = None
+    ) -> Engine:
+        return Engine(self.estimator(), self.forecaster(seed), self.file.forecast.rate, on_forecast)
+
     def simulate(self, seed: int = 0) -> Iterator[Sample]:
         if not self.episodes:
             raise InputError("simulation.episodes is empty; add one with a duration and a start")
@@ -128,6 +139,8 @@ class Setup:
 
     def forecast_options_for(self, section: ForecastSection) -> ForecastOptions:
         bounds, gains, weights = {}, {}, {}
+        if section.reference == "preview" and not self.file.signals.reference:
+            raise InputError("forecast.reference: preview needs a reference; add signals.reference")
         for name, (low, high) in section.bounds.items():
             pair = -np.inf if low is None else low, np.inf if high is None else high
             if pair[0] >= pair[1]:
@@ -173,6 +186,15 @@ class Setup:
         options = EstimatorOptions(**plain, unmeasured=unmeasured, noise=noise, habits=habits)
         check_options(self.game, options)
         return options
+
+    def _plan_reader(self, states: list[Quantity]) -> PlanReader:
+        plan, n = self.file.signals.plan, self.game.states
+        check_topic(plan.topic, "signals.plan")
+        for name, field in plan.fields.items():
+            parse_path(field, f"signals.plan.fields.{name}")
+        fields = {_index(states, name, "signals.plan.fields"): f for name, f in plan.fields.items()}
+        channels = self.mapping.channels[n * bool(self.file.signals.reference) :][:n]
+        return PlanReader([state.name for state in states], channels, fields, find_rates(self.game))
 
     def _check_topic_rates(self) -> None:
         topics = [stream.topic for stream in self.mapping.streams]

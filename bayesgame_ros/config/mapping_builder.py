@@ -28,6 +28,11 @@ def habits_topic(estimator: str, player: str) -> str:
     return f"{estimator}/habits/{topic_token(player)}"
 
 
+def check_topic(topic: str, key: str) -> None:
+    if not _TOPIC.fullmatch(topic):
+        raise InputError(f"{key}.topic: '{topic}' is not a ROS topic name; correct it")
+
+
 def build_mapping(file: GameFile, game: Game, quantities: Sequence[Quantity]) -> SignalMap:
     signals, n = file.signals, game.states
     for key, names in (("inputs", signals.inputs), ("unmeasured", signals.unmeasured)):
@@ -98,8 +103,7 @@ def _channels(
             raise InputError(f"{key}.columns must be as many as its fields, {size}")
         if source.optional and not reference:
             raise InputError(f"{key}.optional: only the reference can be optional; remove it")
-        if not _TOPIC.fullmatch(source.topic or topic):
-            raise InputError(f"{key}.topic: '{source.topic}' is not a ROS topic name; correct it")
+        check_topic(source.topic or topic, key)
         kind = source.type and re.fullmatch(r"(\w+)/(?:msg/)?(\w+)", source.type)
         if source.type and not kind:
             raise InputError(f"{key}.type: write '{source.type}' as package/msg/Name")

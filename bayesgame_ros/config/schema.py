@@ -180,12 +180,18 @@ class CsvSection(Section):
     decimal: Literal["auto", ".", ","] = "auto"
 
 
+class PlanSection(Section):
+    topic: Name = "plan"
+    fields: dict[Name, Name] = {}
+
+
 class SignalsSection(Section):
     state: Signal = [SourceSection()]
     reference: Signal | None = None
     derivative: Signal | None = None
     inputs: dict[Name, Signal] = {}
     disturbances: dict[Name, Signal] = {}
+    plan: PlanSection = PlanSection()
     unmeasured: Names = []
     tolerance: Positive = 0.05
     timeout: Positive = 0.5
@@ -198,6 +204,9 @@ class ForecastSection(Section):
     rate: Number = Field(default=5.0, ge=0, le=1000, description="Forecasts per second; 0 for none")
     envelope: Literal["calibrated", "scenario"] = Field(
         default="calibrated", description="The certificate: calibrated, or the paper's scenario"
+    )
+    reference: Literal["predict", "hold", "preview"] = Field(
+        default="predict", description="Its future: predict it, hold it, or preview the plan"
     )
     epsilon: Number = Field(
         default=ForecastOptions.epsilon,

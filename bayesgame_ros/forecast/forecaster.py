@@ -12,6 +12,8 @@ import numpy as np
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast import certificates
+from bayesgame_ros.forecast.driving import find_manners
+from bayesgame_ros.forecast.outlook import Outlook, hold
 from bayesgame_ros.forecast.rollouts import Roller, Rollouts, fill_with_normals
 from bayesgame_ros.forecast.statistics import (
     LOWER,
@@ -23,9 +25,11 @@ from bayesgame_ros.forecast.statistics import (
     summarise,
 )
 from bayesgame_ros.game.model import Game
+from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.posterior import Noise, Posterior, Snapshot
-from bayesgame_ros.numerics import Array
+from bayesgame_ros.numerics import Array, frozen
 
+CURVES = ("mean", "lower", "upper", "envelope_lower", "envelope_upper")
 MAX_VALUES = 250_000_000  # rollouts × points × signals: 1 GB.
 _SHAPE_ROLLOUTS = 192
 _RANK = 4  # The calibrated envelope is set by the fourth largest deviation, to resist heavy tails.
@@ -52,16 +56,19 @@ class ForecastOptions:
     """Players known to act as u = -K e."""
     weights: Mapping[str, Array] = field(default_factory=dict)
     """Players whose weights are known."""
+    reference: str = "predict"
+    """Only a Predictor knows the past or a plan; a Forecaster alone holds the reference."""
 
 
 class Forecast(NamedTuple):
-    """The arrays are (times, signals): the states, with the reference held, then all inputs."""
+    """The arrays are (times, signals): the states, then all inputs."""
 
     stamp: int
     """Of the sample that it starts from."""
     posterior_stamp: int
     times: Array
     reference: Array
+    """At the start."""
     mean: Array
     lower: Array
     upper: Array
@@ -79,6 +86,22 @@ class Forecast(NamedTuple):
     crossing_probability: float
     crossing_bound: float
     """Its upper bound at confidence 1 - β. Both are zero without bounds."""
+    errors: Array = frozen([])
+    """The five curves above for the tracking errors, which are certified with the states:
+    (5, times, states). Empty in a forecast that was read from a message."""
+
+    @property
+    def curves(self) -> Array:
+        """All five of the states, the inputs and the errors: (5, times, signals + states)."""
+        own = np.array([getattr(self, name) for name in CURVES])
+        errors = (
+            self.errors if self.errors.size else own[:, :, : len(self.reference)] - self.reference
+        )
+        return np.concatenate([own, errors], axis=2)
+
+    def with_curves(self, curves: Array) -> "Forecast":
+        own, errors = np.split(curves, [-len(self.reference)], axis=2)
+        return self._replace(errors=errors, **dict(zip(CURVES, own)))
 
 
 class _Envelope(NamedTuple):
@@ -99,13 +122,21 @@ class Forecaster:
         count_rollouts(game, self.options)
         self._warm_up()
 
-    def forecast(self, snapshot: Snapshot, pause: Callable[[], None] | None = None) -> Forecast:
+    def forecast(
+        self,
+        snapshot: Snapshot,
+        pause: Callable[[], None] | None = None,
+        outlook: Outlook | None = None,
+        options: ForecastOptions | None = None,
+    ) -> Forecast:
         """`pause` is called between pieces of the work, so that a thread can give way."""
-        game, options, sample = self.game, self.options, snapshot.sample
+        game, options, sample = self.game, options or self.options, snapshot.sample
         n, (shape, certifying, certified) = game.states, count_rollouts(game, options)
         reference = np.zeros(n) if sample.reference is None else np.array(sample.reference, float)
         start = game.error(np.asarray(sample.state, dtype=float), reference)
-        rollouts, count = self._roller.roll(
+        manners = find_manners(game, snapshot, {*options.gains, *options.weights})
+        still = not game.disturbances and (outlook is None or outlook.paths.shape[1] == 1)
+        rollouts, count = self._rolled = self._roller.roll(
             self._draw(snapshot.posteriors, shape + certifying, options),
             start,
             options.points,
@@ -117,17 +148,24 @@ class Forecaster:
             max_step=options.max_step,
             random=self._random,
             pause=pause,
+            driven=None if still and manners.plain else (outlook or hold(game, sample), manners),
         )
+        signals, rolled = n + game.inputs, rollouts.paths.shape[1]
         if shape:
             envelope = _calibrated(rollouts, count, shape, options)
         else:
-            envelope = _scenario(rollouts, count, 2 * options.points * certified, options.beta)
+            support = 2 * options.points * (certified + rolled - signals)
+            envelope = _scenario(rollouts, count, support, options.beta)
         if envelope is None:  # Nothing can be said, so show the present, with ε = 1.
-            still = np.tile(np.append(start, np.zeros(game.inputs)), (5, options.points, 1))
-            envelope = _Envelope(still, still[0], still[0], 1.0)
-        shift = np.append(reference, np.zeros(game.inputs))
+            row = np.concatenate([start, np.zeros(game.inputs), start])[:rolled]
+            present = np.tile(row, (5, options.points, 1))
+            envelope = _Envelope(present, present[0], present[0], 1.0)
         padding = _ROUNDING * np.maximum(np.abs(envelope.lower), np.abs(envelope.upper))
-        mean, lower, upper = envelope.summary[[MEAN, LOWER, UPPER]] + shift
+        edges = envelope.lower - padding, envelope.upper + padding
+        curves = np.array([*envelope.summary[[MEAN, LOWER, UPPER]], *edges])
+        self._rows = np.r_[np.arange(n) + signals * (rolled > signals), n:signals]
+        self._shift = np.append(reference, np.zeros(game.inputs))
+        mean, lower, upper, low, high = curves[:, :, self._rows] + self._shift
         return Forecast(
             sample.stamp,
             min(posterior.stamp for posterior in snapshot.posteriors),
@@ -136,8 +174,8 @@ class Forecaster:
             mean,
             lower,
             upper,
-            envelope.lower - padding + shift,
-            envelope.upper + padding + shift,
+            low,
+            high,
             options.envelope if envelope.epsilon < 1 else "none",
             certified if envelope.epsilon < 1 else 0,
             envelope.epsilon,
@@ -145,8 +183,27 @@ class Forecaster:
             certifying,
             float(rollouts.invalid.mean()),
             float(rollouts.diverged.mean()),
-            *_crossing(rollouts, count, shift, options),
+            *self.crossing(options),
+            curves[:, :, :n],
         )
+
+    def crossing(
+        self, options: ForecastOptions, move: Callable[[int, Array], Array] | None = None
+    ) -> tuple[float, float]:
+        """The share of the last forecast's draws that cross a bound, and its Clopper-Pearson bound.
+
+        `move(signal, values)` may change each signal's rollouts first: (times, count).
+        """
+        if not options.bounds:
+            return 0.0, 0.0
+        rollouts, count = self._rolled
+        inside, total = np.ones(count, dtype=bool), len(rollouts.invalid)
+        for j, (low, high) in options.bounds.items():
+            values = rollouts.paths[:, self._rows[j], :count].astype(float) + self._shift[j]
+            values = move(j, values) if move else values
+            inside &= (values.min(axis=0) >= low) & (values.max(axis=0) <= high)
+        crossed = total - int(np.count_nonzero(inside))
+        return crossed / total, certificates.violation_bound(total, crossed + 1, options.beta)
 
     def _draw(
         self, posteriors: Sequence[Posterior], count: int, options: ForecastOptions
@@ -173,7 +230,12 @@ class Forecaster:
         game = self.game
         weights = [np.eye(role.size, 2) for role in game.roles]
         noise = Noise(np.zeros(game.states), *np.ones((2, game.inputs)))
-        self._roller.roll(weights, np.zeros(game.states), 1, 0.1, noise=noise)
+        sample = Sample(0, np.zeros(game.states), [None] * len(game.roles))
+        manners = find_manners(game, Snapshot(sample, (), noise), set())
+        for driven in (None, (hold(game, sample), manners._replace(feedforward=noise.input_std))):
+            self._rolled = self._roller.roll(
+                weights, np.zeros(game.states), 1, 0.1, noise=noise, driven=driven
+            )
         fill_with_normals(np.empty((1, 0)), self._random)
         paths = np.zeros((1, 1, 2), dtype=np.float32)
         largest_deviations(paths, 0, 1, summarise(paths, 2)[MEAN], np.ones((1, 1)))
@@ -186,6 +248,10 @@ def count_rollouts(game: Game, options: ForecastOptions) -> tuple[int, int, int]
     if options.envelope not in ("calibrated", "scenario"):
         raise InputError(
             f"forecast.envelope is '{options.envelope}'; choose calibrated or scenario"
+        )
+    if options.reference not in ("predict", "hold", "preview"):
+        raise InputError(
+            f"forecast.reference is '{options.reference}'; choose predict, hold or preview"
         )
     if not (0 < epsilon < 1 and 0 < beta < 1):
         raise InputError("forecast.epsilon and forecast.beta must lie between 0 and 1")
@@ -241,20 +307,6 @@ def _calibrated(
     width = (summary[UPPER] - summary[LOWER]) / 2 + _ROUNDING * np.abs(centre) + 1e-30
     scale = np.sort(largest_deviations(rollouts.paths, shaping, count, centre, width))[-rank]
     return _Envelope(summary, centre - scale * width, centre + scale * width, epsilon)
-
-
-def _crossing(
-    rollouts: Rollouts, count: int, shift: Array, options: ForecastOptions
-) -> tuple[float, float]:
-    """The share of draws that cross a bound at a forecast point, and its Clopper-Pearson bound."""
-    if not options.bounds:
-        return 0.0, 0.0
-    inside, total = np.ones(count, dtype=bool), len(rollouts.invalid)
-    for j, (low, high) in options.bounds.items():
-        values = rollouts.paths[:, j, :count]
-        inside &= (values.min(axis=0) >= low - shift[j]) & (values.max(axis=0) <= high - shift[j])
-    crossed = total - int(np.count_nonzero(inside))
-    return crossed / total, certificates.violation_bound(total, crossed + 1, options.beta)
 
 
 def _chosen_noise(noise: Noise, options: ForecastOptions) -> Noise | None:

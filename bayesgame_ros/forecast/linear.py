@@ -7,7 +7,7 @@ import numpy as np
 from bayesgame_ros.game.closed_loop import Controls, Stepper
 from bayesgame_ros.game.kernels import LANES
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.numerics import Array, aligned_zeros, compiled, copy_into, dot, lean
+from bayesgame_ros.numerics import Array, add_scaled, aligned_zeros, compiled, copy_into, lean
 
 _TERMS = 8  # Of the Taylor series, at a norm of at most ½: below single precision.
 
@@ -104,8 +104,12 @@ def linear_step(loop: LinearLoop, stepper: Stepper, driven: bool) -> None:
         for s in range(LANES):
             before[j, s] = x[j, s]
     for j in range(n if driven else 0):
-        offset = stepper.offset
-        drive[j].fill(dot(offset[0], loop.a[j]) - offset[1, j] if len(offset) else 0.0)
+        drive[j].fill(0.0)
+        if len(stepper.offset):
+            add_scaled(drive[j], -1.0, stepper.offset[1, j])
+            for i in range(n):
+                if loop.a[j, i] != 0:
+                    add_scaled(drive[j], loop.a[j, i], stepper.offset[0, i])
         for a in range(m):
             factor = loop.b[j, a]
             for s in range(LANES):

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros.forecast import driving
+from bayesgame_ros.forecast.driving import Drive, Manners
 from bayesgame_ros.forecast.linear import (
     LinearLoop,
     discretise,
@@ -13,23 +15,26 @@ from bayesgame_ros.forecast.linear import (
     linear_step,
     new_linear_loop,
 )
+from bayesgame_ros.forecast.outlook import Outlook
 from bayesgame_ros.forecast.statistics import Paths
+from bayesgame_ros.forecast.track import CELL
 from bayesgame_ros.game.closed_loop import Controls, Stepper, integrate, new_controls, new_stepper
 from bayesgame_ros.game.kernels import LANES
 from bayesgame_ros.game.layout import Layout
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.posterior import Noise
-from bayesgame_ros.numerics import Array, Mask, compiled, dot, lean
+from bayesgame_ros.numerics import Array, Mask, compiled, dot, inner_lean, lean
 
 DIVERGED = 1e3  # A rollout has diverged at this many times the domain or the starting error.
 _TOLERANCE = 1e-5
 _MOST_STEPS = 100_000
-_MOST_SUBSTEPS = 20
+_MOST_SUBSTEPS, _MOST_DRIVEN_SUBSTEPS = 20, 200
 
 
 class Rollouts(NamedTuple):
     paths: Paths
-    """(times, states + inputs, rollouts): errors and inputs of the draws that did not fail."""
+    """(times, signals, rollouts): errors and inputs of the draws that did not fail. Under a moving
+    reference the states follow, less the present reference."""
     invalid: Mask
     diverged: Mask
 
@@ -70,19 +75,29 @@ class Roller:
         max_step: float = 0.05,
         random: np.random.Generator | None = None,
         pause: Callable[[], None] | None = None,
+        driven: tuple[Outlook, Manners] | None = None,
     ) -> tuple[Rollouts, int]:
         """Roll from the error `start`. Also returns how many rollouts in `paths` are filled.
 
         Each player has (weights, draws), or None and an entry in `gains`. `draws` counts only
-        where all have gains.
+        where all have gains. Unless `driven`, players are ideal and nothing else moves.
         """
         game = self._game
         controls, invalid = new_controls(game, weights, gains or {}, draws)
-        shape = (points, game.states + game.inputs, len(invalid))
+        n, manners = game.states, driven and driven[1]
+        moving = bool(driven and np.ptp(driven[0].paths[:, :, :n], axis=1).any())
+        shape = (points, n + game.inputs + n * moving, len(invalid))
         if self._paths.shape != shape:
             self._paths = np.empty(shape, dtype=np.float32)
-        offset = self._offset(reference)
-        substeps, white, held, persistence = self._disturbances(controls, start, step, noise)
+        offset, drive = self._offset(reference), None
+        substeps = self._count_substeps(controls, start, step, noise, manners)
+        white, held, persistence = self._split_noise(noise, manners, step / substeps)
+        if driven:
+            velocity = offset[1] if len(offset) and not moving else np.zeros(n)
+            slow = (driven[1].noise_time > 0) * held**2 / (held**2 + white[n:] ** 2 + 1e-300)
+            arguments = *driven, step / substeps, velocity, slow
+            drive = driving.new_drive(game, self._layout, controls, *arguments)
+            controls, offset = driving.instant_part(controls, drive.late), np.zeros((2, n))
         limit = DIVERGED * max(np.abs(game.domain).max(), np.abs(start).max())
         start = np.array(start, dtype=float)
         plan = _Plan(
@@ -98,12 +113,12 @@ class Roller:
         )
         failed = invalid.copy()
         random = random or np.random.default_rng()
-        arguments = self._layout, self._loop, controls, plan, random, failed, self._paths
+        shared = self._layout, self._loop, controls, plan, drive, random, failed, self._paths
         count, piece = 0, LANES * (1 + len(failed) // 2048) if pause else len(failed)
         for first in range(0, len(failed), piece):
             if pause:
                 pause()
-            count = _roll(*arguments, first, min(first + piece, len(failed)), count)
+            count = _roll(*shared, first, min(first + piece, len(failed)), count)
         if pause:
             pause()
         return Rollouts(self._paths, invalid, failed & ~invalid), count
@@ -118,23 +133,42 @@ class Roller:
         f, g = (np.nan_to_num(part[0]) for part in self._game.drift_and_input(reference[None]))
         return np.array([reference, f - g @ np.linalg.lstsq(g, f, rcond=None)[0]])
 
-    def _disturbances(
-        self, controls: Controls, start: Array, step: float, noise: Noise | None
-    ) -> tuple[int, Array, Array, Array]:
-        """Motor noise as an Ornstein-Uhlenbeck process with the learned variance and intensity."""
+    def _count_substeps(
+        self,
+        controls: Controls,
+        start: Array,
+        step: float,
+        noise: Noise | None,
+        manners: Manners | None,
+    ) -> int:
+        """What is held over a substep must change at least as fast as the loop responds."""
+        if manners:  # Feedback that is held must be renewed twice as often, to stay accurate.
+            speed = max(self._speed(controls, start), 1 / CELL) * (1 + manners.late.any())
+            return min(math.ceil(step * speed - 1e-9), _MOST_DRIVEN_SUBSTEPS)
+        if noise is None or not noise.input_std.any():
+            return 1
+        return min(max(math.ceil(step * self._speed(controls, start)), 1), _MOST_SUBSTEPS)
+
+    def _split_noise(
+        self, noise: Noise | None, manners: Manners | None, h: float
+    ) -> tuple[Array, Array, Array]:
+        """Motor noise as an Ornstein-Uhlenbeck process, for `_Plan`.
+
+        It has the learned variance and intensity; or, where it is slow, its own size and time.
+        """
         n, m = self._game.states, self._game.inputs
         if noise is None:
-            return 1, np.zeros(n + m), np.zeros(m), np.zeros(m)
-        substeps = 1
-        if noise.input_std.any():  # The noise must change at least as fast as the loop responds.
-            speed = self._speed(controls, start)
-            substeps = min(max(math.ceil(step * speed), 1), _MOST_SUBSTEPS)
-        h, variance = step / substeps, noise.input_std**2
+            return np.zeros(n + m), np.zeros(m), np.zeros(m)
+        variance = noise.input_std**2
         persistence = np.exp(-2 * h * variance / np.maximum(noise.input_intensity, 1e-300))
         held = noise.input_intensity / h * (1 - persistence) / (1 + persistence)
+        if manners:
+            slow = manners.noise_time > 0
+            persistence[slow] = np.exp(-h / manners.noise_time[slow])
+            held[slow] = manners.noise_std[slow] ** 2
         held = np.minimum(held, variance)
         white = np.concatenate([noise.state_std, np.sqrt(variance - held)])
-        return substeps, white, np.sqrt(held), persistence
+        return white, np.sqrt(held), persistence
 
     def _speed(self, controls: Controls, start: Array) -> float:
         """The fastest rate of the typical draw's closed loop near the start, in 1/s."""
@@ -155,6 +189,7 @@ def _roll(
     loop: LinearLoop,
     controls: Controls,
     plan: _Plan,
+    drive: Drive | None,
     random: np.random.Generator,
     failed: Mask,
     paths: Paths,
@@ -174,19 +209,20 @@ def _roll(
             lost[s] = s >= lanes or failed[first + s]
         if len(loop.a):
             discretise(loop, controls, first, lanes, plan.step / plan.substeps)
-        _roll_batch(layout, loop, controls, plan, random, stepper, first, lanes, lost, batch)
+        _roll_batch(layout, loop, controls, plan, drive, random, stepper, first, lanes, lost, batch)
         for s in range(lanes):
             failed[first + s] = lost[s]
         count += _keep(batch, lost, paths, count)
     return count
 
 
-@lean
+@inner_lean
 def _roll_batch(
     layout: Layout,
     loop: LinearLoop,
     controls: Controls,
     plan: _Plan,
+    drive: Drive | None,
     random: np.random.Generator,
     stepper: Stepper,
     first: int,
@@ -195,32 +231,47 @@ def _roll_batch(
     batch: Paths,
 ) -> None:
     linear, h, noisy = len(loop.a) > 0, plan.step / plan.substeps, dot(plan.held, plan.held) > 0
-    for j in range(layout.states):
+    n, motor, changing, now = layout.states, stepper.noise, noisy, 0
+    if drive is not None:
+        motor, changing = drive.motor, True
+    for j in range(n):
         stepper.state[j].fill(plan.start[j])
         _jitter(stepper.state[j], 1.0, plan.white[j], random)
     for a in range(layout.inputs):
-        _jitter(stepper.noise[a], 0.0, plan.held[a], random)
-    if not linear:
-        integrate(layout, controls, stepper, first, lanes, 0.0, True, lost)
+        motor[a].fill(0.0)
+        _jitter(motor[a], 0.0, plan.held[a], random)
+    if drive is not None:
+        driving.begin(layout, drive, stepper, random, first, lanes, lost)
     for t in range(len(batch)):
-        for _ in range(plan.substeps if t else 0):
+        for k in range(plan.substeps if t else 0):
+            stale = changing and k > 0  # Whether the slope dates from before the last change.
+            if drive is not None:
+                driving.act(drive, stepper, now, 0.5)
+                driving.surround(drive, stepper, now, lanes)
+                stale = True
             if linear:
-                linear_step(loop, stepper, noisy or len(plan.offset) > 0)
+                linear_step(loop, stepper, changing or len(plan.offset) > 0)
             else:
-                integrate(layout, controls, stepper, first, lanes, h, False, lost)
-            if noisy:
-                for a in range(layout.inputs):
-                    fresh = plan.held[a] * math.sqrt(1 - plan.persistence[a] ** 2)
-                    _jitter(stepper.noise[a], plan.persistence[a], fresh, random)
-                if not linear:
-                    integrate(layout, controls, stepper, first, lanes, 0.0, True, lost)
+                integrate(layout, controls, stepper, first, lanes, h, stale, lost)
+            now += 1
+            for a in range(layout.inputs if noisy else 0):
+                fresh = plan.held[a] * math.sqrt(1 - plan.persistence[a] ** 2)
+                _jitter(motor[a], plan.persistence[a], fresh, random)
+            if drive is not None:
+                driving.watch(layout, drive, stepper, now, first, lanes, lost)
+        if drive is not None:
+            driving.act(drive, stepper, now, 0.0)
         if linear:
             linear_inputs(loop, stepper)
+        elif changing or not t:
+            integrate(layout, controls, stepper, first, lanes, 0.0, True, lost)
         _record(stepper, plan.limit, batch[t], lost)
-        for j in range(batch.shape[1]):
+        for j in range(len(plan.white)):
             if plan.white[j] > 0:
                 for s in range(lanes):
                     batch[t, j, s] += plan.white[j] * random.standard_normal()
+        if drive is not None:
+            driving.add_states(drive, now, batch[t], batch[t, len(plan.white) :])
 
 
 @lean

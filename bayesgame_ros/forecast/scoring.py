@@ -1,19 +1,19 @@
 """Scores past forecasts against what then happened."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.forecast.track import BATCH, GAP, tabulate
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.numerics import NANOSECONDS, Array
+from bayesgame_ros.numerics import NANOSECONDS, Array, Indices
 
 _MOST_PENDING = 1000
 _STILL = NANOSECONDS // 4  # A reference that changes after resting this long has stepped.
-_GAP = NANOSECONDS // 4
 
 
 class Coverage(NamedTuple):
@@ -34,86 +34,109 @@ class Coverage(NamedTuple):
         return self.points_inside / self.points if self.points else None
 
 
-class _Pending:
-    """A forecast, and the two samples around each of its points that has passed."""
-
-    def __init__(self, forecast: Forecast) -> None:
-        self.forecast = forecast
-        self.stamps: list[int] = [forecast.stamp + round(t * NANOSECONDS) for t in forecast.times]
-        self.pairs: list[tuple[Sample, Sample]] = []
+class _Pending(NamedTuple):
+    forecast: Forecast
+    stamps: Indices
+    path: Array
 
 
 class Scorer:
-    """Compares tracking errors and measured inputs, so a smoothly moving reference cancels out.
+    """Compares states, measured inputs and tracking errors with each forecast's envelope.
 
-    It keeps two samples per forecast point, whatever the data's rate.
+    `on_scored` is told of each whole forecast whether it held.
     """
 
-    def __init__(self, game: Game) -> None:
-        self._game = game
+    def __init__(self, game: Game, on_scored: Callable[[bool], None] = lambda held: None) -> None:
+        self._game, self._on_scored = game, on_scored
         self._pending: deque[_Pending] = deque(maxlen=_MOST_PENDING)
-        self._last: Sample | None = None
-        self._reference: list[float] = []
-        self._moved = 0
-        self._due = float("inf")
-        self.coverage = Coverage()
+        self._samples: list[Sample] = []
+        """The last one that was compared, and those since."""
+        self._moved, self._coverage = 0, Coverage()
 
-    def add(self, forecast: Forecast) -> None:
-        """Score this forecast, which starts at the sample observed last."""
-        if forecast.certified and self._last is not None:
-            self._pending.append(_Pending(forecast))
-            self._advance(self._last, self._last)
+    @property
+    def coverage(self) -> Coverage:
+        self.catch_up()
+        return self._coverage
+
+    @property
+    def pending(self) -> int:
+        """How many of the newest forecasts are still under way."""
+        return len(self._pending)
+
+    def add(self, forecast: Forecast) -> Array:
+        """Score this forecast, which starts at the sample observed last.
+
+        Returns the real path, shaped like one of its `curves`: NaN, until each point has passed.
+        """
+        self.catch_up()
+        path = np.full((len(forecast.times), 2 * self._game.states + self._game.inputs), np.nan)
+        if forecast.certified and self._samples:
+            stamps = forecast.stamp + np.round(forecast.times * NANOSECONDS).astype(np.int64)
+            self._pending.append(_Pending(forecast, stamps, path))
+        return path
 
     def observe(self, sample: Sample) -> None:
-        last, self._last = self._last or sample, sample
-        broken = not 0 <= sample.stamp - last.stamp <= _GAP
-        reference = [] if sample.reference is None else np.asarray(sample.reference).tolist()
-        if reference != self._reference:
-            broken |= sample.stamp - self._moved > _STILL
-            self._reference, self._moved = reference, sample.stamp
-        if broken:
-            self.interrupt()
-        elif sample.stamp >= self._due:
-            self._advance(last, sample)
+        self._samples.append(sample)
+        if len(self._samples) > BATCH:
+            self.catch_up()
 
     def interrupt(self) -> None:
-        total = self.coverage.interrupted + len(self._pending)
-        self.coverage = self.coverage._replace(interrupted=total)
+        self.catch_up()
+        self._count(Coverage(interrupted=len(self._pending)))
         self._pending.clear()
 
-    def _advance(self, before: Sample, after: Sample) -> None:
-        self._due = float("inf")
-        for pending in list(self._pending):
-            stamps, pairs = pending.stamps, pending.pairs
-            while len(pairs) < len(stamps) and stamps[len(pairs)] <= after.stamp:
-                pairs.append((before, after))
-            if len(pairs) < len(stamps):
-                self._due = min(self._due, stamps[len(pairs)])
-            else:
-                self._pending.remove(pending)
-                self._score(pending)
+    def catch_up(self) -> None:
+        samples, self._samples = self._samples, self._samples[-1:]
+        if len(samples) < 2:
+            return
+        stamps, n = np.array([sample.stamp for sample in samples]), self._game.states
+        rows, references = tabulate(self._game, samples)
+        intervals, moves = np.diff(stamps), (references[1:] != references[:-1]).any(axis=1)
+        broken = (intervals < 0) | (intervals > GAP * NANOSECONDS)
+        if moves.any():
+            moments = stamps[1:][moves]
+            broken[moves] |= np.diff(moments, prepend=self._moved) > _STILL
+            self._moved = moments[-1]
+        end = 1 + int(np.append(broken, True).argmax())
+        states = rows[:end, :n] + references[:end]
+        states[:, self._game.angles] = np.unwrap(states[:, self._game.angles], axis=0)
+        self._advance(stamps[:end], np.hstack([states, rows[:end, n:], rows[:end, :n]]))
+        if broken.any():
+            self.interrupt()
 
-    def _score(self, pending: _Pending) -> None:
-        forecast, (before, after) = pending.forecast, zip(*pending.pairs)
-        shares = [
-            (stamp - a.stamp) / max(b.stamp - a.stamp, 1)
-            for stamp, a, b in zip(pending.stamps, before, after)
-        ]
-        first = realised(self._game, before, forecast.reference)
-        path = first + np.c_[shares] * (realised(self._game, after, forecast.reference) - first)
-        outside = (path < forecast.envelope_lower) | (path > forecast.envelope_upper)
-        missed = outside[:, : forecast.certified].any(axis=1)
-        gained = (1, not missed.any(), len(missed), int(np.count_nonzero(~missed)), 0)
-        self.coverage = Coverage(*(total + more for total, more in zip(self.coverage, gained)))
+    def _advance(self, stamps: Indices, rows: Array) -> None:
+        n, pending = self._game.states, list(self._pending)
+        self._pending.clear()
+        for each in pending:
+            due = slice(*np.searchsorted(each.stamps, [stamps[0], stamps[-1] + 1]))
+            after = np.searchsorted(stamps, each.stamps[due])
+            before = np.maximum(after - 1, 0)
+            share = (stamps[after] - each.stamps[due]) / np.maximum(
+                stamps[after] - stamps[before], 1
+            )
+            each.path[due] = rows[after] + share[:, None] * (rows[before] - rows[after])
+            if self._game.angles.any():  # Of all turns of an angle, the nearest to the forecast.
+                mean, states = each.forecast.mean[due, :n], each.path[due, :n]
+                states[:] = np.where(
+                    self._game.angles, mean + self._game.error(states, mean), states
+                )
+            if due.stop < len(each.stamps):
+                self._pending.append(each)
+            else:
+                self._score(each.forecast, each.path)
+
+    def _score(self, forecast: Forecast, path: Array) -> None:
+        *_, lower, upper = forecast.curves
+        outside = (path < lower) | (path > upper)
+        outside[:, forecast.certified : -self._game.states] = False
+        missed = outside.any(axis=1)
+        self._count(Coverage(1, not missed.any(), len(missed), int(np.count_nonzero(~missed))))
+        self._on_scored(not missed.any())
+
+    def _count(self, gained: Coverage) -> None:
+        self._coverage = Coverage(*(total + more for total, more in zip(self._coverage, gained)))
 
 
 def realised(game: Game, samples: Sequence[Sample], reference: Array) -> Array:
-    """The samples as a forecast that holds `reference` sees them; NaN where there is no sensor."""
-    rows = np.full((len(samples), game.states + game.inputs), np.nan)
-    references = [np.zeros(game.states) if s.reference is None else s.reference for s in samples]
-    errors = game.error(np.array([s.state for s in samples]), np.array(references))
-    rows[:, : game.states] = errors + reference
-    for i, role in enumerate(game.roles):
-        if samples[0].inputs[i] is not None:
-            rows[:, game.states :][:, role.inputs] = [s.inputs[i] for s in samples]
-    return rows
+    """Errors plus `reference`, and inputs, with NaN where there is no sensor."""
+    return tabulate(game, samples)[0] + np.append(reference, np.zeros(game.inputs))

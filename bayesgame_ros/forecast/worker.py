@@ -6,7 +6,8 @@ from collections import deque
 from collections.abc import Callable
 
 from bayesgame_ros.forecast.forecaster import Forecast, Forecaster
-from bayesgame_ros.forecast.scoring import Coverage, Scorer
+from bayesgame_ros.forecast.predictor import Predictor
+from bayesgame_ros.forecast.scoring import Coverage
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.posterior import Snapshot
 
@@ -15,7 +16,10 @@ _PIECE = 8e-4  # Seconds for a piece of a forecast, and for the next sample's me
 
 
 class ForecastWorker:
-    """`observe` and `submit` return at once. A failure is reported, and the thread goes on."""
+    """Runs a Predictor. `observe`, `submit` and `reset` return at once.
+
+    A failure is reported, and the thread goes on.
+    """
 
     def __init__(
         self,
@@ -24,8 +28,8 @@ class ForecastWorker:
         on_failure: Callable[[Exception], None],
     ) -> None:
         self.forecaster, self._on_forecast, self._on_failure = forecaster, on_forecast, on_failure
-        self._scorer = Scorer(forecaster.game)
-        self._inbox: deque[Sample | Snapshot] = deque(maxlen=_MOST_SAMPLES)
+        self.predictor = Predictor(forecaster)
+        self._inbox: deque[Sample | Snapshot | None] = deque(maxlen=_MOST_SAMPLES)
         self._newest: Snapshot | None = None
         self._observed_at = self._period = 0.0
         self._wake, self._stopping = threading.Event(), False
@@ -33,7 +37,7 @@ class ForecastWorker:
         self._thread.start()
 
     def observe(self, sample: Sample) -> None:
-        """Note what really happened, for the realised coverage."""
+        """Note what really happened."""
         self._inbox.append(sample)
         now = time.perf_counter()
         self._period += 0.05 * (min(now - self._observed_at, 0.01) - self._period)
@@ -43,6 +47,11 @@ class ForecastWorker:
         """Ask for a forecast. It replaces any request that has not been started."""
         self._newest = snapshot
         self._inbox.append(snapshot)
+        self._wake.set()
+
+    def reset(self) -> None:
+        self._newest = None
+        self._inbox.append(None)
         self._wake.set()
 
     def stop(self) -> None:
@@ -64,12 +73,13 @@ class ForecastWorker:
                 self._give_way()
             item = self._inbox.popleft()
             if isinstance(item, Sample):
-                self._scorer.observe(item)
+                self.predictor.observe(item)
+            elif item is None:
+                self.predictor.reset()
             elif item is self._newest:
-                forecast = self.forecaster.forecast(item, self._give_way)
+                forecast = self.predictor.forecast(item, self._give_way)
                 self._give_way()
-                self._scorer.add(forecast)
-                self._on_forecast(forecast, self._scorer.coverage)
+                self._on_forecast(forecast, self.predictor.coverage)
                 return
 
     def _give_way(self) -> None:

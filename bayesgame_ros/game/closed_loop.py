@@ -34,8 +34,8 @@ class Stepper(NamedTuple):
     scratch: Array
     errors: Array
     offset: Array
-    """Rows: the reference, which is added to the error before f and g drive the plant, and its
-    velocity. There are no rows if they act on the error."""
+    """(2, states, LANES): what is added to the error before f and g drive the plant, and what is
+    taken from the error's rate: the reference and its velocity. Empty if both are zero."""
     steps: Array
     """The next step, the longest, the shortest, and the tolerance."""
     peak: Array
@@ -96,6 +96,10 @@ def new_stepper(
 ) -> Stepper:
     n, m, steps = layout.states, layout.inputs, np.empty(4)
     steps[0], steps[1], steps[2], steps[3] = longest, longest, shortest, tolerance
+    offsets = np.empty((len(offset), n, LANES))
+    for row in range(len(offset)):
+        for j in range(n):
+            offsets[row, j].fill(offset[row, j])
     return Stepper(
         np.zeros((n, LANES)),
         np.zeros((n, LANES)),
@@ -104,7 +108,7 @@ def new_stepper(
         np.zeros((m, LANES)),
         np.zeros(LANES),
         np.zeros(LANES),
-        offset,
+        offsets,
         steps,
         np.zeros((n, LANES)),
     )
@@ -243,12 +247,13 @@ def _slope(
     if len(stepper.offset):
         for j in range(n):
             for s in range(lanes):
-                work[j, s] += stepper.offset[0, j]
+                work[j, s] += stepper.offset[0, j, s]
         run_kernel(layout.dynamics, work, n, n, lanes)
     for j in range(n):
-        velocity = stepper.offset[1, j] if len(stepper.offset) else 0.0
         for s in range(lanes):
-            slope[j, s] = work[n + j, s] - velocity
+            slope[j, s] = work[n + j, s]
+        for s in range(lanes if len(stepper.offset) else 0):
+            slope[j, s] -= stepper.offset[1, j, s]
         for a in range(m):
             _add_product(slope[j], work[2 * n + j * m + a], u[a], lanes)
         for s in range(lanes):

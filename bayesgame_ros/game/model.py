@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.game import formulas
 from bayesgame_ros.game.bases import Basis, Quadratic
+from bayesgame_ros.game.disturbances import compile_disturbances
 from bayesgame_ros.game.dynamics import FormulaDynamics, KnownInput, PythonDynamics
 from bayesgame_ros.game.kernels import LANES, Kernel, callback_kernel, compile_kernel
 from bayesgame_ros.game.layout import DisturbanceLayout, Layout, evaluate
@@ -184,7 +184,9 @@ class Game:
         else:
             self._kernel = callback_kernel(dynamics, self.inputs)
         self.disturbances = tuple(disturbances)
-        self._disturbance_kernel = self._compile_disturbances() if disturbances else None
+        self._disturbance_kernel = (
+            compile_disturbances(disturbances, dynamics, MAX_INPUTS) if disturbances else None
+        )
         self.disturbance_size = sum(each.size for each in disturbances)
         self.matrices = self._find_matrices()
         """(A, [B_1 ... B_N]) if the dynamics are linear, however they were given."""
@@ -213,6 +215,11 @@ class Game:
         """f and [g_1 ... g_N]: (count, n) -> (count, n), (count, n, inputs)."""
         rows, n = _run(self._kernel, states), self.states
         return rows[:, :n], rows[:, n:].reshape(len(rows), n, self.inputs)
+
+    def disturbance_input(self, states: Array) -> Array:
+        """The disturbances' g: (count, n) -> (count, n, disturbances)."""
+        shape, kernel = (len(states), self.states, self.disturbance_size), self._disturbance_kernel
+        return _run(kernel, states).reshape(shape) if kernel else np.zeros(shape)
 
     def input_gradients(self, role: Role, states: Array) -> Array:
         """g_iᵀ ∇φᵀ: (count, n) -> (count, inputs of i, features of V)."""
@@ -304,26 +311,6 @@ class Game:
         kernel, size = self._disturbance_kernel, self.disturbance_size
         work = aligned_zeros(self.states * (1 + size), LANES)
         return DisturbanceLayout(size, kernel.address if kernel else 0, work)
-
-    def _compile_disturbances(self) -> Kernel:
-        for each in self.disturbances:
-            widths = {len(row) for row in each.g}
-            if len(each.g) != self.states or len(widths) != 1 or 0 in widths:
-                raise InputError(
-                    f"disturbances.{each.name} needs {self.states} rows of equal length"
-                )
-        if sum(each.size for each in self.disturbances) > MAX_INPUTS:
-            raise InputError(f"a game has at most {MAX_INPUTS} disturbances; join some of them")
-        written = isinstance(self.dynamics, FormulaDynamics) and self.dynamics
-        names, constants = (written.state_names, written.constants) if written else ((), {})
-
-        def entries(x: Sequence[Any]) -> list[Any]:
-            values = formulas.scope(x, names, constants)
-            rows = (d.expressions(values, j) for j in range(len(x)) for d in self.disturbances)
-            return [entry for row in rows for entry in row]
-
-        matrices = [[[str(entry) for entry in row] for row in d.g] for d in self.disturbances]
-        return compile_kernel(("disturbances", matrices, names, constants), self.states, entries)
 
     def _find_matrices(self) -> tuple[Array, Array] | None:
         a = np.ascontiguousarray(self.drift_and_input(np.eye(self.states))[0].T)

@@ -18,9 +18,9 @@ from bayesgame_ros.inference.method import CHANGED, Method
 from bayesgame_ros.inference.migration import from_format_1, is_format_1
 from bayesgame_ros.inference.motion import NOT_FINITE, OUTSIDE, new_motion
 from bayesgame_ros.inference.noise_aware import NoiseAware
-from bayesgame_ros.inference.posterior import HabitEstimates, Posterior, Snapshot
+from bayesgame_ros.inference.posterior import HabitEstimates, Noise, Posterior, Snapshot
 from bayesgame_ros.inference.priors import Prior
-from bayesgame_ros.numerics import NANOSECONDS, Array, is_positive_definite
+from bayesgame_ros.numerics import NANOSECONDS, Array, frozen, is_positive_definite
 
 
 class OutsideDomainWarning(UserWarning):
@@ -54,6 +54,7 @@ class Estimator:
         check_options(game, self.options)
         _check_priors(game, self.priors)
         self._hidden = [role.name in self.options.unmeasured for role in game.roles]
+        self._limits = input_limits(game, self.options)
         self._needs_derivative = self.options.derivative == "measured"
         self._gaussians: list[tuple[Array, Array]] | None = None
         self.last: Sample | None = None
@@ -111,6 +112,10 @@ class Estimator:
         return {role.name: self._method.habits(i) for i, role in enumerate(self.game.roles)}
 
     @property
+    def noise(self) -> Noise:
+        return self._method.noise()
+
+    @property
     def spikes(self) -> int:
         """Samples that the noise-aware method left out as spikes."""
         return self._method.spikes if isinstance(self._method, NoiseAware) else 0
@@ -123,7 +128,8 @@ class Estimator:
             state=np.array(state, dtype=float),
             reference=None if reference is None else np.array(reference, dtype=float),
         )
-        return Snapshot(sample, self.posteriors, self._method.noise())
+        habits = tuple(self.habits.values())
+        return Snapshot(sample, self.posteriors, self.noise, habits, self._limits)
 
     def warnings(self) -> dict[str, list[str]]:
         """For each player, sentences that say what is wrong. None when all is well."""
@@ -229,6 +235,12 @@ def check_options(game: Game, options: EstimatorOptions) -> None:
             raise InputError(
                 f"players.{name}: habits and limits need estimator.method: noise_aware"
             )
+
+
+def input_limits(game: Game, options: EstimatorOptions) -> Array:
+    """[low, high] of each input."""
+    given = ((role, options.habits.get(role.name, Habits())) for role in game.roles)
+    return frozen(np.vstack([own.arrays(r.name, r.input_size).limits for r, own in given]))
 
 
 def _check_priors(game: Game, priors: Sequence[Prior]) -> None:

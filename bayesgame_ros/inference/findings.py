@@ -56,17 +56,20 @@ def habit_estimates(learner: Learner) -> HabitEstimates:
 
 
 @compiled
-def slow_variances(evidence: Evidence, variances: Array) -> None:
-    """Of each output about its feedback alone, at low frequency. Habits count as noise here."""
-    features = evidence.assumed.shape.features
-    for k in range(len(variances)):
-        raw, h = (
-            raw_regression(evidence, k, 0.0),
-            residual_weights(evidence.behaviour.coefficients[k]),
-        )
-        h[features] = h[features + 1] = 0.0
+def noise_levels(evidence: Evidence, sensors: Array, variances: Array, slow: Array) -> None:
+    """Of each output about its policy with its habits: sample by sample, and at low frequency.
+
+    `variances` comes in as those about the feedback alone, which stand if there is no habit.
+    """
+    behaviour, features = evidence.behaviour, evidence.assumed.shape.features
+    delay = behaviour.delay[0]["estimate"]
+    for k in range(len(slow)):
+        raw, h = raw_regression(evidence, k, delay), residual_weights(behaviour.coefficients[k])
         plain, smoothed = quadratic(raw.views[PLAIN], h), quadratic(raw.views[SMOOTHED], h)
-        variances[k] = max(plain, smoothed, 0.0) + raw.floor
+        slow[k] = max(plain, smoothed, 0.0) + raw.floor
+        limits = evidence.assumed.limits[k]
+        if delay or h[features] or h[features + 1] or min(-limits[0], limits[1]) < math.inf:
+            variances[k] = min(variances[k], max(plain, 0.0) + raw.floor + sensors[k] ** 2)
 
 
 def departures(learner: Learner, raw: Callable[[int, float], Regression], probed: bool) -> Fit:

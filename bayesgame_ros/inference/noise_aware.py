@@ -55,7 +55,7 @@ class _Steps(NamedTuple):
     learn_colour: Callable[[], None]
     weigh_habits: Callable[[bool], None]
     export: Callable[[], None]
-    slow_variances: Callable[[Array], None]
+    noise_levels: Callable[[Array, Array, Array], None]
     raw_regression: Callable[[int, float], Regression]
 
     @classmethod
@@ -69,7 +69,7 @@ class _Steps(NamedTuple):
             bind(learn_colour, evidence),
             bind(weigh_habits, evidence, validity, critical, then=(True,)),
             bind(export_policies, evidence.behaviour, shape.first_output, policies),
-            bind(findings.slow_variances, evidence, then=(np.zeros(shape.outputs),)),
+            bind(findings.noise_levels, evidence, then=(np.zeros(shape.outputs),) * 3),
             bind(findings.raw_regression, evidence, then=(0, 0.0)),
         )
 
@@ -199,11 +199,11 @@ class NoiseAware:
 
     def noise(self) -> Noise:
         n, m, windows = self._game.states, self._game.inputs, self._windows
-        intensity = np.empty(m)
+        sensors, variance = windows.screen.noise_std, windows.output_variance[:m].copy()
+        slow = np.empty(m)
         for role, player in zip(self._game.roles, self._steps):
-            player.slow_variances(intensity[role.inputs])
-        state_std = windows.screen.noise_std[:n].copy()
-        return Noise(state_std, np.sqrt(windows.output_variance[:m]), intensity * self._period)
+            player.noise_levels(*(each[role.inputs] for each in (sensors[n:], variance, slow)))
+        return Noise(sensors[:n].copy(), np.sqrt(variance), slow * self._period)
 
     def fit(self, player: int) -> Fit:
         if self._rest.clock["windows"][0] < _EVIDENCE:

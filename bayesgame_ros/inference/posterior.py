@@ -33,17 +33,9 @@ class Noise(NamedTuple):
     state_std: Array
     """Of each state's sensor."""
     input_std: Array
-    """Of each input about its policy, sample by sample."""
+    """Of each input about its policy with its habits, sample by sample."""
     input_intensity: Array
     """That noise's spectral density at low frequency, in input² s."""
-
-
-class Snapshot(NamedTuple):
-    """All that a forecast starts from."""
-
-    sample: Sample
-    posteriors: tuple[Posterior, ...]
-    noise: Noise
 
 
 class Estimate(NamedTuple):
@@ -67,6 +59,17 @@ class HabitEstimates(NamedTuple):
     """Of a window's mean input, about the policy with its habits."""
     noise_time: Array
     """Seconds over which that noise stays correlated; zero if it is not slow."""
+
+
+class Snapshot(NamedTuple):
+    """All that a forecast starts from."""
+
+    sample: Sample
+    posteriors: tuple[Posterior, ...]
+    noise: Noise
+    habits: tuple[HabitEstimates, ...] = ()
+    limits: Array | None = None
+    """[low, high] of each input."""
 
 
 def no_habits(inputs: int) -> HabitEstimates:

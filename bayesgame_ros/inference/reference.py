@@ -51,3 +51,9 @@ def follow(reference: Reference, measured: Array, angles: Mask, dt: float) -> No
         clock["rested"], clock["stepped"] = 0.0, step
     else:
         clock["rested"] = min(clock["rested"] + dt, 2 * _RESTED)
+
+
+def glides(reference: Reference) -> bool:
+    """Whether it has changed lately, and not by a step."""
+    rested, stepped = reference.clock.item()
+    return bool(rested <= _RESTED and not stepped and reference.largest_change.any())

@@ -6,6 +6,8 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
+from bayesgame_ros.forecast.calibration import OFF
+from bayesgame_ros.nodes.forecasting import Forecasting
 from bayesgame_ros.nodes.inputs import Input
 from bayesgame_ros.nodes.pipeline import Pipeline
 from bayesgame_ros.numerics import NANOSECONDS
@@ -24,7 +26,11 @@ class Diagnostics:
     def publish(self, pipeline: Pipeline) -> None:
         now = time.monotonic()
         self._elapsed, self._reported_at = now - self._reported_at, now
-        statuses = [self._inputs(pipeline), self._estimator(pipeline), self._forecast(pipeline)]
+        statuses = [
+            self._inputs(pipeline),
+            self._estimator(pipeline),
+            self._forecast(pipeline.forecasting),
+        ]
         for player, sentences in pipeline.outputs.warnings.items():
             text = " ".join(sentences) or "No warnings"
             habits = pipeline.outputs.habits[player]
@@ -35,6 +41,13 @@ class Diagnostics:
             statuses.append(
                 self._status(f"player {player}", WARN if sentences else OK, text, values)
             )
+        self._send(statuses)
+
+    def publish_forecast(self, forecasting: Forecasting, failure: str) -> None:
+        """For a node that only forecasts, and may have failed to save."""
+        self._send([self._forecast(forecasting, failure)])
+
+    def _send(self, statuses: list[Any]) -> None:
         message = DiagnosticArray(status=statuses)
         message.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(message)
@@ -92,15 +105,23 @@ class Diagnostics:
             self._node.get_logger().error(text, throttle_duration_sec=30.0)
         return self._status("estimator", level, text, values)
 
-    def _forecast(self, pipeline: Pipeline) -> Any:
-        forecasting = pipeline.forecasting
+    def _forecast(self, forecasting: Forecasting, failure: str = "") -> Any:
+        standing, failure = forecasting.standing, forecasting.failure or failure
         values: dict[str, object] = {"forecasts scored": forecasting.coverage.scored}
         if forecasting.coverage.share is not None:
             values["realised coverage"] = round(forecasting.coverage.share, 3)
         if forecasting.published_at:
             values["forecast age (s)"] = round(time.monotonic() - forecasting.published_at, 3)
-        text = forecasting.failure or ("Running" if forecasting.rate else "Off")
-        return self._status("forecast", ERROR if forecasting.failure else OK, text, values)
+            values |= {"calibration": standing.state, "reference": standing.reference}
+        if standing.scored:
+            values["recent coverage"] = round(standing.recent_coverage, 3)
+            values["widening"] = round(standing.widening, 2)
+        level, text = WARN if standing.text and standing.state != OFF else OK, standing.text
+        if not forecasting.engine.rate:
+            level, text = OK, "Off"
+        return self._status(
+            "forecast", ERROR if failure else level, failure or text or "Running", values
+        )
 
     def _growth(self, key: str, count: int) -> int:
         before, self._counts[key] = self._counts.get(key, 0), count

@@ -1,4 +1,4 @@
-"""Periodic forecasts on a worker thread, for the estimator's node and the forecaster's alike."""
+"""The engine in a node, the estimator's or the forecaster's: its parameters and publishers."""
 
 import time
 from collections.abc import Callable
@@ -10,24 +10,23 @@ from visualization_msgs.msg import MarkerArray
 from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.schema import ForecastSection
+from bayesgame_ros.engine import Engine, Learner
+from bayesgame_ros.forecast.calibration import Standing
 from bayesgame_ros.forecast.forecaster import Forecast, Forecaster
 from bayesgame_ros.forecast.scoring import Coverage
-from bayesgame_ros.forecast.worker import ForecastWorker
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.inference.posterior import Snapshot
+from bayesgame_ros.nodes import markers
 from bayesgame_ros.nodes.parameters import Parameters
-from bayesgame_ros.nodes.runtime import every, pack
-from bayesgame_ros.signals.results import fill_forecast
-from bayesgame_ros.viz import markers
+from bayesgame_ros.nodes.planning import Planning
+from bayesgame_ros.nodes.runtime import latched, pack
+from bayesgame_ros.signals.results import fill_calibration, fill_error_forecast, fill_forecast
 
 
 class Forecasting:
     """Publishes under `prefix`, and owns the node's `forecast.*` parameters."""
 
-    def __init__(
-        self, node: Any, setup: Setup, prefix: str, snapshot: Callable[[], Snapshot]
-    ) -> None:
-        self._node, self._setup, self._snapshot = node, setup, snapshot
+    def __init__(self, node: Any, setup: Setup, prefix: str, estimator: Learner) -> None:
+        self._node, self._setup = node, setup
         self._names = [quantity.name for quantity in setup.quantities]
         self._parameters = Parameters(node, setup.file.forecast, "forecast.", self._apply)
         try:
@@ -35,56 +34,75 @@ class Forecasting:
         except Exception:
             self._parameters.remove()
             raise
-        self._worker = ForecastWorker(Forecaster(setup.game, options), self._publish, self._report)
-        self._forecasts = node.create_publisher(msg.Forecast, f"{prefix}/forecast", 10)
-        self._markers = node.create_publisher(MarkerArray, f"{prefix}/markers", 2)
-        self._paths = node.create_publisher(Path, f"{prefix}/path", 2)
-        self._message, self._timer = msg.Forecast(), None
-        self._fresh, self.rate = False, 0.0
-        self._newest: Snapshot | None = None
+        forecaster = Forecaster(setup.game, options)
+        self.engine = Engine(estimator, forecaster, 0.0, self._publish, self._report)
+        self._publishers = {
+            name: node.create_publisher(kind, f"{prefix}/{name}", qos)
+            for name, kind, qos in (
+                ("forecast", msg.Forecast, 10),
+                ("error_forecast", msg.Forecast, 10),
+                ("calibration", msg.Calibration, latched(10)),
+                ("markers", MarkerArray, 2),
+                ("path", Path, 2),
+            )
+        }
+        self._forecast, self._calibration = msg.Forecast(), msg.Calibration()
+        self._planning: Planning | None = None
         self.published_at: float | None = None
-        self.coverage, self.failure = Coverage(), ""
+        self.coverage, self.standing, self.failure = Coverage(), Standing(), ""
         self._apply(self._parameters.values)
 
-    def observe(self, sample: Sample) -> None:
-        if self.rate:
-            self._fresh = True
-            self._worker.observe(sample)
+    def take(self, sample: Sample, on_learned: Callable[[Sample], None] | None = None) -> bool:
+        if self._planning:
+            self._planning.now = sample.stamp
+        return self.engine.take(sample, on_learned)
 
-    def discard(self) -> None:
-        """Forecast nothing until the next sample."""
-        self._fresh = False
+    def reset(self) -> None:
+        self.engine.reset()
+        self.coverage, self.standing = Coverage(), Standing()
 
     def close(self) -> None:
-        self._node.destroy_timer(self._timer)
-        self._worker.stop()
+        self.engine.close()
+        self._follow_plans(False)
         self._parameters.remove()
-        self._markers.publish(markers.cleared())
-        for publisher in (self._forecasts, self._markers, self._paths):
+        self._publishers["markers"].publish(markers.cleared())
+        for publisher in self._publishers.values():
             self._node.destroy_publisher(publisher)
 
     def _apply(self, section: ForecastSection) -> None:
-        self._worker.forecaster.options = self._setup.forecast_options_for(section)
-        self.rate = section.rate
-        if self._timer:
-            self._node.destroy_timer(self._timer)
-        self._timer = every(self._node, 1 / (self.rate or 0.01), self._request)
+        self.engine.predictor.forecaster.options = self._setup.forecast_options_for(section)
+        self.engine.rate = section.rate
+        self._follow_plans(section.reference == "preview" and section.rate > 0)
 
-    def _request(self) -> None:
-        if self._fresh and self.rate:
-            self._fresh, self._newest = False, self._snapshot()
-            self._worker.submit(self._newest)
+    def _follow_plans(self, wanted: bool) -> None:
+        if wanted and not self._planning:
+            self._planning = Planning(self._node, self._setup)
+            self.engine.predictor.plan = self._planning.plan
+        elif self._planning and not wanted:
+            self._planning.close()
+            self._planning = None
 
     def _publish(self, forecast: Forecast, coverage: Coverage) -> None:
-        fill_forecast(self._message, forecast, coverage, self._names, pack)
-        self._forecasts.publish(self._message)
-        self.published_at, self.coverage, self.failure = time.monotonic(), coverage, ""
-        if self._newest and self._markers.get_subscription_count():
-            lifetime = 1 + 3 / (self.rate or 1)
-            posteriors = self._newest.posteriors
-            self._markers.publish(markers.draw(self._setup, forecast, posteriors, lifetime))
-        if self._paths.get_subscription_count():
-            self._paths.publish(markers.mean_path(self._setup, forecast))
+        """On the forecast's thread."""
+        predictor, planning, out = self.engine.predictor, self._planning, self._publishers
+        sentences = predictor.standing.text, planning.trouble if planning else ""
+        standing = predictor.standing._replace(text=" ".join(filter(None, sentences)))
+        fill_calibration(self._calibration, forecast, standing)
+        out["calibration"].publish(self._calibration)
+        fill_forecast(self._forecast, forecast, coverage, self._names, pack)
+        out["forecast"].publish(self._forecast)
+        self.published_at, self.failure = time.monotonic(), ""
+        self.coverage, self.standing = coverage, standing
+        if out["error_forecast"].get_subscription_count():
+            fill_error_forecast(self._forecast, forecast, coverage, self._names, pack)
+            out["error_forecast"].publish(self._forecast)
+        if predictor.snapshot and out["markers"].get_subscription_count():
+            lifetime, posteriors = 1 + 3 / (self.engine.rate or 1), predictor.snapshot.posteriors
+            out["markers"].publish(
+                markers.draw(self._setup, forecast, posteriors, lifetime, standing)
+            )
+        if out["path"].get_subscription_count():
+            out["path"].publish(markers.mean_path(self._setup, forecast))
 
     def _report(self, error: Exception) -> None:
         self.failure = f"{type(error).__name__}: {error}"

@@ -23,15 +23,17 @@ HAS_MESSAGE_INFO = hasattr(Subscription, "CallbackType")  # Humble's callbacks g
 
 
 class Input:
-    """Passes each message on as (stamp, arrival, readings)."""
+    """Passes each message on as (stamp, arrival, readings), or whole to `on_message`."""
 
     def __init__(
         self,
         node: Any,
         stream: Stream,
         parameters: StartParameters,
-        deliver: Callable[[int, int, Readings], None],
+        deliver: Callable[[int, int, Readings], None] = lambda stamp, arrival, readings: None,
+        on_message: Callable[[Any], None] | None = None,
     ) -> None:
+        self._on_message = on_message
         self._node, self.stream, self._parameters, self._deliver = node, stream, parameters, deliver
         self.name: str = node.resolve_topic_name(stream.topic)
         self.extract = Extractor(stream)
@@ -91,10 +93,11 @@ class Input:
         )
         message = message_class(kind)
         self.close()
+        receive = self._receive if HAS_MESSAGE_INFO else lambda message: self._receive(message, {})
         self._subscription = self._node.create_subscription(
             message,
             self.stream.topic,
-            self._receive if HAS_MESSAGE_INFO else lambda message: self._receive(message, {}),
+            self._on_message or receive,
             qos,
             # A mismatch mends itself at the next look at the publishers, so it needs no warning.
             event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),

@@ -10,11 +10,11 @@ from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.estimator import Estimator
-from bayesgame_ros.inference.posterior import Noise, Posterior
+from bayesgame_ros.inference.posterior import Estimate, HabitEstimates, Noise, Posterior
 from bayesgame_ros.nodes.runtime import latched, pack
-from bayesgame_ros.numerics import NANOSECONDS, Array
+from bayesgame_ros.numerics import NANOSECONDS, Array, frozen
 from bayesgame_ros.signals.fields import header_stamp
-from bayesgame_ros.signals.results import fill_habits, fill_posterior
+from bayesgame_ros.signals.results import HABITS, fill_habits, fill_posterior
 
 
 class Outputs:
@@ -34,10 +34,16 @@ class Outputs:
         self.habits = {role.name: msg.Habits() for role in roles}
         self._habits_at: tuple[int, int] | None = None
         self._sample_publisher = node.create_publisher(msg.Sample, "~/sample", 1000)
-        self._sample = msg.Sample()
+        self._disturbed_publisher = None
+        if estimator.game.disturbances:
+            kind, topic = msg.DisturbedSample, "~/disturbed_sample"
+            self._disturbed_publisher = node.create_publisher(kind, topic, 1000)
+        self._disturbed = msg.DisturbedSample()
+        self._sample = self._disturbed.sample
         self._stamp = self._sample.header.stamp
         self._filled: Array | None = None
-        self._watched = False
+        self._watched: list[Any] = []
+        """The publishers of samples that have a subscriber."""
         self.unsent, self.published = 0, -1
         """Messages that DDS refused, and the sample count of the posteriors published last."""
         self.warnings: dict[str, list[str]] = {}
@@ -75,13 +81,19 @@ class Outputs:
             message.inputs = pack(
                 np.concatenate([[], *(u for u in sample.inputs if u is not None)])
             )
-            self._send(self._sample_publisher, message)
+            if sample.disturbances is not None:
+                self._disturbed.disturbances = pack(np.asarray(sample.disturbances))
+        for publisher in self._watched:
+            self._send(
+                publisher, message if publisher is self._sample_publisher else self._disturbed
+            )
 
     def refresh(self) -> None:
         """Renew what is too slow to find for each sample."""
-        self._watched = self._sample_publisher.get_subscription_count() > 0
+        both = self._sample_publisher, self._disturbed_publisher
+        self._watched = [each for each in both if each and each.get_subscription_count()]
         if self._watched and self._estimator.last:
-            for name, values in self._estimator.snapshot().noise._asdict().items():
+            for name, values in self._estimator.noise._asdict().items():
                 setattr(self._sample, name, pack(values))
 
     def renew_warnings(self) -> bool:
@@ -102,12 +114,23 @@ class Outputs:
     def close(self) -> None:
         for publisher in (*self._publishers, *self._habit_publishers, self._sample_publisher):
             self._node.destroy_publisher(publisher)
+        if self._disturbed_publisher:
+            self._node.destroy_publisher(self._disturbed_publisher)
 
 
 def read_posterior(message: Any) -> Posterior:
     covariance = np.reshape(message.covariance, (len(message.mean), -1))
     parts = tuple(message.names), np.array(message.mean), covariance
     return Posterior(message.player, *parts, message.samples, header_stamp(message))
+
+
+def read_habits(message: Any) -> HabitEstimates:
+    def part(name: str) -> Any:
+        return frozen(getattr(message, name))
+
+    estimates: list[Any] = [Estimate(part(name), part(f"{name}_std")) for name in HABITS]
+    chances = [part(f"{name}_probability") for name in HABITS]
+    return HabitEstimates._make([*estimates, *chances, part("noise_std"), part("noise_time")])
 
 
 def read_sample(message: Any, game: Game, unmeasured: Sequence[str]) -> Sample:

@@ -1,4 +1,4 @@
-"""The path of a sample through a configured node: topics, aligner, estimator, publishers."""
+"""The path of a sample through a configured node: topics, aligner, engine, publishers."""
 
 import time
 from collections import Counter, deque
@@ -27,9 +27,14 @@ class Pipeline:
             if stream.type:
                 message_class(stream.type)
         self.estimator = setup.estimator()
-        path = Path(start.checkpoint).expanduser()
-        self.saver = Saver(path, self.estimator) if start.checkpoint else None
-        self.forecasting = Forecasting(node, setup, "~", self.estimator.snapshot)
+        self.forecasting, self.saver = Forecasting(node, setup, "~", self.estimator), None
+        try:
+            if start.checkpoint:
+                path = Path(start.checkpoint).expanduser()
+                self.saver = Saver(path, self.estimator, self.forecasting.engine.predictor)
+        except Exception:
+            self.forecasting.close()
+            raise
         self.outputs = Outputs(node, self.estimator)
         self.aligner = Aligner(
             setup.mapping, setup.mapping.streams, self._update, self._jumped, self._warn_of_drop
@@ -61,8 +66,7 @@ class Pipeline:
         self.inputs = []
 
     def reset(self) -> None:
-        self.estimator.reset()
-        self.forecasting.discard()
+        self.forecasting.reset()
         self._publish_now()
 
     def tick(self) -> None:
@@ -101,16 +105,15 @@ class Pipeline:
     def _update(self, sample: Sample) -> None:
         if self.paused:
             self._while_paused += 1
-            return
-        if not self.estimator.update(sample):
+        elif not self.forecasting.take(sample, self._publish):
             self._warn_of_drop("not finite", "")
-            return
+
+    def _publish(self, sample: Sample) -> None:
         rate = self._live.values.publish_rate
         if not rate or abs(sample.stamp - self._published_stamp) * rate >= 0.999 * NANOSECONDS:
             self._published_stamp = sample.stamp
             self.outputs.publish_posteriors()
             self.outputs.publish_sample(sample)
-        self.forecasting.observe(sample)
         self.latencies.append(time.time_ns() - max([source.heard for source in self.inputs]))
 
     def _publish_now(self) -> None:

@@ -6,31 +6,34 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from bayesgame_ros import checkpoint
+from bayesgame_ros.forecast.predictor import Predictor
 from bayesgame_ros.inference.estimator import Estimator
 
 
 class Saver:
     """Resumes from `path` if it exists. A file that is refused is never written to."""
 
-    def __init__(self, path: Path, estimator: Estimator) -> None:
-        self.path, self._estimator, self.failure = path, estimator, ""
-        if path.exists():
-            checkpoint.resume(path, estimator)
+    def __init__(self, path: Path, estimator: Estimator | None, predictor: Predictor) -> None:
+        self.path, self._estimator, self._predictor, self.failure = path, estimator, predictor, ""
+        if path.exists() and estimator:
+            checkpoint.resume(path, estimator, predictor)
+        elif path.exists():
+            checkpoint.resume_forecasts(path, predictor)
         for draft in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):  # Left by a kill.
             draft.unlink(missing_ok=True)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="checkpoint")
         self._writing: Future[str] | None = None
-        self._saved_at, self._saved = time.monotonic(), (estimator.samples, estimator.stamp)
+        self._saved_at, self._saved = time.monotonic(), self._progress()
 
     def save(self) -> "Future[str]":
         """Copy the state now, and write it later. The result says what went wrong, if anything."""
-        self._saved_at = time.monotonic()
-        self._saved = self._estimator.samples, self._estimator.stamp
-        self._writing = self._thread.submit(self._write, checkpoint.capture(self._estimator))
+        self._saved_at, self._saved = time.monotonic(), self._progress()
+        contents = checkpoint.capture(self._estimator) if self._estimator else {}
+        self._writing = self._thread.submit(self._write, contents)
         return self._writing
 
     def save_if_due(self, period: float) -> None:
-        changed = self._saved != (self._estimator.samples, self._estimator.stamp)
+        changed = self._saved != self._progress()
         idle = self._writing is None or self._writing.done()
         if (
             period
@@ -44,7 +47,14 @@ class Saver:
         self.save()
         self._thread.shutdown()
 
+    def _progress(self) -> object:
+        estimator = self._estimator
+        return (estimator.samples, estimator.stamp) if estimator else self._predictor.standing
+
     def _write(self, contents: checkpoint.Contents) -> str:
+        contents = (
+            checkpoint.capture_forecasts(self._predictor) | contents
+        )  # It waits for a forecast.
         try:
             checkpoint.write_checkpoint(self.path, contents)
             self.failure = ""

@@ -14,15 +14,16 @@ from std_srvs.srv import Trigger
 from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.mapping_builder import posterior_topic
-from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.forecast.calibration import Standing
+from bayesgame_ros.forecast.forecaster import CURVES, Forecast
 from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference.history import History
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.nodes.outputs import read_posterior, read_sample
 from bayesgame_ros.nodes.runtime import latched
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.fields import header_stamp
-from bayesgame_ros.signals.results import CURVES, FIGURES, POSTERIOR_TYPE
-from bayesgame_ros.viz.history import History
+from bayesgame_ros.signals.results import FIGURES, POSTERIOR_TYPE
 
 
 class Watcher:
@@ -72,6 +73,8 @@ class Watcher:
             self._listen(msg.Posterior, topic, self._on_posterior, latched())
         self._listen(msg.Sample, f"{self.estimator}/sample", partial(self._on_sample, setup), 1)
         self._listen(msg.Forecast, f"{self.estimator}/forecast", self._on_forecast, 1)
+        topic = f"{self.estimator}/calibration"
+        self._listen(msg.Calibration, topic, self._on_calibration, latched())
 
     def call(self, service: str) -> None:
         client = self._clients.get(service)
@@ -99,6 +102,7 @@ class Watcher:
         self.samples: deque[Sample] = deque(maxlen=2000)
         self.forecasts: deque[Forecast] = deque(maxlen=200)
         self.coverage: tuple[int, float] = 0, 0.0
+        self.standing = Standing()
 
     def _disconnect(self) -> None:
         for subscription in self._subscriptions:
@@ -122,11 +126,15 @@ class Watcher:
             self.history, self.posteriors = History(), {}
             self.samples.clear()
             self.forecasts.clear()
+            self.coverage, self.standing = (0, 0.0), Standing()
         self.posteriors[message.player], self.warnings[message.player] = posterior, message.warnings
         self.changes += 1
 
     def _on_sample(self, setup: Setup, message: Any) -> None:
         self.samples.append(read_sample(message, setup.game, setup.file.signals.unmeasured))
+
+    def _on_calibration(self, message: Any) -> None:
+        self.standing = Standing(*(getattr(message, name) for name in Standing._fields))
 
     def _on_forecast(self, message: Any) -> None:
         shape, drawn = (len(message.times), len(message.names)), message.posterior_stamp

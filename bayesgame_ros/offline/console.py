@@ -54,6 +54,8 @@ def print_summary(setup: Setup, summary: Mapping[str, Any]) -> None:
             f"{forecast['realised_coverage']:.1%} of {forecast['scored']} forecasts stayed inside "
             f"their envelope (ε = {forecast['epsilon']:.3g})."
         )
+    if forecast and forecast["calibration"]["text"]:
+        print(forecast["calibration"]["text"])
 
 
 def print_comparison(setup: Setup, outcomes: Sequence[Outcome]) -> None:

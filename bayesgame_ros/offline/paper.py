@@ -10,9 +10,9 @@ import numpy as np
 from bayesgame_ros.config import load_game
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.inference.estimator import Estimator
+from bayesgame_ros.inference.history import History
 from bayesgame_ros.inference.priors import Prior
 from bayesgame_ros.viz import figures
-from bayesgame_ros.viz.history import History
 
 
 def reproduce(out: Path) -> tuple[list[Path], Forecast]:

@@ -5,16 +5,21 @@ from pathlib import Path
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
-from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.forecast.calibration import Standing
+from bayesgame_ros.forecast.forecaster import CURVES, Forecast
 from bayesgame_ros.forecast.scoring import Coverage
 from bayesgame_ros.inference.estimator import Estimator
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.message_types import blank_message
 from bayesgame_ros.signals.results import (
+    CALIBRATION_TYPE,
     FORECAST_TYPE,
     HABITS_TYPE,
     POSTERIOR_TYPE,
+    error_names,
+    fill_calibration,
+    fill_error_forecast,
     fill_forecast,
     fill_habits,
     fill_posterior,
@@ -22,7 +27,8 @@ from bayesgame_ros.signals.results import (
 from bayesgame_ros.signals.storage import Topic
 from bayesgame_ros.signals.writers import BagWriter, CsvWriter
 
-_FORECAST_TOPIC = "bayesgame/forecast"
+_FORECASTS = {"bayesgame/forecast": fill_forecast, "bayesgame/error_forecast": fill_error_forecast}
+_CALIBRATION = "bayesgame/calibration"
 
 
 class HistoryFile:
@@ -47,6 +53,27 @@ class HistoryFile:
         self._file.close()
 
 
+class ForecastsFile:
+    """A row for each time ahead and each signal: the states, their errors, then the inputs."""
+
+    def __init__(self, path: Path, setup: Setup) -> None:
+        self._file = path.open("w", encoding="utf-8", newline="")
+        self._writer, self._names = CsvWriter(self._file), [q.name for q in setup.quantities]
+        self._writer.write(["time", "ahead", "signal", *CURVES])
+
+    def add(self, forecast: Forecast, time: float) -> None:
+        n, names = len(forecast.reference), self._names + error_names(forecast, self._names)
+        order = [*range(n), *range(-n, 0), *range(n, len(self._names))]
+        for ahead, rows in zip(
+            forecast.times.tolist(), forecast.curves.transpose(1, 2, 0).tolist()
+        ):
+            for j in order:
+                self._writer.write([time, round(ahead, 9), names[j], *rows[j]])
+
+    def close(self) -> None:
+        self._file.close()
+
+
 class ResultsBag:
     """Posteriors, habits and forecasts, on the topics of a node with the default name."""
 
@@ -55,7 +82,8 @@ class ResultsBag:
         self._topics = [posterior_topic("bayesgame", role.name) for role in setup.game.roles]
         topics = [Topic(name, POSTERIOR_TYPE) for name in self._topics]
         topics += [Topic(habits_topic("bayesgame", r.name), HABITS_TYPE) for r in setup.game.roles]
-        self._writer = BagWriter(path, [*topics, Topic(_FORECAST_TOPIC, FORECAST_TYPE)])
+        topics += [Topic(name, FORECAST_TYPE) for name in _FORECASTS]
+        self._writer = BagWriter(path, [*topics, Topic(_CALIBRATION, CALIBRATION_TYPE)])
 
     def add(self, posteriors: Sequence[Posterior]) -> None:
         warnings, habits = self._estimator.warnings(), self._estimator.habits
@@ -69,10 +97,14 @@ class ResultsBag:
             fill_habits(message, posterior, habits[player])
             self._writer.write_message(habits_topic("bayesgame", player), posterior.stamp, message)
 
-    def add_forecast(self, forecast: Forecast, coverage: Coverage) -> None:
-        message = blank_message(FORECAST_TYPE)
-        fill_forecast(message, forecast, coverage, self._names)
-        self._writer.write_message(_FORECAST_TOPIC, forecast.stamp, message)
+    def add_forecast(self, forecast: Forecast, coverage: Coverage, standing: Standing) -> None:
+        for topic, fill in _FORECASTS.items():
+            message = blank_message(FORECAST_TYPE)
+            fill(message, forecast, coverage, self._names)
+            self._writer.write_message(topic, forecast.stamp, message)
+        message = blank_message(CALIBRATION_TYPE)
+        fill_calibration(message, forecast, standing)
+        self._writer.write_message(_CALIBRATION, forecast.stamp, message)
 
     def close(self) -> None:
         self._writer.close()

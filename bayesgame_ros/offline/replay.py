@@ -1,4 +1,4 @@
-"""Replays one log through the same aligner, estimator and forecaster as the node."""
+"""Replays one log through the same aligner and engine as the node."""
 
 import json
 import os
@@ -6,30 +6,33 @@ import shutil
 import tempfile
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from bayesgame_ros import checkpoint
 from bayesgame_ros.config import Setup
+from bayesgame_ros.engine import Engine
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast.forecaster import Forecast
-from bayesgame_ros.forecast.scoring import Scorer
+from bayesgame_ros.forecast.scoring import Coverage
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.inference.estimator import Estimator, OutsideDomainWarning
+from bayesgame_ros.inference.estimator import OutsideDomainWarning
+from bayesgame_ros.inference.history import History, Thinned
 from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
 from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.offline.recorders import HistoryFile, ResultsBag
+from bayesgame_ros.offline.foresight import Foresight
+from bayesgame_ros.offline.recorders import ForecastsFile, HistoryFile, ResultsBag
 from bayesgame_ros.signals.logs import Log, Samples, open_log
 from bayesgame_ros.signals.message_types import blank_message
 from bayesgame_ros.signals.results import HABITS_TYPE, fill_habits, summarise_habits
-from bayesgame_ros.viz.history import History, Thinned
 
 SUMMARY_FORMAT = 1
 OUTPUTS = (
     "summary.json",
     "history.csv",
+    "forecasts.csv",
     "checkpoint.npz",
     "posterior.png",
     "report.html",
@@ -46,6 +49,7 @@ class ReplayOptions(NamedTuple):
     resume: Path | None = None
     truth: bool = False
     """Whether the log is known to come from the game file's `true_cost`."""
+    forecasts: bool = False
 
 
 def replay(
@@ -57,19 +61,16 @@ def replay(
 ) -> dict[str, Any]:
     """Write the results into `folder`, which a failure leaves as it was. Returns the summary."""
     options = options or ReplayOptions()
-    estimator = setup.estimator()
-    if options.resume:
-        checkpoint.resume(options.resume, estimator)
+    run = _Replay(setup, options)
     with open_log(path, **setup.file.signals.csv.model_dump()) as log, warnings.catch_warnings():
         warnings.simplefilter("ignore", OutsideDomainWarning)  # The summary carries it.
         window = _Window(log, setup, options)
         folder.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".replay") as scratch:
             draft = Path(scratch)
-            run = _Replay(setup, estimator)
-            run.play(window, draft, options.bag, lambda: on_progress(log.progress))
+            run.play(window, draft, lambda: on_progress(log.progress))
             summary = run.summarise(window, log)
-            run.write(summary, draft, options)
+            run.write(summary, draft)
             folder.mkdir(exist_ok=True)
             for file in draft.iterdir():
                 if file.is_dir():
@@ -80,14 +81,17 @@ def replay(
 
 
 class _Window:
-    """The samples from --start to --end, and what was dropped in between."""
+    """The samples from --start to --end, and what was dropped in between.
+
+    Each comes with the nanoseconds since the log's first sample.
+    """
 
     def __init__(self, log: Log, setup: Setup, options: ReplayOptions) -> None:
         self.samples, self._options = Samples(log, setup.mapping), options
         self.elapsed = self.duration = self.longest_gap = self.jumps = 0
         self.dropped: Counter[str] = Counter()
 
-    def __iter__(self) -> Iterator[Sample]:
+    def __iter__(self) -> Iterator[tuple[Sample, int]]:
         start, end = (
             self._options.start * NANOSECONDS - 0.5,
             self._options.end * NANOSECONDS + 0.5,
@@ -105,51 +109,63 @@ class _Window:
                 self.duration += max(step, 0)
                 self.longest_gap, self.jumps = max(self.longest_gap, step), self.jumps + (step < 0)
             inside = True
-            yield sample
+            yield sample, self.elapsed
         self.dropped = self.samples.dropped - before
 
 
 class _Replay:
-    def __init__(self, setup: Setup, estimator: Estimator) -> None:
-        self._setup, self._estimator, self._resumed = setup, estimator, estimator.samples
-        self._forecaster = setup.forecaster(seed=0) if setup.file.forecast.rate else None
-        self._scorer, self._history = Scorer(setup.game), History()
+    def __init__(self, setup: Setup, options: ReplayOptions) -> None:
+        self._setup, self._options, self._estimator = setup, options, setup.estimator()
+        rate = setup.file.forecast.rate
+        self._engine = Engine(self._estimator, setup.forecaster(seed=0), rate, self._record)
+        self._predictor = self._engine.predictor
+        if options.resume:
+            checkpoint.resume(options.resume, self._estimator, self._predictor)
+        self._resumed, self._elapsed, self._history = self._estimator.samples, 0, History()
         self._samples: Thinned[Sample] = Thinned(3000)
         self._forecasts: Thinned[Forecast] = Thinned(100)
+        self._table: ForecastsFile | None = None
+        self._bag: ResultsBag | None = None
 
-    def play(self, window: _Window, folder: Path, bag: bool, tick: Callable[[], None]) -> None:
-        estimator, forecaster = self._estimator, self._forecaster
-        period = NANOSECONDS / (self._setup.file.forecast.rate or 1)
-        next_record = next_forecast = 0.0
+    def play(self, window: _Window, folder: Path, tick: Callable[[], None]) -> None:
+        setup, estimator = self._setup, self._estimator
         with ExitStack() as stack:
-            sinks: list[Any] = [self._history]
-            sinks.append(
-                stack.enter_context(closing(HistoryFile(folder / "history.csv", self._setup)))
-            )
-            results = None
-            if bag:
-                results = ResultsBag(folder / "results", self._setup, estimator)
-                sinks.append(stack.enter_context(closing(results)))
-            recorded = True
-            for sample in window:
-                if not estimator.update(sample):
+            history = stack.enter_context(closing(HistoryFile(folder / "history.csv", setup)))
+            if self._options.bag:
+                self._bag = ResultsBag(folder / "results", setup, estimator)
+                stack.callback(self._bag.close)
+            if self._options.forecasts:
+                self._table = ForecastsFile(folder / "forecasts.csv", setup)
+                stack.callback(self._table.close)
+            sinks: list[Any] = [self._history, history, *filter(None, [self._bag])]
+            next_record, recorded = 0, True
+            for sample, elapsed in self._read(window):
+                self._elapsed = elapsed
+                if not self._engine.take(sample):
                     continue
                 self._samples.add(sample)
-                self._scorer.observe(sample)
-                if recorded := window.duration >= next_record:
-                    next_record = window.duration + _HISTORY_PERIOD
+                if recorded := elapsed >= next_record:
+                    next_record = elapsed + _HISTORY_PERIOD
                     for sink in sinks:
                         sink.add(estimator.posteriors)
                     tick()
-                if forecaster and window.duration >= next_forecast:
-                    next_forecast = window.duration + period
-                    forecast = forecaster.forecast(estimator.snapshot())
-                    self._scorer.add(forecast)
-                    self._forecasts.add(forecast)
-                    if results:
-                        results.add_forecast(forecast, self._scorer.coverage)
             for sink in () if recorded else sinks:
                 sink.add(estimator.posteriors)
+
+    def _read(self, window: _Window) -> Iterable[tuple[Sample, int]]:
+        options = self._setup.forecast_options
+        if options.reference != "preview":
+            return window
+        future = Foresight(window, (options.points - 1) * options.step)
+        self._predictor.plan = future.plan
+        return future
+
+    def _record(self, forecast: Forecast, coverage: Coverage) -> None:
+        self._forecasts.add(forecast)
+        if self._table:
+            self._table.add(forecast, self._elapsed / NANOSECONDS)
+        if self._bag:
+            self._bag.add_forecast(forecast, coverage, self._predictor.standing)
 
     def summarise(self, window: _Window, log: Log) -> dict[str, Any]:
         setup, estimator = self._setup, self._estimator
@@ -157,7 +173,7 @@ class _Replay:
         if not used:
             raise InputError(_why_empty(window, dropped, log))
         noise, sentences, habits = (
-            estimator.snapshot().noise,
+            estimator.noise,
             estimator.warnings(),
             estimator.habits,
         )
@@ -199,10 +215,11 @@ class _Replay:
             "warnings": notes,
         }
 
-    def write(self, summary: dict[str, Any], folder: Path, options: ReplayOptions) -> None:
+    def write(self, summary: dict[str, Any], folder: Path) -> None:
+        options = self._options
         text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
         (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
-        checkpoint.save_checkpoint(folder / "checkpoint.npz", self._estimator)
+        checkpoint.save_checkpoint(folder / "checkpoint.npz", self._estimator, self._predictor)
         if options.report:
             from bayesgame_ros.viz import report  # Matplotlib takes a while to import.
 
@@ -221,7 +238,7 @@ class _Replay:
     def _forecast_summary(self) -> dict[str, Any] | None:
         if not self._forecasts.items:
             return None
-        last, coverage = self._forecasts.items[-1], self._scorer.coverage
+        last, coverage = self._forecasts.items[-1], self._predictor.coverage
         keys = ["certificate", "epsilon", "beta", "rollouts", "invalid_share", "diverged_share"]
         keys += ["crossing_probability", "crossing_bound"]
         return {key: getattr(last, key) for key in keys} | {
@@ -229,6 +246,7 @@ class _Replay:
             "interrupted": coverage.interrupted,
             "realised_coverage": coverage.share,
             "pointwise_coverage": coverage.point_share,
+            "calibration": self._predictor.standing._asdict(),
         }
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.forecast.calibration import Standing
+from bayesgame_ros.forecast.forecaster import CURVES, Forecast
 from bayesgame_ros.forecast.scoring import Coverage
 from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
 from bayesgame_ros.numerics import Array
@@ -15,9 +16,8 @@ Pack = Callable[[Array], Any]
 """Turns an array into what the message class wants for a float64[]."""
 
 POSTERIOR_TYPE, FORECAST_TYPE = "bayesgame_ros/msg/Posterior", "bayesgame_ros/msg/Forecast"
-HABITS_TYPE = "bayesgame_ros/msg/Habits"
+HABITS_TYPE, CALIBRATION_TYPE = "bayesgame_ros/msg/Habits", "bayesgame_ros/msg/Calibration"
 HABITS = ("delay", "feedforward", "offset")
-CURVES = ("mean", "lower", "upper", "envelope_lower", "envelope_upper")
 FIGURES = (
     "epsilon",
     "beta",
@@ -73,3 +73,27 @@ def fill_forecast(
     for name in FIGURES:
         setattr(message, name, float(getattr(forecast, name)))
     message.scored, message.realised_coverage = coverage.scored, coverage.share or 0.0
+
+
+def error_names(forecast: Forecast, names: Sequence[str]) -> list[str]:
+    return [f"{name}_error" for name in names[: len(forecast.reference)]]
+
+
+def fill_error_forecast(
+    message: Any,
+    forecast: Forecast,
+    coverage: Coverage,
+    names: Sequence[str],
+    pack: Pack = np.ravel,
+) -> None:
+    """The same with the tracking errors as its signals."""
+    errors: dict[str, Any] = dict(zip(CURVES, forecast.errors))
+    fill_forecast(
+        message, forecast._replace(**errors), coverage, error_names(forecast, names), pack
+    )
+
+
+def fill_calibration(message: Any, forecast: Forecast, standing: Standing) -> None:
+    set_stamp(message.header.stamp, forecast.stamp)
+    for name, value in standing._asdict().items():
+        setattr(message, name, value)

@@ -9,10 +9,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from bayesgame_ros.config import Setup
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference.history import Moment
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.viz import figures
-from bayesgame_ros.viz.history import Moment
 
 PAGES = ("Weights", "Correlation", "Value", "Forecast")
 

@@ -17,10 +17,10 @@ from bayesgame_ros.config.schema import Quantity
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.forecast.scoring import realised
 from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference.history import Moment
 from bayesgame_ros.inference.posterior import Posterior, value_function
 from bayesgame_ros.numerics import NANOSECONDS, Array
-from bayesgame_ros.viz.history import Moment
-from bayesgame_ros.viz.palette import colour
+from bayesgame_ros.palette import colour
 
 MOST_PANELS = 12
 _TEXT = 9
@@ -151,24 +151,28 @@ def draw_forecasts(
     signals: Sequence[int],
     columns: int = 2,
 ) -> None:
-    """Forecast fans, with what then happened over them. States are shown as tracking errors."""
+    """Forecast fans, with what then happened over them.
+
+    States are shown as tracking errors, if the forecasts hold those.
+    """
     game, origin = setup.game, samples[0].stamp
     path, times = realised(game, samples, np.zeros(game.states)), _seconds(samples, origin)
-    tracked = bool(setup.file.signals.reference)
+    tracked = bool(setup.file.signals.reference) and all(f.errors.size for f in forecasts)
+    if not tracked:
+        path[:, : game.states] = [sample.state for sample in samples]
     for j, axes in zip(signals, _panels(figure, len(signals), columns, "time (s)")):
         state = j < game.states
         hue, seen = colour(0 if state else 1), [path[:, j]]
         for forecast in forecasts:
             at = forecast.times + (forecast.stamp - origin) / NANOSECONDS
-            shift = forecast.reference[j] if state else 0.0
-            mean, lower, upper = (
-                c[:, j] - shift for c in (forecast.mean, forecast.lower, forecast.upper)
-            )
+            mean, lower, upper, *edges = (
+                forecast.errors if state and tracked else forecast.curves
+            )[:, :, j]
             axes.fill_between(at, lower, upper, color=hue, alpha=0.3, linewidth=0)
             seen += [lower, upper]
             axes.plot(at, mean, color=hue, linewidth=1.4)
-            for edge in (forecast.envelope_lower, forecast.envelope_upper):
-                axes.plot(at, edge[:, j] - shift, color=hue, linestyle="--", linewidth=0.9)
+            for edge in edges:
+                axes.plot(at, edge, color=hue, linestyle="--", linewidth=0.9)
         axes.plot(times, path[:, j], color="black", linewidth=0.6, alpha=0.8)
         # A few wild draws can stretch an envelope until nothing else shows, so the view cuts it.
         low, high = np.nanmin(np.hstack(seen)), np.nanmax(np.hstack(seen))

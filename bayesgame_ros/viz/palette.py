@@ -1,7 +1,5 @@
-"""Colours that stay apart for colour-blind readers (Okabe and Ito's)."""
+"""A released name of `bayesgame_ros.palette`."""
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+from bayesgame_ros.palette import COLOURS, colour
 
-
-def colour(index: int) -> str:
-    return COLOURS[index % len(COLOURS)]
+__all__ = ["COLOURS", "colour"]

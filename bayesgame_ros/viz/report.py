@@ -12,10 +12,10 @@ from bayesgame_ros import __version__
 from bayesgame_ros.config import Setup
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference.history import Moment
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.viz import figures
-from bayesgame_ros.viz.history import Moment
 from bayesgame_ros.viz.wording import list_habits, meaning, plus_minus
 
 

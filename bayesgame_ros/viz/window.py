@@ -7,6 +7,7 @@ from typing import Any
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.forecast.calibration import SHORT
 from bayesgame_ros.nodes.runtime import ros
 from bayesgame_ros.nodes.watcher import Watcher
 from bayesgame_ros.viz.dashboard import PAGES, Scene, render
@@ -156,6 +157,8 @@ class Window(_Widget):
     def _write_texts(self) -> None:
         watcher = self.watcher
         sentences = list(dict.fromkeys(s for each in watcher.warnings.values() for s in each))
+        short = watcher.standing.state == SHORT
+        sentences += [watcher.standing.text] * short
         self.warnings.setText("\n".join(sentences) or "No warnings.")
         self.warnings.setVisible(bool(watcher.posteriors))
         tint = "#FBE9DC" if sentences else "#E3F3EE"
@@ -168,6 +171,7 @@ class Window(_Widget):
             parts.append(f"{last.certificate} envelope, ε = {last.epsilon:.3g}, β = {last.beta:g}")
         if (scored := watcher.coverage[0]) > 0:
             parts.append(f"{watcher.coverage[1]:.0%} of {scored} forecasts held")
+        parts += [watcher.standing.text] * (not short)
         self.status.setText("  ·  ".join(filter(None, [*parts, watcher.answer])))
 
 

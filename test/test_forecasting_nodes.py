@@ -1,0 +1,110 @@
+"""Calibrated forecasts in the nodes, over real DDS."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import bayesgame_ros as bg
+from bayesgame_ros.signals.encoding import Encoder, set_stamp
+from support import shipped
+
+pytestmark = pytest.mark.usefixtures("messages")
+
+
+def test_a_real_persons_log_on_topics_gives_forecasts_that_hold(graph, shared, tmp_path):
+    from bayesgame_ros import msg
+
+    game, path = "steering_wheel_sensorless", str(tmp_path / "state.npz")
+    node = graph.start(config=game, use_sim_time=True, checkpoint=path)
+    forecasts = graph.collect(msg.Forecast, "bayesgame/forecast")
+    standings = graph.collect(msg.Calibration, "bayesgame/calibration")
+    graph.posteriors("human")
+    play = [sys.executable, "-m", "bayesgame_ros.cli", "play", shared / "steering_wheel/person.csv"]
+    with subprocess.Popen([*play, "--config", game, "--speed", "2"]) as player:
+        status, _ = graph.status("forecast", lambda status: "not calibrated yet" in status.message)
+        graph.until(lambda: player.poll() is not None)
+    assert status.level == status.WARN
+    assert forecasts[-1].scored > 150
+    assert forecasts[-1].realised_coverage >= 0.85
+    assert (standings[0].state, standings[-1].reference) == ("learning", "predict")
+    node.terminate()
+    assert node.wait(30) == 0
+    engine = shipped(game).engine(lambda *_: None)
+    bg.resume(path, engine.estimator, engine.predictor)
+    assert engine.predictor.memory()["calibration.scored"] >= standings[-1].scored
+
+
+def test_the_forecasters_node_knows_habits_and_disturbances_and_keeps_its_calibration(
+    graph, tmp_path
+):
+    from bayesgame_ros import msg
+
+    setup, path = shipped("person", "simulation.episodes.0.duration=26"), str(tmp_path / "kept.npz")
+    samples = [sample._replace(stamp=sample.stamp + 10**9) for sample in setup.simulate()]
+    errors = graph.collect(msg.Forecast, "bayesgame/error_forecast")
+    standings = graph.collect(msg.Calibration, "bayesgame/calibration")
+    graph.start(config="person", **{"forecast.rate": 0})
+    for starts, part in enumerate([samples[:2000], samples[2000:]], 1):
+        forecaster, before = graph.start("forecaster", checkpoint=path), len(standings)
+        graph.until(lambda starts=starts: graph.log().count("Forecasting") == starts)
+        graph.send(graph.publishers(setup), Encoder(setup.mapping).messages(part), speed=2)
+        graph.status("bayesgame_forecaster: forecast")
+        forecaster.terminate()
+        assert forecaster.wait(30) == 0
+    assert standings[before].scored >= standings[before - 1].scored > 60
+    real = {s.stamp // 10**7: s.state[0] - s.reference[0] for s in samples}
+    starts = [e.header.stamp.sec * 100 + e.header.stamp.nanosec // 10**7 for e in errors]
+    pairs = [(e.mean[-2], real[k + 100]) for e, k in zip(errors, starts) if 1500 < k < 2500]
+    assert errors[-1].names == ["angle_error", "rate_error"]
+    assert np.std(np.diff(pairs)) < 0.3 * np.std(np.array(pairs)[:, 1])
+    refused = graph.start(config="person", checkpoint=path, arguments=["-r", "__node:=second"])
+    assert refused.wait(60) == 2
+    assert "is a forecaster's" in graph.log()
+
+
+@pytest.mark.parametrize("kind", ["trajectory", "path"])
+def test_a_plan_on_a_topic_is_previewed(graph, kind):
+    from geometry_msgs.msg import PoseStamped
+    from nav_msgs.msg import Path
+    from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
+
+    from bayesgame_ros import msg
+    from bayesgame_ros.nodes.runtime import latched
+
+    setup = shipped("person", "simulation.episodes.0.duration=4")
+    samples = [sample._replace(stamp=sample.stamp + 10**9) for sample in setup.simulate()]
+    plan = JointTrajectory(joint_names=["wheel"]) if kind == "trajectory" else Path()
+    plan.header.stamp.sec = 1
+    for sample in samples[::5]:
+        if kind == "trajectory":
+            plan.points.append(JointTrajectoryPoint(positions=[float(sample.reference[0])]))
+            set_stamp(plan.points[-1].time_from_start, sample.stamp - 10**9)
+        else:
+            plan.poses.append(PoseStamped())
+            plan.poses[-1].pose.position.x = float(sample.reference[0])
+            set_stamp(plan.poses[-1].header.stamp, sample.stamp)
+    graph.start(config="person", use_sim_time=True, **{"forecast.reference": "preview"})
+    states, errors = (
+        graph.collect(msg.Forecast, f"bayesgame/{topic}")
+        for topic in ("forecast", "error_forecast")
+    )
+    standings = graph.collect(msg.Calibration, "bayesgame/calibration")
+    publishers = graph.publishers(setup) | {"clock": graph.clock()}
+    graph.send(publishers, graph.clocked(Encoder(setup.mapping).messages(samples[:100])))
+    graph.until(lambda: standings)
+    assert "The plan on /plan is not used: none has come." in standings[-1].text
+    publisher = graph.node.create_publisher(type(plan), "plan", latched())
+    publisher.publish(plan)
+    graph.until(publisher.get_subscription_count)
+    graph.wait(0.5)
+    graph.send(publishers, graph.clocked(Encoder(setup.mapping).messages(samples[100:250])))
+    graph.wait(0.5)
+    assert (standings[-1].reference, "plan" in standings[-1].text) == ("preview", False)
+    stamp = states[-1].header.stamp
+    start = round(100 * (stamp.sec - 1 + 1e-9 * stamp.nanosec))
+    planned = [sample.reference[0] for sample in samples[start : start + 101 : 5]]
+    np.testing.assert_allclose(
+        np.subtract(states[-1].mean[::4], errors[-1].mean[::2]), planned, atol=0.04
+    )
