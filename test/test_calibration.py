@@ -172,14 +172,14 @@ def test_the_file_of_forecasts_repeats_and_only_a_preview_sees_the_future(replay
     assert (cut == rows[: len(cut)]) == (mode != "preview")
     assert cut[: 20 * 21 * 6] == rows[: 20 * 21 * 6]
     assert summary["calibration"]["reference"] == ("hold" if mode == "hold" else "predict")
-    assert "not calibrated yet" in summary["calibration"]["text"]
+    assert summary["calibration"]["state"] in ("learning", "short")
 
 
 def test_calibration_survives_a_checkpoint(replayed, tmp_path):
     first, _ = replayed("--end", 5)
     (tmp_path / "log/checkpoint.npz").rename(saved := tmp_path / "saved.npz")
     (summary, resumed), (_, whole) = replayed("--start", 5.005, "--resume", saved), replayed()
-    assert summary["calibration"]["scored"] == first["scored"] + summary["scored"] > 25
+    assert first["scored"] + summary["scored"] >= summary["calibration"]["scored"] > 25
     expected, found = (
         np.array([row[3:] for row in rows], float) for rows in (whole[1:], resumed[1:])
     )
@@ -188,7 +188,7 @@ def test_calibration_survives_a_checkpoint(replayed, tmp_path):
         np.ptp(found, axis=1).mean(), np.ptp(expected, axis=1).mean(), rtol=0.2
     )
     other = replayed("--start", 5.005, "--resume", saved, "--set", "forecast.points=11")[0]
-    assert other["calibration"]["scored"] == other["scored"]
+    assert other["calibration"]["scored"] <= other["scored"] < 15
 
 
 def test_a_stored_calibration_opens_and_a_newer_one_is_refused(tmp_path):

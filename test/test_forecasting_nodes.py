@@ -45,11 +45,13 @@ def test_the_forecasters_node_knows_habits_and_disturbances_and_keeps_its_calibr
     samples = [sample._replace(stamp=sample.stamp + 10**9) for sample in setup.simulate()]
     errors = graph.collect(msg.Forecast, "bayesgame/error_forecast")
     standings = graph.collect(msg.Calibration, "bayesgame/calibration")
-    graph.start(config="person", **{"forecast.rate": 0})
+    graph.start(config="person", use_sim_time=True, **{"forecast.rate": 0})
+    publishers = graph.publishers(setup) | {"clock": graph.clock()}
     for starts, part in enumerate([samples[:2000], samples[2000:]], 1):
         forecaster, before = graph.start("forecaster", checkpoint=path), len(standings)
         graph.until(lambda starts=starts: graph.log().count("Forecasting") == starts)
-        graph.send(graph.publishers(setup), Encoder(setup.mapping).messages(part), speed=2)
+        graph.wait(1.5)
+        graph.send(publishers, graph.clocked(Encoder(setup.mapping).messages(part)), speed=2)
         graph.status("bayesgame_forecaster: forecast")
         forecaster.terminate()
         assert forecaster.wait(30) == 0

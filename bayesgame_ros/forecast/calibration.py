@@ -104,7 +104,9 @@ class Calibration:
         scale = largest[max(len(largest) - under_way, 0) :].max(
             initial=typical * math.exp(self._debt)
         )
-        return self._widen(drawn, lesson, scale, lesson.scores[seen == seen.max()] / (typical or 1))
+        whole = seen == seen.max()
+        unit = float(np.quantile(largest[whole], 1 - options.epsilon)) or 1.0
+        return self._widen(drawn, lesson, scale, lesson.scores[whole] / unit)
 
     def standing(self, options: ForecastOptions) -> Standing:
         """As many are needed as could certify ε if they were independent.
