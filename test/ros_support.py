@@ -9,14 +9,13 @@ from diagnostic_msgs.msg import DiagnosticArray
 from rcl_interfaces.srv import SetParameters
 from rclpy.node import Node
 from rclpy.parameter import Parameter
-from rosgraph_msgs.msg import Clock
 from std_srvs.srv import Trigger
 
 from bayesgame_ros import msg
 from bayesgame_ros.nodes.demo import keep_local, process
 from bayesgame_ros.nodes.runtime import latched, message_class, ros
 from bayesgame_ros.nodes.spinning import serve_subscriptions, spin
-from bayesgame_ros.signals.encoding import Encoder, set_stamp
+from bayesgame_ros.signals.encoding import Encoder
 
 _DOMAINS = itertools.cycle(random.sample(range(20, 100), 80))
 
@@ -112,16 +111,3 @@ class Graph:
             if (ahead := began + (stamp - first) / 1e9 / speed - time.monotonic()) > 0:
                 self.wait(ahead)
             publishers[topic].publish(data)
-
-    def clock(self):
-        publisher = self.node.create_publisher(Clock, "/clock", 10)
-        self.until(publisher.get_subscription_count)
-        return publisher
-
-    def clocked(self, messages):
-        """The messages, with one for `clock` half a sample before each new stamp."""
-        for stamp, same in itertools.groupby(messages, lambda message: message[1]):
-            tick = Clock()
-            set_stamp(tick.clock, stamp)
-            yield "clock", stamp - 5 * 10**6, tick
-            yield from same

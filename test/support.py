@@ -22,6 +22,21 @@ def shipped(name, *overrides):
     return load_game(name, overrides)
 
 
+def stamped(setup):
+    """Overrides that put each of a small game's signals on a topic with a header."""
+    game, keys = setup.game, []
+    sizes = {"state": game.states, "reference": game.states}
+    sizes |= {f"inputs.{role.name}": role.input_size for role in game.roles}
+    sizes |= {f"disturbances.{each.name}": each.size for each in game.disturbances}
+    for key, size in sizes.items():
+        fields = ", ".join(f"vector.{axis}" for axis in "xyz"[:size])
+        keys += [
+            f"signals.{key}.type=geometry_msgs/Vector3Stamped",
+            f"signals.{key}.fields=[{fields}]",
+        ]
+    return keys
+
+
 def game_from(folder, document):
     path = folder / "game.yaml"
     path.write_text(json.dumps(document))

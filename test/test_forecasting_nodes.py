@@ -8,7 +8,7 @@ import pytest
 
 import bayesgame_ros as bg
 from bayesgame_ros.signals.encoding import Encoder, set_stamp
-from support import shipped
+from support import shipped, stamped
 
 pytestmark = pytest.mark.usefixtures("messages")
 
@@ -41,17 +41,18 @@ def test_the_forecasters_node_knows_habits_and_disturbances_and_keeps_its_calibr
 ):
     from bayesgame_ros import msg
 
-    setup, path = shipped("person", "simulation.episodes.0.duration=26"), str(tmp_path / "kept.npz")
+    keys = ["simulation.episodes.0.duration=26", *stamped(shipped("person"))]
+    setup, path = shipped("person", *keys), str(tmp_path / "kept.npz")
     samples = [sample._replace(stamp=sample.stamp + 10**9) for sample in setup.simulate()]
     errors = graph.collect(msg.Forecast, "bayesgame/error_forecast")
     standings = graph.collect(msg.Calibration, "bayesgame/calibration")
-    graph.start(config="person", use_sim_time=True, **{"forecast.rate": 0})
-    publishers = graph.publishers(setup) | {"clock": graph.clock()}
+    graph.start(config="person", overrides=";".join(keys), **{"forecast.rate": 0})
+    publishers = graph.publishers(setup)
     for starts, part in enumerate([samples[:2000], samples[2000:]], 1):
         forecaster, before = graph.start("forecaster", checkpoint=path), len(standings)
         graph.until(lambda starts=starts: graph.log().count("Forecasting") == starts)
         graph.wait(1.5)
-        graph.send(publishers, graph.clocked(Encoder(setup.mapping).messages(part)), speed=2)
+        graph.send(publishers, Encoder(setup.mapping).messages(part), speed=2)
         graph.status("bayesgame_forecaster: forecast")
         forecaster.terminate()
         assert forecaster.wait(30) == 0
@@ -75,7 +76,8 @@ def test_a_plan_on_a_topic_is_previewed(graph, kind):
     from bayesgame_ros import msg
     from bayesgame_ros.nodes.runtime import latched
 
-    setup = shipped("person", "simulation.episodes.0.duration=4")
+    keys = ["simulation.episodes.0.duration=4", *stamped(shipped("person"))]
+    setup = shipped("person", *keys)
     samples = [sample._replace(stamp=sample.stamp + 10**9) for sample in setup.simulate()]
     plan = JointTrajectory(joint_names=["wheel"]) if kind == "trajectory" else Path()
     plan.header.stamp.sec = 1
@@ -87,21 +89,21 @@ def test_a_plan_on_a_topic_is_previewed(graph, kind):
             plan.poses.append(PoseStamped())
             plan.poses[-1].pose.position.x = float(sample.reference[0])
             set_stamp(plan.poses[-1].header.stamp, sample.stamp)
-    graph.start(config="person", use_sim_time=True, **{"forecast.reference": "preview"})
+    graph.start(config="person", overrides=";".join(keys), **{"forecast.reference": "preview"})
     states, errors = (
         graph.collect(msg.Forecast, f"bayesgame/{topic}")
         for topic in ("forecast", "error_forecast")
     )
     standings = graph.collect(msg.Calibration, "bayesgame/calibration")
-    publishers = graph.publishers(setup) | {"clock": graph.clock()}
-    graph.send(publishers, graph.clocked(Encoder(setup.mapping).messages(samples[:100])))
+    publishers = graph.publishers(setup)
+    graph.send(publishers, Encoder(setup.mapping).messages(samples[:100]))
     graph.until(lambda: standings)
     assert "The plan on /plan is not used: none has come." in standings[-1].text
     publisher = graph.node.create_publisher(type(plan), "plan", latched())
     publisher.publish(plan)
     graph.until(publisher.get_subscription_count)
     graph.wait(0.5)
-    graph.send(publishers, graph.clocked(Encoder(setup.mapping).messages(samples[100:250])))
+    graph.send(publishers, Encoder(setup.mapping).messages(samples[100:250]))
     graph.wait(0.5)
     assert (standings[-1].reference, "plan" in standings[-1].text) == ("preview", False)
     stamp = states[-1].header.stamp

@@ -50,9 +50,13 @@ class Calibration:
     def __init__(self, states: int) -> None:
         self._states, self._debt, self._scored, self._widening = states, 0.0, 0, 1.0
         self._records: list[Record] = []
-        self._made = 0
+        self._made, self._scratch = 0, np.empty((4, 0))
         self._held: deque[bool] = deque(maxlen=10_000)
         self._epsilon = ForecastOptions.epsilon
+
+    @property
+    def _memory(self) -> float:
+        return _MISSES_REMEMBERED / self._epsilon
 
     def count(self, held: bool) -> None:
         """The adaptive step, taken once there are enough scores for their quantile to exist."""
@@ -75,38 +79,39 @@ class Calibration:
 
         The first third of all forecasts is forgotten, since it was made with far less knowledge.
         """
-        wanted = round(1.5 * _MISSES_REMEMBERED / self._epsilon)
+        wanted = round(1.5 * self._memory)
         room = max(min(wanted, _MOST_VALUES // record.mean.size), _FEWEST_RECORDS)
         self._made += 1
         self._records = [*self._records, record][-min(room, self._made - self._made // 3) :]
 
     def calibrate(
-        self,
-        drawn: Forecast,
-        record: Record,
-        options: ForecastOptions,
-        under_way: int,
-        pull: bool,
-        pause: Callable[[], None],
+        self, drawn: Forecast, record: Record, options: ForecastOptions, under_way: int, pull: bool
     ) -> Calibrated:
         """The last `under_way` records are of forecasts that may yet fail."""
         self._epsilon, self._widening = options.epsilon, 1.0
         if not self._records:
             return Calibrated(drawn, None)
-        past = Record(*map(np.array, zip(*self._records)))
-        weights = np.exp(np.arange(1.0 - len(past.mean), 1) * options.epsilon / _MISSES_REMEMBERED)
-        lesson = learn(past, weights, record, self._states, pull, pause)
-        pause()
-        seen = np.isfinite(past.path[:, :, 0]).mean(axis=1)
-        largest = np.abs(lesson.scores).max(axis=(1, 2))
-        typical = _quantile(largest, weights * seen, options.epsilon)
+        count, shape = len(self._records), record.mean.shape
+        if len(self._scratch[0]) <= count:
+            self._scratch = np.empty((4, 2 * count, *shape))
+        parts = self._scratch[:, : count + 1]
+        for part, rows in zip(parts, zip(*self._records, record)):
+            np.concatenate(rows, out=part.reshape(-1, shape[1]))
+        scores, weights = parts[3, :count], np.exp(-np.arange(count, -1, -1) / self._memory)
+        seen = np.isfinite(scores[:, :, 0]).mean(axis=1)
+        cells = Record(*(part.reshape(count + 1, -1) for part in parts))
+        lesson = learn(cells, weights, shape[1], self._states, pull)
+        largest = np.maximum(scores.max(axis=(1, 2)), -scores.min(axis=(1, 2)))
+        scale = _quantile(largest, weights[1:] * seen, options.epsilon) * math.exp(self._debt)
         # A forecast under way has not been counted yet, but it shows what is needed now.
-        scale = largest[max(len(largest) - under_way, 0) :].max(
-            initial=typical * math.exp(self._debt)
-        )
-        whole = seen == seen.max()
-        unit = float(np.quantile(largest[whole], 1 - options.epsilon)) or 1.0
-        return self._widen(drawn, lesson, scale, lesson.scores[whole] / unit)
+        scale = largest[max(count - under_way, 0) :].max(initial=scale)
+        whole = np.flatnonzero(seen == seen.max())
+
+        def misses(j: int) -> Array:
+            unit = float(np.quantile(largest[whole], 1 - options.epsilon)) or 1.0
+            return np.asarray(scores[whole, :, j] / unit)
+
+        return self._widen(drawn, Lesson(*(p.reshape(shape) for p in lesson)), scale, misses)
 
     def standing(self, options: ForecastOptions) -> Standing:
         """As many are needed as could certify ε if they were independent.
@@ -153,8 +158,10 @@ class Calibration:
         self._made, self._scored = int(memory["made"]), int(memory["scored"])
         self._debt = float(memory["debt"])
 
-    def _widen(self, drawn: Forecast, lesson: Lesson, scale: float, misses: Array) -> Calibrated:
-        """`misses` are past ones, of which a share ε passes 1 somewhere."""
+    def _widen(
+        self, drawn: Forecast, lesson: Lesson, scale: float, misses: Callable[[int], Array]
+    ) -> Calibrated:
+        """`misses(signal)` are past ones, scaled so that a share ε of them passes 1 somewhere."""
         curves, reach = drawn.curves, scale * lesson.deviation
         centre = curves[0] + lesson.shift
         _, lower, upper, low, high = centre + lesson.kept * (curves - curves[0])
@@ -166,7 +173,7 @@ class Calibration:
         self._widening = float(np.exp(np.log(widths[0] / widths[1]).mean()))
 
         def move(j: int, values: Array) -> Array:
-            both = np.concatenate([misses[:, :, j], -misses[:, :, j]])
+            both = np.concatenate([past := misses(j), -past])
             spread = both[np.arange(values.shape[1]) % len(both)].T * added[:, j, None]
             own = lesson.kept[:, j, None] * (values - curves[0, :, j, None])
             return np.asarray(centre[:, j, None] + own + spread)

@@ -4,8 +4,6 @@ A signal that rests then stays, a ramp goes on, a sum of sines keeps swinging, a
 stays with a spread that grows.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -19,7 +17,7 @@ _ORIGINS = 64
 _REACH = 2.0  # A fit may be unstable, so no change is more than this many times the largest seen.
 
 
-def extrapolate(changes: Array, count: int, pause: Callable[[], None]) -> Array:
+def extrapolate(changes: Array, count: int) -> Array:
     """Equally likely futures of (cells, signals) changes: (paths, count, signals).
 
     They are the prediction, plus and minus what the predictor missed on stretches of the past. All
@@ -28,7 +26,6 @@ def extrapolate(changes: Array, count: int, pause: Callable[[], None]) -> Array:
     ahead, responses = np.zeros((2, count, changes.shape[1]))
     shocks = np.zeros(changes.shape)
     for j in np.flatnonzero(np.nan_to_num(changes).any(axis=0)):
-        pause()
         coefficients, shocks[:, j] = _fit(np.ascontiguousarray(changes[:, j]))
         ahead[:, j], responses[:, j] = _continue(coefficients, changes[:, j], count)
     shocks = shocks[np.isfinite(shocks).all(axis=1) & shocks.any(axis=1)][-round(FADING / CELL) :]

@@ -1,15 +1,15 @@
 """What past misses teach: how to correct the next forecast, and how far off it may still be.
 
-Arrays end in (times, signals), with the signals of `Forecast.curves`. Each time and signal has a
-fit of its own, to as much of each forecast as has passed.
+A cell is one time and one signal of `Forecast.curves`. Each has a fit of its own, to as much of
+each past forecast as has been seen.
 """
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesgame_ros.numerics import Array
+from bayesgame_ros.numerics import Array, compiled, inner, inner_lean
 
 _TINY = 1e-60
 _FAMILIAR = 9.0  # A second opinion fades once it lies over three deviations from the rollouts.
@@ -18,7 +18,7 @@ _LEAST_SHARE = 0.1  # A variance shrinks to no less in one step of its fit.
 
 
 class Record(NamedTuple):
-    """Of one forecast, or with a leading axis of many."""
+    """(times, signals) of one forecast, or (forecasts, cells) of many."""
 
     mean: Array
     variance: Array
@@ -30,83 +30,116 @@ class Record(NamedTuple):
 
 
 class Lesson(NamedTuple):
-    """For the forecast at hand, but for `scores`."""
+    """By cell, for the newest forecast."""
 
     shift: Array
     kept: Array
     """Each rollout becomes mean + shift + kept · (rollout - mean)."""
     deviation: Array
     """Of the real path about the shifted mean."""
-    scores: Array
-    """The misses of the past forecasts, each in the deviations that the others would give it."""
 
 
-def learn(
-    past: Record, weights: Array, now: Record, states: int, pull: bool, pause: Callable[[], None]
-) -> Lesson:
-    """With `pull`, the correction draws each rollout to the second opinion, not just their mean."""
-    miss = past.path - past.mean
-    seen = np.isfinite(miss)
-    miss, weights = np.where(seen, miss, 0.0), seen * weights[:, None, None]
-    own = Record(*(part[..., states:] for part in (*past[:3], miss)))
-    trust = _learn_trust(own, weights[..., states:])
-    pause()
-
-    def correct(record: Record) -> tuple[Array, Array]:
-        share = trust(record.variance[..., states:], record.gap[..., states:])
-        share = np.concatenate([share[..., -states:], share], axis=-1)  # A state is error + r.
-        return share * record.gap, 1 - pull * share
-
-    (shifts, all_kept), (shift, kept) = correct(past), correct(now)
-    miss -= seen * shifts
-    pause()
-    excess, unseen = _learn_excess(miss**2, past.variance * all_kept**2, weights, pause)
-    deviation = np.sqrt(now.variance * kept**2 + excess)
-    return Lesson(shift, kept, deviation, miss / np.sqrt(unseen))
+class _Trust(NamedTuple):
+    share: Array
+    """The regression of the misses on the gaps."""
+    rival: Array
+    usual: Array
+    """The mean squares of the second opinion's misses, and of the gaps."""
 
 
-def _learn_trust(past: Record, weights: Array) -> Callable[[Array, Array], Array]:
-    """The share of the gap to go, given a forecast's variance and gap. `past.path` holds misses.
+@compiled
+def learn(records: Record, weights: Array, signals: int, states: int, pull: bool) -> Lesson:
+    """The last record is the forecast at hand. With `pull`, each rollout is drawn to the second
+    opinion, not just their mean.
 
-    It is the regression of the misses on the gaps, pooled half over the times. What that leaves to
-    the rollouts counts less where they spread further than the second opinion tends to miss.
+    It uses up `records`, and leaves in `path` the scores: each miss, in the deviations that the
+    other forecasts would give it, and zero where nothing was seen.
     """
-    _, variance, gap, miss = past
-    rival = _mean((miss - gap) ** 2, weights)
-    precision = weights / (variance + rival + _TINY)
-    along, size = _sum(precision * gap, miss), _sum(precision * gap, gap)
-    share = np.clip((along + along.mean(axis=0)) / (size + size.mean(axis=0) + 1), 0, 1)
-    usual, tried = size / (precision.sum(axis=0) + _TINY), size > 0
+    mean, variance, gap, miss = records
+    weight = mean  # Of each miss; it takes the place of the mean.
+    for k in range(len(miss)):
+        for c in range(miss.shape[1]):
+            seen = miss[k, c] == miss[k, c]
+            miss[k, c], weight[k, c] = miss[k, c] - mean[k, c] if seen else 0.0, weights[k] * seen
+    trust, share = _learn_trust(weight, variance, gap, miss, signals), np.empty(miss.shape[1])
+    for k in range(len(miss)):
+        _find_share(trust, variance[k], gap[k], signals, states, share)
+        for c in range(len(share)):
+            miss[k, c] -= share[c] * gap[k, c] if weight[k, c] else 0.0
+            variance[k, c] *= (1 - pull * share[c]) ** 2
+    excess = _learn_excess(weight, variance, miss)
+    return Lesson(share * gap[-1], 1 - pull * share, np.sqrt(variance[-1] + excess))
 
-    def trust(variance: Array, gap: Array) -> Array:
-        doubt = (1 - share) * rival / np.maximum(2 * variance, rival + _TINY)
-        novelty = (gap**2 / (variance + usual + _TINY)).mean(axis=(-1, -2), keepdims=True)
-        familiar = _FAMILIAR / np.maximum(novelty, _FAMILIAR)
-        return np.asarray((1 - doubt) * familiar * (tried & (gap != 0)))
 
-    return trust
+@inner
+def _learn_trust(weight: Array, variance: Array, gap: Array, miss: Array, signals: int) -> _Trust:
+    """Half of the evidence for a cell's share is pooled over the times of its signal."""
+    count, cells = miss.shape
+    rival, total, along, size, precision = np.zeros((5, cells))
+    for k in range(count):
+        for c in range(cells):
+            rival[c] += weight[k, c] * (miss[k, c] - gap[k, c]) ** 2
+            total[c] += weight[k, c]
+    for c in range(cells):
+        rival[c] = rival[c] / (total[c] + _TINY) + _TINY
+    for k in range(count):
+        for c in range(cells):
+            own = weight[k, c] / (variance[k, c] + rival[c])
+            along[c] += own * gap[k, c] * miss[k, c]
+            size[c] += own * gap[k, c] ** 2
+            precision[c] += own
+    share, usual, times = np.empty(cells), np.empty(cells), cells // signals
+    for j in range(signals):
+        pooled_along, pooled_size = along[j::signals].sum() / times, size[j::signals].sum() / times
+        for c in range(j, cells, signals):
+            share[c] = min(max((along[c] + pooled_along) / (size[c] + pooled_size + 1), 0.0), 1.0)
+            usual[c] = size[c] / (precision[c] + _TINY)
+    return _Trust(share, rival, usual)
 
 
-def _learn_excess(
-    squares: Array, variance: Array, weights: Array, pause: Callable[[], None]
-) -> tuple[Array, Array]:
-    """The most likely b ≥ 0 for miss ~ N(0, variance + b), by Fisher scoring.
+@inner_lean
+def _find_share(
+    trust: _Trust, variance: Array, gap: Array, signals: int, states: int, share: Array
+) -> None:
+    """How much of its gap a forecast goes.
 
-    Also each forecast's variance + b, where b is not raised by that forecast's own miss.
+    What the regression leaves to the rollouts counts less once their variance passes half of the
+    second opinion's mean square miss. A state takes the share of its error.
     """
-    excess, beyond = _mean(squares, weights) + _TINY, squares - variance
-    for _ in range(_ITERATIONS):
-        pause()
-        information = weights / (variance + excess) ** 2
-        excess = np.maximum(_mean(beyond, information), _LEAST_SHARE * excess)
-    others = np.maximum(information.sum(axis=0) - information, _TINY)
-    own = np.clip(information * (beyond - excess) / others, 0, (1 - _LEAST_SHARE) * excess)
-    return excess, variance + (excess - own)
+    novelty = 0.0
+    for c in range(len(share)):
+        novelty += gap[c] ** 2 / (variance[c] + trust.usual[c] + _TINY)
+        doubt = (1 - trust.share[c]) * trust.rival[c] / max(2 * variance[c], trust.rival[c])
+        share[c] = 1 - doubt if (trust.usual[c] > 0) & (gap[c] != 0) else 0.0
+    familiar = _FAMILIAR / max(novelty / len(share), _FAMILIAR)
+    for c in range(len(share)):
+        share[c] *= familiar
+    for row in range(0, len(share), signals):
+        for j in range(states):
+            share[row + j] = share[row + signals - states + j]
 
 
-def _sum(left: Array, right: Array) -> Array:
-    return np.asarray(np.einsum("ktj,ktj->tj", left, right))
-
-
-def _mean(values: Array, weights: Array) -> Array:
-    return _sum(values, weights) / (weights.sum(axis=0) + _TINY**2)
+@inner
+def _learn_excess(weight: Array, variance: Array, miss: Array) -> Array:
+    """The most likely b ≥ 0 for miss ~ N(0, variance + b), by Fisher scoring. Scores the misses."""
+    count, cells = miss.shape
+    excess, total, information = np.zeros((3, cells))
+    for step in range(1 + _ITERATIONS):  # The first finds the mean square, to start from.
+        total.fill(0.0)
+        information.fill(_TINY**2)
+        for k in range(count):
+            for c in range(cells):
+                own = weight[k, c] / (variance[k, c] + excess[c]) ** 2 if step else weight[k, c]
+                total[c] += own * (miss[k, c] ** 2 - (variance[k, c] if step else 0.0))
+                information[c] += own
+        before = excess.copy()
+        for c in range(cells):
+            excess[c] = max(total[c] / information[c], _LEAST_SHARE * excess[c], _TINY)
+    for k in range(count):
+        for c in range(cells):
+            own = weight[k, c] / (variance[k, c] + before[c]) ** 2
+            beyond = miss[k, c] ** 2 - variance[k, c] - excess[c]
+            raised = own * beyond / max(information[c] - own, _TINY**2)  # By this miss alone.
+            raised = min(max(raised, 0.0), (1 - _LEAST_SHARE) * excess[c])
+            miss[k, c] /= math.sqrt(variance[k, c] + (excess[c] - raised))
+    return excess

@@ -1,7 +1,6 @@
 """What surrounds a forecast: where reference and disturbances go, and what just happened."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -45,20 +44,13 @@ class Lookout:
     def __init__(self, game: Game, track: Track) -> None:
         self._game, self._track, self._rates = game, track, find_rates(game)
 
-    def look(
-        self,
-        sample: Sample,
-        mode: str,
-        horizon: float,
-        plan: Plan | None = None,
-        pause: Callable[[], None] = lambda: None,
-    ) -> Outlook:
+    def look(self, sample: Sample, mode: str, horizon: float, plan: Plan | None = None) -> Outlook:
         """From the track's newest sample. `preview` predicts whatever the plan leaves open."""
         n, outlook = self._game.states, self._look_back(hold(self._game, sample))
         if mode == "hold":
             return outlook
         knots = min(math.ceil(horizon / CELL - 1e-9) + 2, _MOST_KNOTS)
-        paths = outlook.paths + self._predict(knots, pause)
+        paths = outlook.paths + self._predict(knots)
         source = "predict" if self._track.gliding else "hold"
         if mode == "preview" and plan:
             now = outlook.paths[0, 0, :n]
@@ -68,7 +60,7 @@ class Lookout:
         still = (paths == outlook.paths).all()
         return outlook._replace(paths=outlook.paths if still else paths, source=source)
 
-    def _predict(self, knots: int, pause: Callable[[], None]) -> Array:
+    def _predict(self, knots: int) -> Array:
         """Changes from now on: (paths, knots, signals).
 
         A position follows its rate. Only what that leaves of its motion is predicted by itself, so
@@ -85,7 +77,7 @@ class Lookout:
         pairs = [(i, j) for i, j in self._rates.items() if moves[i]]
         for i, j in pairs:
             changes[:, i] -= CELL * (references[1:, j] + references[:-1, j]) / 2
-        future = extrapolate(changes, knots + 3, pause)
+        future = extrapolate(changes, knots + 3)
         for i, j in pairs:
             rate = references[-1, j] + future[:, :, j].cumsum(axis=1)
             future[:, :, i] += CELL * (rate - future[:, :, j] / 2)

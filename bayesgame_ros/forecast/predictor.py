@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesgame_ros.forecast.calibration import Calibration, Standing
 from bayesgame_ros.forecast.forecaster import Forecast, Forecaster, ForecastOptions
+from bayesgame_ros.forecast.misses import Record, learn
 from bayesgame_ros.forecast.outlook import Lookout, Outlook
 from bayesgame_ros.forecast.plan import Plan
 from bayesgame_ros.forecast.response import respond
@@ -34,6 +35,7 @@ class Predictor:
         game = forecaster.game  # Run the compiled code once, so that no forecast waits for it.
         self.observe(Sample(0, np.zeros(game.states), [None] * len(game.roles)))
         self._track.catch_up()
+        learn(Record(*np.ones((4, 1, 2))), np.ones(1), 2, 1, False)
         self.reset()
 
     @property
@@ -59,18 +61,16 @@ class Predictor:
             self._scorer.observe(sample)
 
     def forecast(self, snapshot: Snapshot, pause: Callable[[], None] | None = None) -> Forecast:
-        """From the sample observed last. `pause` is called between pieces of the work."""
-        options, give_way = self.forecaster.options, pause or (lambda: None)
+        """From the sample observed last. `pause` is called between batches of rollouts."""
+        options = self.forecaster.options
         with self._lock:
-            self._catch_up(options, give_way)
+            self._catch_up(options)
             plan = self.plan() if options.reference == "preview" else None
             horizon = (options.points - 1) * options.step
-            outlook = self._lookout.look(
-                snapshot.sample, options.reference, horizon, plan, give_way
-            )
+            outlook = self._lookout.look(snapshot.sample, options.reference, horizon, plan)
             forecast = self.forecaster.forecast(snapshot, pause, outlook, options)
             if options.envelope == "calibrated" and forecast.certified:
-                forecast = self._calibrate(forecast, snapshot, outlook, options, give_way)
+                forecast = self._calibrate(forecast, snapshot, outlook, options)
             else:
                 self._scorer.add(forecast)
             paper = options.envelope == "scenario"
@@ -101,30 +101,22 @@ class Predictor:
                 {k.removeprefix("calibration."): v for k, v in memory.items()}
             )
 
-    def _catch_up(self, options: ForecastOptions, pause: Callable[[], None]) -> None:
+    def _catch_up(self, options: ForecastOptions) -> None:
         """Misses of another kind of forecast say nothing of this one, so it begins anew."""
-        for part in (self._track, self._scorer):
-            pause()
-            part.catch_up()
+        self._track.catch_up()
+        self._scorer.catch_up()
         kind = f"{options.envelope} {options.reference} {options.points} {float(options.step)}"
         if kind != self._kind:
             self._scorer.interrupt()
             self._calibration, self._kind = Calibration(self.forecaster.game.states), kind
 
     def _calibrate(
-        self,
-        drawn: Forecast,
-        snapshot: Snapshot,
-        outlook: Outlook,
-        options: ForecastOptions,
-        pause: Callable[[], None],
+        self, drawn: Forecast, snapshot: Snapshot, outlook: Outlook, options: ForecastOptions
     ) -> Forecast:
-        pause()
         record = self._calibration.describe(drawn, respond(self._track, outlook, drawn.times))
-        pause()
         rebuilt = any(inputs is None for inputs in snapshot.sample.inputs)
         forecast, move = self._calibration.calibrate(
-            drawn, record, options, self._scorer.pending, rebuilt, pause
+            drawn, record, options, self._scorer.pending, rebuilt
         )
         self._calibration.remember(record._replace(path=self._scorer.add(forecast)))
         probability, bound = self.forecaster.crossing(options, move)
