@@ -23,9 +23,8 @@ class Learner(Protocol):
 class Engine:
     """Forecasts `rate` times per second of data.
 
-    Given `on_failure`, it does so on a thread of its own, which skips what it has no time for,
-    and waits while the caller is `busy`. Otherwise `take` forecasts itself, and the same samples
-    and seed give the same forecasts.
+    Given `on_failure`, it does so on a thread of its own, which skips what it has no time for.
+    Otherwise `take` forecasts itself, and the same samples and seed give the same forecasts.
     """
 
     def __init__(
@@ -35,11 +34,10 @@ class Engine:
         rate: float,
         on_forecast: Callable[[Forecast, Coverage], None],
         on_failure: Callable[[Exception], None] | None = None,
-        busy: Callable[[], bool] = lambda: False,
     ) -> None:
         self.estimator, self.rate = estimator, rate
         self._forecasts: ForecastWorker | _InLine = (
-            ForecastWorker(forecaster, on_forecast, on_failure, busy)
+            ForecastWorker(forecaster, on_forecast, on_failure)
             if on_failure
             else _InLine(forecaster, on_forecast)
         )

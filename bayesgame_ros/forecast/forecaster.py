@@ -1,4 +1,4 @@
-"""Forecasts with a certified envelope. docs/method.md states what the certificates promise.
+"""Forecasts with a certified envelope. docs/forecasts.md states what a certificate promises.
 
 One rule covers bad draws: a draw whose R is not positive definite, or whose rollout diverges, has
 failed, and counts as leaving the envelope and as crossing every bound.

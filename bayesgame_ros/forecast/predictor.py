@@ -10,7 +10,7 @@ from bayesgame_ros.forecast.forecaster import Forecast, Forecaster, ForecastOpti
 from bayesgame_ros.forecast.misses import Record, learn
 from bayesgame_ros.forecast.outlook import Lookout, Outlook
 from bayesgame_ros.forecast.plan import Plan
-from bayesgame_ros.forecast.response import respond
+from bayesgame_ros.forecast.response import Response
 from bayesgame_ros.forecast.scoring import Coverage, Scorer
 from bayesgame_ros.forecast.track import Track
 from bayesgame_ros.game.sample import Sample
@@ -47,7 +47,7 @@ class Predictor:
         with self._lock:
             game = self.forecaster.game
             self._track = Track(game)
-            self._lookout = Lookout(game, self._track)
+            self._lookout, self._response = Lookout(game, self._track), Response(self._track)
             self._scorer = Scorer(game, lambda held: self._calibration.count(held))
             self._calibration, self._kind = Calibration(game.states), ""
             self.standing = Standing()
@@ -61,16 +61,21 @@ class Predictor:
             self._scorer.observe(sample)
 
     def forecast(self, snapshot: Snapshot, pause: Callable[[], None] | None = None) -> Forecast:
-        """From the sample observed last. `pause` is called between batches of rollouts."""
-        options = self.forecaster.options
+        """From the sample observed last. `pause` is called between pieces of the work."""
+        options, give_way = self.forecaster.options, pause or (lambda: None)
         with self._lock:
-            self._catch_up(options)
+            for piece in (self._track.catch_up, self._scorer.catch_up):
+                give_way()
+                piece()
+            self._follow(options)
+            give_way()
             plan = self.plan() if options.reference == "preview" else None
             horizon = (options.points - 1) * options.step
             outlook = self._lookout.look(snapshot.sample, options.reference, horizon, plan)
+            give_way()
             forecast = self.forecaster.forecast(snapshot, pause, outlook, options)
             if options.envelope == "calibrated" and forecast.certified:
-                forecast = self._calibrate(forecast, snapshot, outlook, options)
+                forecast = self._calibrate(forecast, snapshot, outlook, options, give_way)
             else:
                 self._scorer.add(forecast)
             paper = options.envelope == "scenario"
@@ -101,19 +106,26 @@ class Predictor:
                 {k.removeprefix("calibration."): v for k, v in memory.items()}
             )
 
-    def _catch_up(self, options: ForecastOptions) -> None:
+    def _follow(self, options: ForecastOptions) -> None:
         """Misses of another kind of forecast say nothing of this one, so it begins anew."""
-        self._track.catch_up()
-        self._scorer.catch_up()
         kind = f"{options.envelope} {options.reference} {options.points} {float(options.step)}"
         if kind != self._kind:
             self._scorer.interrupt()
             self._calibration, self._kind = Calibration(self.forecaster.game.states), kind
 
     def _calibrate(
-        self, drawn: Forecast, snapshot: Snapshot, outlook: Outlook, options: ForecastOptions
+        self,
+        drawn: Forecast,
+        snapshot: Snapshot,
+        outlook: Outlook,
+        options: ForecastOptions,
+        pause: Callable[[], None],
     ) -> Forecast:
-        record = self._calibration.describe(drawn, respond(self._track, outlook, drawn.times))
+        pause()
+        self._response.refit(drawn.stamp)
+        pause()
+        record = self._calibration.describe(drawn, self._response.predict(outlook, drawn.times))
+        pause()
         rebuilt = any(inputs is None for inputs in snapshot.sample.inputs)
         forecast, move = self._calibration.calibrate(
             drawn, record, options, self._scorer.pending, rebuilt

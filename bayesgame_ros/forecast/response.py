@@ -3,12 +3,14 @@
 It is a vector autoregression on the cells, driven by the reference and the disturbances.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bayesgame_ros.forecast.outlook import Outlook
 from bayesgame_ros.forecast.track import CELL, ROUNDING, Track, fading, resample
-from bayesgame_ros.numerics import Array
+from bayesgame_ros.numerics import NANOSECONDS, Array, Indices, dot, lean
 
 _LAGS = 6  # Cells: about a person's reaction time.
 _RIDGE = 1e-3  # In cells' worth of data, for signals of unit size.
@@ -16,41 +18,66 @@ _REACH = 2.0  # A fit may be unstable, so no signal passes this many times its l
 _MOST_STEPS = 600
 
 
-def respond(track: Track, outlook: Outlook, times: Array) -> Array | None:
-    """(times, errors and inputs); or None while the data are too few, or a step is too recent."""
-    at = track.columns
-    cells = np.where(track.cells[:, at.stepped] > 0, np.nan, track.cells[:, : at.disturbances.stop])
-    if len(cells) <= _LAGS or np.isnan(cells[-_LAGS:]).any():
-        return None
+class _Fit(NamedTuple):
+    middle: Array
+    sizes: Array
+    own: Indices
+    outer: Indices
+    """The columns that vary: errors and inputs, and reference and disturbances."""
+    weights: Array
+    """(own, a window of cells and 1), in units of `sizes` about `middle`."""
+    reach: Array
+
+
+class Response:
+    """It is fitted anew once a second."""
+
+    def __init__(self, track: Track) -> None:
+        self._track, self._second = track, 0
+        self._fit: _Fit | None = None
+        _run(np.zeros((1, 1)), np.zeros((0, 1)), np.zeros(0))  # So no forecast waits for it.
+
+    def refit(self, stamp: int) -> None:
+        if self._fit is None or stamp // NANOSECONDS != self._second:
+            self._fit = _fit(self._cells(0), self._track.columns.inputs.stop)
+            self._second = stamp // NANOSECONDS
+
+    def predict(self, outlook: Outlook, times: Array) -> Array | None:
+        """(times, errors and inputs); None while the data are too few, or a step is too recent."""
+        cells, width = self._cells(-_LAGS), self._track.columns.inputs.stop
+        if self._fit is None or np.isnan(cells).any():
+            return None
+        middle, sizes, own, outer, weights, reach = self._fit
+        now, steps = self._track.age / CELL, min(int(times[-1] / CELL) + 4, _MOST_STEPS)
+        series = np.vstack([cells, np.zeros((steps, cells.shape[1]))])
+        before = resample(cells[-3:, width:], 1 + now, 1)  # A knot earlier than now.
+        knots = np.vstack([before, outlook.paths.mean(axis=0)])
+        series[_LAGS:, width:] = resample(knots, 2 - now, steps)
+        varying = np.concatenate([own, outer])
+        scaled = np.ascontiguousarray((series - middle)[:, varying] / sizes[varying])
+        _run(scaled, weights, reach)
+        result, places = np.tile(middle[:width], (len(times), 1)), np.arange(steps - 2) * CELL
+        for j, column in zip(own, resample(scaled, _LAGS - 1 + now, steps - 2).T):
+            result[:, j] += sizes[j] * np.interp(times, places, column)
+        return result
+
+    def _cells(self, first: int) -> Array:
+        cells, at = self._track.cells[first:], self._track.columns
+        return np.where(cells[:, at.stepped] > 0, np.nan, cells[:, : at.disturbances.stop])
+
+
+def _fit(cells: Array, width: int) -> _Fit | None:
+    """Regresses the first `width` columns on all earlier cells, and on the others of their own."""
     known = cells[np.isfinite(cells[:, 0])]
+    if len(known) <= _LAGS:
+        return None
     middle, sizes = known.mean(axis=0), known.std(axis=0)
-    varies = np.flatnonzero(sizes > ROUNDING * np.abs(middle))
-    own, outer = varies[varies < at.inputs.stop], varies[varies >= at.inputs.stop]
-    cells = (cells[:, varies] - middle[varies]) / sizes[varies]
-    weights = _fit(cells, len(own))
-    if weights is None:
+    varying = np.flatnonzero(sizes > ROUNDING * np.abs(middle))
+    own, outer = varying[varying < width], varying[varying >= width]
+    if not len(own):
         return None
-    now, steps = track.age / CELL, min(int(times[-1] / CELL) + 4, _MOST_STEPS)
-    around = (outlook.paths.mean(axis=0)[:, outer - at.inputs.stop] - middle[outer]) / sizes[outer]
-    before = resample(cells[-3:, len(own) :], 1 + now, 1)  # A knot earlier than now.
-    series = np.vstack([cells[-_LAGS:], np.zeros((steps, len(varies)))])
-    series[_LAGS:, len(own) :] = resample(np.vstack([before, around]), 2 - now, steps)
-    reach = _REACH * np.nanmax(np.abs(cells[:, : len(own)]), axis=0)
-    for k in range(steps):
-        following = series[k : k + _LAGS + 1].ravel() @ weights[:-1] + weights[-1]
-        series[k + _LAGS, : len(own)] = np.minimum(np.maximum(following, -reach), reach)
-    knots = resample(series[:, : len(own)], _LAGS - 1 + now, steps - 2)
-    result = np.tile(middle[: at.inputs.stop], (len(times), 1))
-    for j, column in zip(own, knots.T):
-        result[:, j] += sizes[j] * np.interp(times / CELL, np.arange(len(column)), column)
-    return result
-
-
-def _fit(cells: Array, own: int) -> Array | None:
-    """The map from a window of cells, and 1, to the first `own` signals of its last cell."""
-    if not own:
-        return None
-    windows = sliding_window_view(cells, (_LAGS + 1, cells.shape[1]))[:, 0]
+    scaled = (cells - middle)[:, varying] / sizes[varying]
+    windows = sliding_window_view(scaled, (_LAGS + 1, len(varying)))[:, 0]
     whole = np.isfinite(windows[:, :, 0].sum(axis=1))
     rows = np.ones((np.count_nonzero(whole), windows[0].size + 1))
     if len(rows) < rows.shape[1]:
@@ -58,9 +85,24 @@ def _fit(cells: Array, own: int) -> Array | None:
     rows[:, :-1] = windows[whole].reshape(len(rows), -1)
     rows *= np.sqrt(fading(len(whole))[whole, None])
     squares = rows.T @ rows + _RIDGE * np.eye(rows.shape[1])
-    targets = _LAGS * cells.shape[1] + np.arange(own)
-    features, weights = np.delete(np.arange(len(squares)), targets), np.zeros((len(squares), own))
-    weights[features] = np.linalg.solve(
-        squares[features][:, features], squares[features][:, targets]
+    targets = _LAGS * len(varying) + np.arange(len(own))
+    features, weights = (
+        np.delete(np.arange(len(squares)), targets),
+        np.zeros((len(own), len(squares))),
     )
-    return weights
+    normal = squares[features]
+    weights[:, features] = np.linalg.solve(normal[:, features], normal[:, targets]).T
+    reach = _REACH * np.nanmax(np.abs(scaled[:, : len(own)]), axis=0)
+    return _Fit(middle, sizes, own, outer, weights, reach)
+
+
+@lean
+def _run(series: Array, weights: Array, reach: Array) -> None:
+    """Fill in the first columns after the first rows. A cell's own weight is zero."""
+    width = series.shape[1]
+    for k in range(_LAGS, len(series)):
+        for j in range(len(weights)):
+            value = weights[j, -1]
+            for lag in range(_LAGS + 1):
+                value += dot(series[k - _LAGS + lag], weights[j, lag * width :])
+            series[k, j] = min(max(value, -reach[j]), reach[j])

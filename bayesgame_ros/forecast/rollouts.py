@@ -173,7 +173,8 @@ class Roller:
     def _speed(self, controls: Controls, start: Array) -> float:
         """The fastest rate of the typical draw's closed loop near the start, in 1/s."""
         n, delta = self._game.states, 1e-6 * np.ptp(self._game.domain, axis=1)
-        typical = (np.median(each[..., :31], axis=-1, keepdims=True) for each in controls[:2])
+        middle = min(controls.values.shape[1], 31) // 2  # Of the first few draws.
+        typical = (np.sort(each[..., :31])[..., middle, None] for each in controls[:2])
         values, scaling = (np.repeat(each, n + 1, axis=-1) for each in typical)
         same = Controls(values, scaling, controls.gain)
         stepper = new_stepper(self._layout, np.zeros((0, n)), 1.0, 1.0, 1.0)

@@ -10,7 +10,7 @@ from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.forecast.track import BATCH, GAP, tabulate
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.numerics import NANOSECONDS, Array, Indices
+from bayesgame_ros.numerics import NANOSECONDS, Array, Indices, lean
 
 _MOST_PENDING = 1000
 _STILL = NANOSECONDS // 4  # A reference that changes after resting this long has stepped.
@@ -51,7 +51,9 @@ class Scorer:
         self._pending: deque[_Pending] = deque(maxlen=_MOST_PENDING)
         self._samples: list[Sample] = []
         """The last one that was compared, and those since."""
-        self._moved, self._coverage = 0, Coverage()
+        self._moved, self._coverage, self._turning = 0, Coverage(), bool(game.angles.any())
+        none = np.zeros(0, dtype=np.int64), np.zeros((0, 0))
+        _interpolate(*none, *none)  # So that no forecast waits for the compiler.
 
     @property
     def coverage(self) -> Coverage:
@@ -99,7 +101,8 @@ class Scorer:
             self._moved = moments[-1]
         end = 1 + int(np.append(broken, True).argmax())
         states = rows[:end, :n] + references[:end]
-        states[:, self._game.angles] = np.unwrap(states[:, self._game.angles], axis=0)
+        if self._turning:
+            states[:, self._game.angles] = np.unwrap(states[:, self._game.angles], axis=0)
         self._advance(stamps[:end], np.hstack([states, rows[:end, n:], rows[:end, :n]]))
         if broken.any():
             self.interrupt()
@@ -108,19 +111,15 @@ class Scorer:
         n, pending = self._game.states, list(self._pending)
         self._pending.clear()
         for each in pending:
-            due = slice(*np.searchsorted(each.stamps, [stamps[0], stamps[-1] + 1]))
-            after = np.searchsorted(stamps, each.stamps[due])
-            before = np.maximum(after - 1, 0)
-            share = (stamps[after] - each.stamps[due]) / np.maximum(
-                stamps[after] - stamps[before], 1
-            )
-            each.path[due] = rows[after] + share[:, None] * (rows[before] - rows[after])
-            if self._game.angles.any():  # Of all turns of an angle, the nearest to the forecast.
-                mean, states = each.forecast.mean[due, :n], each.path[due, :n]
-                states[:] = np.where(
-                    self._game.angles, mean + self._game.error(states, mean), states
+            seen = _interpolate(each.stamps, each.path, stamps, rows)
+            if self._turning:  # Of all turns of an angle, the nearest to the forecast.
+                mean, states = each.forecast.mean, each.path[:, :n]
+                np.copyto(
+                    states,
+                    mean[:, :n] + self._game.error(states, mean[:, :n]),
+                    where=self._game.angles,
                 )
-            if due.stop < len(each.stamps):
+            if seen < len(each.stamps):
                 self._pending.append(each)
             else:
                 self._score(each.forecast, each.path)
@@ -135,6 +134,22 @@ class Scorer:
 
     def _count(self, gained: Coverage) -> None:
         self._coverage = Coverage(*(total + more for total, more in zip(self._coverage, gained)))
+
+
+@lean
+def _interpolate(wanted: Indices, path: Array, stamps: Indices, rows: Array) -> int:
+    """Fill in the points of `path` that lie among the stamps. Returns how many have passed."""
+    after = 0
+    for t in range(len(wanted)):
+        while after < len(stamps) and stamps[after] < wanted[t]:
+            after += 1
+        if after == len(stamps):
+            return t
+        before = max(after - 1, 0)
+        share = (stamps[after] - wanted[t]) / max(stamps[after] - stamps[before], 1)
+        for j in range(path.shape[1] if wanted[t] >= stamps[0] else 0):
+            path[t, j] = rows[after, j] + share * (rows[before, j] - rows[after, j])
+    return len(wanted)
 
 
 def realised(game: Game, samples: Sequence[Sample], reference: Array) -> Array:

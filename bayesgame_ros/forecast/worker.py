@@ -1,10 +1,11 @@
 """A thread that forecasts from the newest snapshot, so that the update never waits."""
 
-import sys
+import os
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 
 from bayesgame_ros.forecast.forecaster import Forecast, Forecaster
 from bayesgame_ros.forecast.predictor import Predictor
@@ -13,15 +14,13 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.posterior import Snapshot
 
 _MOST_SAMPLES = 20_000
-_PIECE = 8e-4  # Seconds for a batch of rollouts, and for the next sample's messages to be read.
-_TURN = 1e-4  # Seconds of work between two looks at the other thread.
-_LONGEST_WAIT = 2e-3  # An overloaded node must still forecast now and then.
+_PIECE = 8e-4  # Seconds for a piece of a forecast, and for the next sample's messages to be read.
 
 
 class ForecastWorker:
     """Runs a Predictor. `observe`, `submit` and `reset` return at once.
 
-    A failure is reported, and the thread goes on. `busy` says whether the caller is at work.
+    A failure is reported, and the thread goes on.
     """
 
     def __init__(
@@ -29,14 +28,12 @@ class ForecastWorker:
         forecaster: Forecaster,
         on_forecast: Callable[[Forecast, Coverage], None],
         on_failure: Callable[[Exception], None],
-        busy: Callable[[], bool] = lambda: False,
     ) -> None:
         self.forecaster, self._on_forecast, self._on_failure = forecaster, on_forecast, on_failure
         self.predictor = Predictor(forecaster)
-        self._busy = busy
         self._inbox: deque[Sample | Snapshot | None] = deque(maxlen=_MOST_SAMPLES)
         self._newest: Snapshot | None = None
-        self._observed_at = self._period = self._free_until = 0.0
+        self._observed_at = self._period = 0.0
         self._wake, self._stopping = threading.Event(), False
         self._thread = threading.Thread(target=self._run, name="forecast", daemon=True)
         self._thread.start()
@@ -65,7 +62,8 @@ class ForecastWorker:
         self._thread.join()
 
     def _run(self) -> None:
-        sys.setprofile(self._give_way)  # So it gives way at every call, wherever its work lies.
+        with suppress(AttributeError, OSError):  # On Linux: on waking, take no core from another.
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         while self._wake.wait() and not self._stopping:
             self._wake.clear()
             try:
@@ -74,7 +72,9 @@ class ForecastWorker:
                 self._on_failure(error)
 
     def _drain(self) -> None:
-        for _ in range(len(self._inbox)):
+        for count in range(len(self._inbox)):
+            if count % 32 == 0:
+                self._give_way()
             item = self._inbox.popleft()
             if isinstance(item, Sample):
                 self.predictor.observe(item)
@@ -82,24 +82,16 @@ class ForecastWorker:
                 self.predictor.reset()
             elif item is self._newest:
                 forecast = self.predictor.forecast(item, self._give_way)
+                self._give_way()
                 self._on_forecast(forecast, self.predictor.coverage)
                 return
 
-    def _give_way(self, *event: object) -> None:
+    def _give_way(self) -> None:
         """Leave the core and the GIL to the update: work only in the lull just after a sample.
 
         A lower priority would not do, since a starved worker that held the GIL would stall it.
         """
-        if (now := time.perf_counter()) < self._free_until:
-            return
-        deadline = now + _LONGEST_WAIT
-        while now < deadline and (wait := self._until_lull(now)) > 0:
-            time.sleep(wait)
-            now = time.perf_counter()
-        self._free_until = now + _TURN
-
-    def _until_lull(self, now: float) -> float:
-        period, since = self._period, now - self._observed_at
-        if self._busy():
-            return _PIECE / 2
-        return period - since + 1e-4 if max(period - _PIECE, 0) + _TURN < since < period else 0.0
+        if self._period:
+            phase = (time.perf_counter() - self._observed_at) % self._period
+            if phase > self._period - _PIECE:
+                time.sleep(self._period - phase + 1e-4)

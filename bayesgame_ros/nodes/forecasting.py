@@ -19,7 +19,6 @@ from bayesgame_ros.nodes import markers
 from bayesgame_ros.nodes.parameters import Parameters
 from bayesgame_ros.nodes.planning import Planning
 from bayesgame_ros.nodes.runtime import latched, pack
-from bayesgame_ros.nodes.spinning import is_delivering
 from bayesgame_ros.signals.results import fill_calibration, fill_error_forecast, fill_forecast
 
 
@@ -36,7 +35,7 @@ class Forecasting:
             self._parameters.remove()
             raise
         forecaster = Forecaster(setup.game, options)
-        self.engine = Engine(estimator, forecaster, 0.0, self._publish, self._report, is_delivering)
+        self.engine = Engine(estimator, forecaster, 0.0, self._publish, self._report)
         self._publishers = {
             name: node.create_publisher(kind, f"{prefix}/{name}", qos)
             for name, kind, qos in (

@@ -15,12 +15,6 @@ from rclpy.impl.implementation_singleton import rclpy_implementation
 
 _LONGEST_TURN = 50_000_000  # Nanoseconds that a service call may have to wait.
 _MOST_CALLBACKS = 16
-_delivering = [False]
-
-
-def is_delivering() -> bool:
-    """Whether messages are being taken or handled right now, for a thread that wants to give way."""
-    return _delivering[0]
 
 
 def spin(node: Any, done: Callable[[], bool]) -> None:
@@ -55,7 +49,6 @@ def serve_subscriptions(node: Any, end: int) -> None:
         stack.callback(waiter.destroy_when_not_in_use)
         for handle in (waiter, *handles):
             stack.enter_context(handle)
-        stack.callback(_delivering.__setitem__, 0, False)
         sources = [
             (each.handle.take_message, each.msg_type, each.raw, each.callback, _wants_info(each))
             for each in subscriptions
@@ -64,9 +57,7 @@ def serve_subscriptions(node: Any, end: int) -> None:
             waiter.clear_entities()
             for handle in handles:
                 waiter.add_subscription(handle)
-            _delivering[0] = False
             waiter.wait(left)
-            _delivering[0] = True
             heads = [
                 (taken[1]["received_timestamp"], k, taken)
                 for k, (take, kind, raw, _, _) in enumerate(sources)
