@@ -86,19 +86,17 @@ def _steering_wheel() -> Iterator[str]:
         with tempfile.TemporaryDirectory() as folder:
             options = ReplayOptions(start, end, report=False)
             summary: dict[str, Any] = replay(
-                LOGS / log, load_game(game, overrides), Path(folder, "run"), options
+                LOGS / log,
+                load_game(game, [*overrides, "forecast.rate=0"]),
+                Path(folder, "run"),
+                options,
             )
         costs = [", ".join(f"{q:.3g}" for q in p["mean"][3:]) for p in summary["players"].values()]
-        shares = [
-            f"{summary['forecast'][key]:.0%}" for key in ("realised_coverage", "pointwise_coverage")
-        ]
         warned = [name for name, player in summary["players"].items() if player["warnings"]]
         cells = [f"{log}, {start:g}-{end:g} s", " ".join([game, *overrides]), *costs]
-        return row(*cells, ", ".join(warned) or "none", *shares)
+        return row(*cells, ", ".join(warned) or "none")
 
-    yield header(
-        "log", "game file", "human's Q", "robot's Q", "warned", "forecasts inside", "points inside"
-    )
+    yield header("log", "game file", "human's Q", "robot's Q", "warned")
     yield run("virtual_human.csv", "steering_wheel", 1, 32.5)
     yield run("virtual_human.csv", "steering_wheel_sensorless", 1, 32.5)
     yield run("virtual_human.csv", "steering_wheel", 1, 35.8, "estimator.forgetting_time=1")

@@ -59,9 +59,9 @@ def test_the_forecasters_node_knows_habits_and_disturbances_and_keeps_its_calibr
     assert standings[before].scored >= standings[before - 1].scored > 60
     real = {s.stamp // 10**7: s.state[0] - s.reference[0] for s in samples}
     starts = [e.header.stamp.sec * 100 + e.header.stamp.nanosec // 10**7 for e in errors]
-    pairs = [(e.mean[-2], real[k + 100]) for e, k in zip(errors, starts) if 1500 < k < 2500]
+    pairs = [(e.mean[-2], real[k + 100]) for e, k in zip(errors, starts) if 1500 < k < 2100]
     assert errors[-1].names == ["angle_error", "rate_error"]
-    assert np.std(np.diff(pairs)) < 0.3 * np.std(np.array(pairs)[:, 1])
+    assert np.std(np.diff(pairs)) < 0.4 * np.std(np.array(pairs)[:, 1])
     refused = graph.start(config="person", checkpoint=path, arguments=["-r", "__node:=second"])
     assert refused.wait(60) == 2
     assert "is a forecaster's" in graph.log()

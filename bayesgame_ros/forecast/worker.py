@@ -57,9 +57,12 @@ class ForecastWorker:
         self._wake.set()
 
     def stop(self) -> None:
+        """The predictor then has all the samples, for a last checkpoint."""
         self._stopping = True
         self._wake.set()
         self._thread.join()
+        self._newest, self._period = None, 0.0
+        self._drain()
 
     def _run(self) -> None:
         with suppress(AttributeError, OSError):  # On Linux: on waking, take no core from another.

@@ -51,6 +51,7 @@ class ForecasterNode(Node):
             path = Path(self._start.checkpoint).expanduser()
             saver = Saver(path, None, forecasting.engine.predictor)
             self._parts.callback(saver.close)
+            self._parts.callback(forecasting.engine.close)  # Before the last save.
         relay.listen(forecasting.take, forecasting.reset)
         self._parts.callback(relay.close)
 

@@ -94,11 +94,11 @@ class Pipeline:
 
     def close(self) -> None:
         self.stop_listening()
+        self.forecasting.close()
         if self.saver:
             self.saver.close()
             if self.saver.failure:
                 self._node.get_logger().error(f"The last checkpoint is lost: {self.saver.failure}")
-        self.forecasting.close()
         self.outputs.close()
         self._node.destroy_publisher(self._game)
 

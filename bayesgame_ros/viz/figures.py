@@ -162,20 +162,21 @@ def draw_forecasts(
         path[:, : game.states] = [sample.state for sample in samples]
     for j, axes in zip(signals, _panels(figure, len(signals), columns, "time (s)")):
         state = j < game.states
-        hue, seen = colour(0 if state else 1), [path[:, j]]
+        hue, extents = colour(0 if state else 1), []
         for forecast in forecasts:
             at = forecast.times + (forecast.stamp - origin) / NANOSECONDS
             mean, lower, upper, *edges = (
                 forecast.errors if state and tracked else forecast.curves
             )[:, :, j]
             axes.fill_between(at, lower, upper, color=hue, alpha=0.3, linewidth=0)
-            seen += [lower, upper]
+            extents.append((lower.min(), upper.max()))
             axes.plot(at, mean, color=hue, linewidth=1.4)
             for edge in edges:
                 axes.plot(at, edge, color=hue, linestyle="--", linewidth=0.9)
         axes.plot(times, path[:, j], color="black", linewidth=0.6, alpha=0.8)
-        # A few wild draws can stretch an envelope until nothing else shows, so the view cuts it.
-        low, high = np.nanmin(np.hstack(seen)), np.nanmax(np.hstack(seen))
+        # Wild draws or an early forecast can dwarf all else, so the view fits the typical band.
+        seen = np.append(path[:, j], np.median(extents, axis=0))
+        low, high = np.nanmin(seen), np.nanmax(seen)
         bottom, top = axes.get_ylim()
         if high > low:
             axes.set_ylim(
