@@ -100,7 +100,17 @@ def test_links_lead_somewhere():
 
 def test_imports_point_one_way():
     """In the order of docs/architecture.md."""
-    layers = ["game", "inference", "forecast", "signals", "config", "nodes", "viz", "offline"]
+    layers = [
+        "game",
+        "inference",
+        "forecast",
+        "signals",
+        "config",
+        "health",
+        "nodes",
+        "viz",
+        "offline",
+    ]
     for k, layer in enumerate(layers):
         for file in (ROOT / "bayesgame_ros" / layer).glob("*.py"):
             used = re.findall(r"from bayesgame_ros\.(\w+)", file.read_text(encoding="utf-8"))

@@ -61,7 +61,10 @@ def build_mapping(file: GameFile, game: Game, quantities: Sequence[Quantity]) ->
         channels += _channels(signals.derivative, "derivative", start, rates, "derivative", "d_")
     channels += _disturbance_channels(file, game, channels)
     measured = [None if r.name in signals.unmeasured else r.inputs for r in game.roles]
-    return SignalMap(channels, n, game.inputs, measured, signals.tolerance, signals.timeout)
+    derivative = file.estimator.derivative
+    differenced = derivative == "difference" or (derivative == "model" and bool(signals.unmeasured))
+    timing = signals.tolerance, signals.timeout, differenced
+    return SignalMap(channels, n, game.inputs, measured, *timing)
 
 
 def _disturbance_channels(file: GameFile, game: Game, others: Sequence[Channel]) -> list[Channel]:
@@ -98,11 +101,13 @@ def _channels(
             f"{key} gives {sum(sizes)} numbers; list {len(quantities)} fields or columns in all"
         )
     channels: list[Channel] = []
-    for source, size in zip(sources, sizes):
+    for number, (source, size) in enumerate(zip(sources, sizes)):
         if source.columns and len(source.columns) != size:
             raise InputError(f"{key}.columns must be as many as its fields, {size}")
         if source.optional and not reference:
             raise InputError(f"{key}.optional: only the reference can be optional; remove it")
+        if source.streamed is not None and not reference:
+            raise InputError(f"{key}.streamed: only the reference can hold its value; remove it")
         check_topic(source.topic or topic, key)
         kind = source.type and re.fullmatch(r"(\w+)/(?:msg/)?(\w+)", source.type)
         if source.type and not kind:
@@ -127,6 +132,10 @@ def _channels(
                     angle=quantity.angle,
                     held=reference,
                     optional=source.optional,
+                    key=f"{key}.{number}" if len(sources) > 1 else key,
+                    time_base=source.time_base,
+                    time_shift=source.time_shift,
+                    streamed=source.streamed,
                 )
             )
     return channels

@@ -164,6 +164,9 @@ class SourceSection(Section):
     scale: Numbers = [1.0]
     offset: Numbers = [0.0]
     optional: bool = False
+    time_base: Literal["auto", "stamp", "arrival"] = "auto"
+    time_shift: Annotated[Number, Field(ge=-4e9, le=4e9)] = 0.0
+    streamed: Annotated[bool | None, BeforeValidator(_auto)] = None
 
 
 Signal = Annotated[

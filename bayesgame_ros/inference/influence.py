@@ -1,4 +1,4 @@
-"""How much a window counts: less if it is an outlier, and nothing if an input is at its limit."""
+"""How much a window counts: less if it is an outlier; nothing if it is wild, or at a limit."""
 
 import math
 from typing import NamedTuple
@@ -12,6 +12,9 @@ from bayesgame_ros.inference.regression import apply_mix, mix_for
 from bayesgame_ros.numerics import Array, dot, inner, inner_lean, quadratic, records
 
 _MARGIN = 2.0  # Deviations that an input must be expected to keep from its limits.
+_WILD = 4.0  # A wild window is this many times an outlier, ...
+_SETTLED = 20  # ... after so many windows have been learned from.
+_PATIENCE = 30  # More wild windows in a row are no accident, but a change.
 _READING = 1e-3  # A reading this near a limit, relative to it, is at the limit.
 
 
@@ -27,7 +30,7 @@ class Prediction(NamedTuple):
 
 class Influence(NamedTuple):
     weights: Array
-    """Of the windows that the past holds, newest first."""
+    """Of the windows that the past holds, newest first. -k marks the k-th wild one in a row."""
     largest: np.ndarray
     """The size of the largest ψ so far, times its weight."""
 
@@ -77,6 +80,24 @@ def huber_weight(prediction: Prediction, lag: np.ndarray) -> float:
 
 
 @inner_lean
+def screen_wild(
+    influence: Influence, prediction: Prediction, huber: float, large: bool, learned: float
+) -> float:
+    """The newest window's entry in `weights`. `large` says that its miss is of the input's size.
+
+    Huber's weight bounds one outlier, but a stretch of them agree with each other, and add up. Once
+    begun, a stretch goes on even if it has been taken for a change.
+    """
+    before, wild = influence.weights[0], huber * _WILD < 1
+    for k in range(len(prediction.mean) if before < 0 else 0):
+        wild |= innovation(prediction, k) ** 2 > levels.OUTLIER**2 * prediction.variance[k]
+    changed = before <= -_PATIENCE or 0 < before * _WILD < 1
+    if wild and large and learned >= _SETTLED and not changed:
+        return float(min(before, 0.0) - 1)
+    return huber
+
+
+@inner_lean
 def near_limit(limits: Array, prediction: Prediction, sample_std: Array) -> bool:
     """Whether some sample of the window may have been clipped.
 
@@ -101,12 +122,14 @@ def row_weight(influence: Influence, past: Past, newest: float) -> float:
     """Note the newest window's weight, and return that of the row which ends with it.
 
     The row holds outputs of LAGS windows, and features of all. The outputs of an outlier may be
-    wrong, and its features too if they are larger than any before.
+    wrong, and its features too if they are larger than any before. Of a wild one, all may be.
     """
     weights, largest, weight = influence.weights, influence.largest[0], 1.0
     for age in range(len(weights) - 1, -1, -1):
         weights[age] = weights[age - 1] if age else newest
-        if weights[age] < 1 or not age:
+        if weights[age] < 0:
+            weight = size = 0.0
+        elif weights[age] < 1 or not age:
             size = math.sqrt(dot(past.features[age], past.features[age]))
             if age < LAGS:
                 weight = min(weight, weights[age])

@@ -24,6 +24,7 @@ from bayesgame_ros.inference.influence import (
     new_prediction,
     predict,
     row_weight,
+    screen_wild,
 )
 from bayesgame_ros.inference.moments import (
     accumulate,
@@ -107,7 +108,9 @@ def add_window(learner: Learner) -> None:
     # Two windows are needed before a third can disagree with them.
     enough = moments.totals[0]["count"] > 2
     huber = huber_weight(learner.prediction, learner.lag.state) if enough else 1.0
-    weight = row_weight(learner.influence, past, huber)
+    large, learned = _misses_much(learner), moments.totals[0]["count"]
+    entry = screen_wild(learner.influence, learner.prediction, huber, large, learned)
+    weight = row_weight(learner.influence, past, entry)
     kept = math.exp(-clock[0]["period"] / learner.forgetting_time)
     _watch(learner, huber, kept)
     if weight > 0:
@@ -117,6 +120,16 @@ def add_window(learner: Learner) -> None:
         accumulate(moments, learner.window, weight)
         size = weight**2 * dot(past.features[1], past.features[1])
         tally["guessed_size"] = kept * tally["guessed_size"] + guessed * size
+
+
+@inner_lean
+def _misses_much(learner: Learner) -> bool:
+    """Whether some innovation is a sizeable part of that input's usual size."""
+    (assumed, _, moments, _, _), much = learner.evidence, False
+    for k in range(assumed.shape.outputs):
+        usual = mean_square(moments, output_column(assumed.shape, 0, k))
+        much |= innovation(learner.prediction, k) ** 2 > levels.LOOSE_TOLERANCE**2 * usual
+    return much
 
 
 @inner_lean

@@ -1,12 +1,15 @@
 """The estimator's health, on /diagnostics and, where someone must act, in the log."""
 
+import re
 import time
 from collections.abc import Mapping
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
-from bayesgame_ros.forecast.calibration import OFF
+from bayesgame_ros.forecast.calibration import OFF, SHORT
+from bayesgame_ros.health import state
+from bayesgame_ros.health.state import Health
 from bayesgame_ros.nodes.forecasting import Forecasting
 from bayesgame_ros.nodes.inputs import Input
 from bayesgame_ros.nodes.pipeline import Pipeline
@@ -21,9 +24,10 @@ class Diagnostics:
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._counts: dict[str, int] = {}
         self._reported_at, self._elapsed = time.monotonic(), 1.0
-        self._logged = ""
+        self._logged: set[str] = set()
 
-    def publish(self, pipeline: Pipeline) -> None:
+    def publish(self, pipeline: Pipeline) -> Health:
+        """Returns the health that the statuses add up to."""
         now = time.monotonic()
         self._elapsed, self._reported_at = now - self._reported_at, now
         statuses = [
@@ -31,6 +35,12 @@ class Diagnostics:
             self._estimator(pipeline),
             self._forecast(pipeline.forecasting),
         ]
+        found = [finding.text for finding in pipeline.findings()]
+        self._log([statuses[0].message] * statuses[0].message.startswith("Waiting") + found)
+        health = _sum_up(pipeline, statuses, found)
+        statuses.append(
+            self._status("signals", WARN if found else OK, " ".join(found) or "No faults found", {})
+        )
         for player, sentences in pipeline.outputs.warnings.items():
             text = " ".join(sentences) or "No warnings"
             habits = pipeline.outputs.habits[player]
@@ -41,11 +51,20 @@ class Diagnostics:
             statuses.append(
                 self._status(f"player {player}", WARN if sentences else OK, text, values)
             )
-        self._send(statuses)
+        level = {state.OK: OK, state.WARN: WARN, state.ERROR: ERROR}[health.level]
+        self._send([*statuses, self._status("health", level, health.text.replace("\n", " "), {})])
+        return health
 
     def publish_forecast(self, forecasting: Forecasting, failure: str) -> None:
         """For a node that only forecasts, and may have failed to save."""
         self._send([self._forecast(forecasting, failure)])
+
+    def _log(self, texts: list[str]) -> None:
+        """Each once while it lasts, whatever its figures do."""
+        kinds = {re.sub(r"\b\d[\d.,e+-]*", "", text): text for text in texts}
+        for kind in kinds.keys() - self._logged:
+            self._node.get_logger().warning(kinds[kind])
+        self._logged = {*kinds}
 
     def _send(self, statuses: list[Any]) -> None:
         message = DiagnosticArray(status=statuses)
@@ -69,9 +88,6 @@ class Diagnostics:
         ):
             silent.append("/clock (use_sim_time is set)")
         text = f"Waiting for {', '.join(filter(None, silent))}" if any(silent) else ""
-        if text and text != self._logged:
-            self._node.get_logger().warning(text)
-        self._logged = text
         losing = self._growth("lost", sum(source.lost for source in pipeline.inputs))
         text = text or (f"{losing} messages were just lost on the way here" if losing else "")
         return self._status("inputs", WARN if text else OK, text or "Receiving", values)
@@ -96,8 +112,11 @@ class Diagnostics:
             values["latency median (ms)"] = round(latencies[len(latencies) // 2] / 1e6, 3)
             values["latency max (ms)"] = round(latencies[-1] / 1e6, 3)
         level, text = OK, "Running"
+        causes = [
+            cause for cause, count in dropped.items() if self._growth(f"dropped: {cause}", count)
+        ]
         if recent := self._growth("dropped", dropped.total()):
-            level, text = WARN, f"{recent} samples were just dropped"
+            level, text = WARN, f"{recent} samples were just dropped ({', '.join(causes)})"
         if pipeline.paused or not pipeline.inputs:
             level, text = WARN, "Paused" if pipeline.paused else "Inactive"
         if pipeline.saver and pipeline.saver.failure:
@@ -133,6 +152,18 @@ class Diagnostics:
         return DiagnosticStatus(
             level=level, name=f"{name}: {part}", message=text, hardware_id=name, values=pairs
         )
+
+
+def _sum_up(pipeline: Pipeline, statuses: list[Any], found: list[str]) -> Health:
+    """An envelope that is still learning is no ill health; its own state says so."""
+    inputs, estimator, _ = statuses
+    standing = pipeline.forecasting.standing
+    running = [f"{each.message}." for each in (estimator, inputs) if each.level == WARN]
+    players = [sentence for said in pipeline.outputs.warnings.values() for sentence in said]
+    return Health.of(
+        [*running, *found, *players, standing.text * (standing.state == SHORT)],
+        [each.message for each in statuses if each.level == ERROR],
+    )
 
 
 def _silence(source: Input, timeout: float) -> str:

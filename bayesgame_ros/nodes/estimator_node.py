@@ -8,12 +8,17 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from rclpy.task import Future
 from std_srvs.srv import Trigger
+from visualization_msgs.msg import Marker
 
+from bayesgame_ros import msg
+from bayesgame_ros.config import Setup
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.health.state import Health
+from bayesgame_ros.nodes import markers
 from bayesgame_ros.nodes.diagnostics import Diagnostics
 from bayesgame_ros.nodes.parameters import LiveParameters, Parameters, StartParameters
 from bayesgame_ros.nodes.pipeline import Pipeline
-from bayesgame_ros.nodes.runtime import every
+from bayesgame_ros.nodes.runtime import every, latched
 
 _UNCONFIGURED = "The node is not configured; trigger its configure transition first"
 
@@ -28,6 +33,8 @@ class EstimatorNode(LifecycleNode):
         self._start = Parameters(self, StartParameters(), accept=self._refuse_once_configured)
         self._live = Parameters(self, LiveParameters())
         self._diagnostics = Diagnostics(self)
+        self._health = self.create_publisher(msg.Health, "~/health", latched())
+        self._health_marker = self.create_publisher(Marker, "~/health_marker", 1)
         self._saves: list[tuple[concurrent.futures.Future[str], Any]] = []
         self._offer("reset", Pipeline.reset, "The posterior is the prior again")
         self._offer("pause", lambda p: setattr(p, "paused", True), "Paused")
@@ -107,5 +114,14 @@ class EstimatorNode(LifecycleNode):
         self._ticks += 1
         if self.pipeline:
             self.pipeline.tick()
-            if self._ticks % 10 == 0:
-                self._diagnostics.publish(self.pipeline)
+        if self._ticks % 10 == 0 and self.pipeline:
+            self._show(self._diagnostics.publish(self.pipeline), self.pipeline.setup)
+        elif self._ticks % 10 == 0:
+            self._show(Health.of([f"{_UNCONFIGURED}."]), None)
+
+    def _show(self, health: Health, setup: Setup | None) -> None:
+        message = msg.Health(level=health.level, sentences=health.sentences)
+        message.header.stamp = self.get_clock().now().to_msg()
+        self._health.publish(message)
+        if setup and self._health_marker.get_subscription_count():
+            self._health_marker.publish(markers.draw_health(setup, health))

@@ -1,5 +1,6 @@
 """A forecast as RViz markers and as a path."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 from bayesgame_ros.config import Setup
 from bayesgame_ros.forecast.calibration import LEARNING, SHORT, Standing
 from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.health.state import ERROR, OK, WARN, Health
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import NANOSECONDS, Array, Indices
 from bayesgame_ros.palette import colour
@@ -22,6 +24,7 @@ _MOST_PLOTS = 8
 _FORECAST = "#56B4E9"
 _CAUTION = "#E69F00"
 _CAUTIONS = {LEARNING: "Envelope not calibrated yet", SHORT: "Coverage falls short"}
+_HEALTH, _HEALTH_LIFETIME = {OK: "#009E73", WARN: _CAUTION, ERROR: "#D55E00"}, 3.0
 _LINE = 0.006
 
 
@@ -48,6 +51,15 @@ def draw(
         place = top + np.array([0.3 * (len(posteriors) - 1), 0.3, 0])
         sketch.text("calibration", _CAUTIONS[standing.state], place, _CAUTION)
     return MarkerArray(markers=cleared().markers + sketch.markers)
+
+
+def draw_health(setup: Setup, health: Health) -> Any:
+    """One text, which expires soon after the estimator has gone. RViz can draw only ASCII."""
+    sketch, lines = _Sketch(setup.file.view.frame, _HEALTH_LIFETIME), textwrap.wrap(health.text, 70)
+    text = "\n".join(lines[:6] + ["..."] * (len(lines) > 6)).replace("ε", "epsilon")
+    place = np.array([0, -1.0, 0]) if setup.positions else np.array([0.75, 1.1, 0])
+    sketch.text("health", text.encode("ascii", "replace").decode(), place, _HEALTH[health.level])
+    return sketch.markers[0]
 
 
 def mean_path(setup: Setup, forecast: Forecast) -> Any:

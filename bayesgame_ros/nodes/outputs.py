@@ -9,11 +9,13 @@ from bayesgame_ros import msg
 from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.health.monitor import blame
 from bayesgame_ros.inference.estimator import Estimator
 from bayesgame_ros.inference.posterior import Estimate, HabitEstimates, Noise, Posterior
 from bayesgame_ros.nodes.runtime import latched, pack
 from bayesgame_ros.numerics import NANOSECONDS, Array, frozen
 from bayesgame_ros.signals.fields import header_stamp
+from bayesgame_ros.signals.findings import Finding
 from bayesgame_ros.signals.results import HABITS, fill_habits, fill_posterior
 
 
@@ -96,9 +98,9 @@ class Outputs:
             for name, values in self._estimator.noise._asdict().items():
                 setattr(self._sample, name, pack(values))
 
-    def renew_warnings(self) -> bool:
+    def renew_warnings(self, findings: Sequence[Finding]) -> bool:
         """True if they have changed."""
-        before, self.warnings = self.warnings, self._estimator.warnings()
+        before, self.warnings = self.warnings, blame(self._estimator.warnings(), findings)
         for message in self._messages:
             message.warnings = self.warnings[message.player]
         return self.warnings != before

@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter, deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from std_msgs.msg import String
 
 from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.health.monitor import Monitor
 from bayesgame_ros.nodes.forecasting import Forecasting
 from bayesgame_ros.nodes.inputs import Input
 from bayesgame_ros.nodes.outputs import Outputs
@@ -17,6 +19,9 @@ from bayesgame_ros.nodes.runtime import latched, message_class
 from bayesgame_ros.nodes.saving import Saver
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.aligner import Aligner
+from bayesgame_ros.signals.findings import Finding
+
+_EXAMINATION_TICKS = 30
 
 
 class Pipeline:
@@ -27,6 +32,9 @@ class Pipeline:
             if stream.type:
                 message_class(stream.type)
         self.estimator = setup.estimator()
+        self.monitor, self._examiner = Monitor(setup), ThreadPoolExecutor(1, "plant")
+        self._examination: Future[None] | None = None
+        self._examined = 0
         self.forecasting, self.saver = Forecasting(node, setup, "~", self.estimator), None
         try:
             if start.checkpoint:
@@ -52,7 +60,12 @@ class Pipeline:
     def dropped(self) -> Counter[str]:
         return self.aligner.dropped + self.estimator.dropped + Counter(paused=self._while_paused)
 
+    def findings(self) -> list[Finding]:
+        own = [finding for source in self.inputs for finding in source.extract.findings()]
+        return own + self.aligner.findings() + self.monitor.findings()
+
     def listen(self) -> None:
+        self.aligner.forget()
         self.inputs = [
             Input(self._node, stream, self._start, partial(self.aligner.push, k))
             for k, stream in enumerate(self.setup.mapping.streams)
@@ -67,6 +80,8 @@ class Pipeline:
 
     def reset(self) -> None:
         self.forecasting.reset()
+        self.monitor.reset()
+        self.aligner.clear_findings()
         self._publish_now()
 
     def tick(self) -> None:
@@ -83,17 +98,20 @@ class Pipeline:
             self.aligner.flush()
         self.outputs.refresh()
         if self._ticks % 4 == 1:
-            changed = self.outputs.renew_warnings()
+            changed = self.outputs.renew_warnings(self.findings())
             behind = self.outputs.published != self.estimator.samples
             if (changed or behind) and idle and self.inputs:
                 self.outputs.publish_posteriors()  # No sample will come to carry the news.
         if self._ticks % 4 == 3 and self.inputs:
             self.outputs.publish_habits()
+        if self._ticks % _EXAMINATION_TICKS == 0:
+            self._examine()
         if self.saver:
             self.saver.save_if_due(self._live.values.checkpoint_period)
 
     def close(self) -> None:
         self.stop_listening()
+        self._examiner.shutdown()
         self.forecasting.close()
         if self.saver:
             self.saver.close()
@@ -101,6 +119,16 @@ class Pipeline:
                 self._node.get_logger().error(f"The last checkpoint is lost: {self.saver.failure}")
         self.outputs.close()
         self._node.destroy_publisher(self._game)
+
+    def _examine(self) -> None:
+        """If samples have come since; on a thread of its own, which rests after each piece."""
+        running = self._examination
+        if (running and not running.done()) or self._examined == self.estimator.samples:
+            return
+        if running and (error := running.exception()):
+            self._node.get_logger().error(f"The test of the plant failed: {error!r}", once=True)
+        self._examined = self.estimator.samples
+        self._examination = self._examiner.submit(self.monitor.examine, partial(time.sleep, 0.003))
 
     def _update(self, sample: Sample) -> None:
         if self.paused:
@@ -114,10 +142,13 @@ class Pipeline:
             self._published_stamp = sample.stamp
             self.outputs.publish_posteriors()
             self.outputs.publish_sample(sample)
-        self.latencies.append(time.time_ns() - max([source.heard for source in self.inputs]))
+        self.monitor.observe(sample)
+        self.latencies.append(
+            time.time_ns() - max([source.heard for source in self.inputs], default=0)
+        )
 
     def _publish_now(self) -> None:
-        self.outputs.renew_warnings()
+        self.outputs.renew_warnings(self.findings())
         self.outputs.publish_posteriors()
         self.outputs.publish_habits()
 

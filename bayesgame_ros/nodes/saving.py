@@ -2,23 +2,29 @@
 
 import glob
 import time
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from bayesgame_ros import checkpoint
+from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast.predictor import Predictor
 from bayesgame_ros.inference.estimator import Estimator
 
 
 class Saver:
-    """Resumes from `path` if it exists. A file that is refused is never written to."""
+    """Resumes from `path` if it exists. A file that is refused, or in use, is never written to."""
 
     def __init__(self, path: Path, estimator: Estimator | None, predictor: Predictor) -> None:
         self.path, self._estimator, self._predictor, self.failure = path, estimator, predictor, ""
-        if path.exists() and estimator:
-            checkpoint.resume(path, estimator, predictor)
-        elif path.exists():
-            checkpoint.resume_forecasts(path, predictor)
+        with ExitStack() as stack:
+            stack.enter_context(_claim(path))
+            if path.exists() and estimator:
+                checkpoint.resume(path, estimator, predictor)
+            elif path.exists():
+                checkpoint.resume_forecasts(path, predictor)
+            self._claimed = stack.pop_all()
         for draft in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):  # Left by a kill.
             draft.unlink(missing_ok=True)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="checkpoint")
@@ -46,6 +52,7 @@ class Saver:
     def close(self) -> None:
         self.save()
         self._thread.shutdown()
+        self._claimed.close()
 
     def _progress(self) -> object:
         estimator = self._estimator
@@ -61,3 +68,25 @@ class Saver:
         except OSError as error:
             self.failure = f"{self.path} cannot be written ({error.strerror}); choose another path"
         return self.failure
+
+
+@contextmanager
+def _claim(path: Path) -> Iterator[None]:
+    """Locks a file beside the checkpoint. The system frees it however the process ends.
+
+    Where no lock can be made, no checkpoint can be written either, and saving says so.
+    """
+    real = path.resolve()
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl  # Not on Windows.
+
+            real.parent.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context(real.with_name(f".{real.name}.lock").open("a"))
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"the checkpoint {path} is in use by another node; give each its own path"
+                ) from None
+        yield

@@ -1,6 +1,7 @@
 """Follows a running estimator for a viewer. It takes only the newest message of each topic."""
 
 import os
+import time
 from collections import deque
 from functools import partial
 from typing import Any
@@ -17,6 +18,7 @@ from bayesgame_ros.config.mapping_builder import posterior_topic
 from bayesgame_ros.forecast.calibration import Standing
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
 from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.health.state import Health
 from bayesgame_ros.inference.history import History
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.nodes.outputs import read_posterior, read_sample
@@ -24,6 +26,8 @@ from bayesgame_ros.nodes.runtime import latched
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.fields import header_stamp
 from bayesgame_ros.signals.results import FIGURES, POSTERIOR_TYPE
+
+_PATIENCE = 3.5  # Seconds; health comes every second.
 
 
 class Watcher:
@@ -40,11 +44,26 @@ class Watcher:
         self.description = ""
         """The game, which the caller turns into `setup` where that may take its time."""
         self.setup: Setup | None
+        self._health: tuple[Health, float] | None = None
         self._forget()
 
     @property
     def running(self) -> bool:
         return bool(self._node.context.ok())
+
+    @property
+    def health(self) -> Health:
+        """The estimator's own. A recording, or a release that sends none, has only its warnings."""
+        if self._health:
+            health, heard = self._health
+            gone = time.monotonic() - heard > _PATIENCE
+        else:
+            health = Health.of(sentence for said in self.warnings.values() for sentence in said)
+            gone = self.estimator not in self.estimators()
+        text = (
+            f"The estimator {self.estimator} has exited or does not answer; this is its last state."
+        )
+        return Health.of(health.sentences, [text]) if gone else health
 
     def estimators(self) -> list[str]:
         names = {
@@ -56,16 +75,17 @@ class Watcher:
 
     def follow(self, estimator: str) -> None:
         self._disconnect()
-        self.estimator, self.description = estimator, ""
+        self.estimator, self.description, self._health = estimator, "", None
         self._listen(String, f"{estimator}/game", self._describe, latched())
+        self._listen(msg.Health, f"{estimator}/health", self._on_health, latched())
         for name in ("reset", "pause", "resume"):
             self._clients[name] = self._node.create_client(Trigger, f"{estimator}/{name}")
 
     def adopt(self, setup: Setup) -> None:
         """Start on the topics of this game."""
-        for subscription in self._subscriptions[1:]:
+        for subscription in self._subscriptions[2:]:
             self._node.destroy_subscription(subscription)
-        del self._subscriptions[1:]
+        del self._subscriptions[2:]
         self._forget()
         self.setup = setup
         for role in setup.game.roles:
@@ -117,6 +137,9 @@ class Watcher:
 
     def _describe(self, message: Any) -> None:
         self.description = message.data
+
+    def _on_health(self, message: Any) -> None:
+        self._health = Health(message.level, tuple(message.sentences)), time.monotonic()
 
     def _on_posterior(self, message: Any) -> None:
         posterior, before = read_posterior(message), self.posteriors.get(message.player)

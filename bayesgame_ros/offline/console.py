@@ -47,7 +47,8 @@ def print_costs(
 def print_summary(setup: Setup, summary: Mapping[str, Any]) -> None:
     print_costs(setup, summary["players"])
     for sentence in summary["warnings"]:
-        print(f"warning: {sentence}")
+        if not any(sentence in player["warnings"] for player in summary["players"].values()):
+            print(f"warning: {sentence}")
     print("{used} samples used, {dropped} dropped.".format(**summary["samples"]))
     if (forecast := summary["forecast"]) and forecast["scored"]:
         print(

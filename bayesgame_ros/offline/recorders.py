@@ -1,6 +1,6 @@
 """The files that a replay writes as it goes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from bayesgame_ros.config import Setup
@@ -8,9 +8,11 @@ from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
 from bayesgame_ros.forecast.calibration import Standing
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
 from bayesgame_ros.forecast.scoring import Coverage
+from bayesgame_ros.health.monitor import blame
 from bayesgame_ros.inference.estimator import Estimator
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.signals.findings import Finding
 from bayesgame_ros.signals.message_types import blank_message
 from bayesgame_ros.signals.results import (
     CALIBRATION_TYPE,
@@ -77,7 +79,10 @@ class ForecastsFile:
 class ResultsBag:
     """Posteriors, habits and forecasts, on the topics of a node with the default name."""
 
-    def __init__(self, path: Path, setup: Setup, estimator: Estimator) -> None:
+    def __init__(
+        self, path: Path, setup: Setup, estimator: Estimator, findings: Callable[[], list[Finding]]
+    ) -> None:
+        self._findings = findings
         self._estimator, self._names = estimator, [quantity.name for quantity in setup.quantities]
         self._topics = [posterior_topic("bayesgame", role.name) for role in setup.game.roles]
         topics = [Topic(name, POSTERIOR_TYPE) for name in self._topics]
@@ -86,7 +91,10 @@ class ResultsBag:
         self._writer = BagWriter(path, [*topics, Topic(_CALIBRATION, CALIBRATION_TYPE)])
 
     def add(self, posteriors: Sequence[Posterior]) -> None:
-        warnings, habits = self._estimator.warnings(), self._estimator.habits
+        warnings, habits = (
+            blame(self._estimator.warnings(), self._findings()),
+            self._estimator.habits,
+        )
         for topic, posterior in zip(self._topics, posteriors):
             message = blank_message(POSTERIOR_TYPE)
             message.player, message.names = posterior.player, list(posterior.names)

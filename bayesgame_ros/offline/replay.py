@@ -15,16 +15,20 @@ from bayesgame_ros import checkpoint
 from bayesgame_ros.config import Setup
 from bayesgame_ros.engine import Engine
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.forecast.calibration import SHORT
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.forecast.scoring import Coverage
 from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.health.monitor import Monitor, blame
+from bayesgame_ros.health.state import Health
 from bayesgame_ros.inference.estimator import OutsideDomainWarning
 from bayesgame_ros.inference.history import History, Thinned
 from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.offline.foresight import Foresight
 from bayesgame_ros.offline.recorders import ForecastsFile, HistoryFile, ResultsBag
-from bayesgame_ros.signals.logs import Log, Samples, open_log
+from bayesgame_ros.signals.findings import Finding
+from bayesgame_ros.signals.logs import CsvLog, Log, Samples, open_log
 from bayesgame_ros.signals.message_types import blank_message
 from bayesgame_ros.signals.results import HABITS_TYPE, fill_habits, summarise_habits
 
@@ -38,6 +42,7 @@ OUTPUTS = (
     "report.html",
     "results",
 )
+_EXAMINATION_PERIOD = 30 * NANOSECONDS
 _HISTORY_PERIOD = NANOSECONDS // 20
 
 
@@ -88,8 +93,12 @@ class _Window:
 
     def __init__(self, log: Log, setup: Setup, options: ReplayOptions) -> None:
         self.samples, self._options = Samples(log, setup.mapping), options
+        self.monitor = Monitor(setup, isinstance(log, CsvLog))
         self.elapsed = self.duration = self.longest_gap = self.jumps = 0
         self.dropped: Counter[str] = Counter()
+
+    def findings(self) -> list[Finding]:
+        return self.samples.findings() + self.monitor.findings()
 
     def __iter__(self) -> Iterator[tuple[Sample, int]]:
         start, end = (
@@ -107,7 +116,10 @@ class _Window:
                 continue
             if inside:
                 self.duration += max(step, 0)
-                self.longest_gap, self.jumps = max(self.longest_gap, step), self.jumps + (step < 0)
+                self.longest_gap, self.jumps = (
+                    max(self.longest_gap, step),
+                    self.jumps + (step < 0 < self.elapsed),
+                )
             inside = True
             yield sample, self.elapsed
         self.dropped = self.samples.dropped - before
@@ -132,23 +144,28 @@ class _Replay:
         with ExitStack() as stack:
             history = stack.enter_context(closing(HistoryFile(folder / "history.csv", setup)))
             if self._options.bag:
-                self._bag = ResultsBag(folder / "results", setup, estimator)
+                self._bag = ResultsBag(folder / "results", setup, estimator, window.findings)
                 stack.callback(self._bag.close)
             if self._options.forecasts:
                 self._table = ForecastsFile(folder / "forecasts.csv", setup)
                 stack.callback(self._table.close)
             sinks: list[Any] = [self._history, history, *filter(None, [self._bag])]
-            next_record, recorded = 0, True
+            next_record, next_examination, recorded = 0, _EXAMINATION_PERIOD, True
             for sample, elapsed in self._read(window):
                 self._elapsed = elapsed
                 if not self._engine.take(sample):
                     continue
                 self._samples.add(sample)
+                window.monitor.observe(sample)
+                if elapsed >= next_examination:
+                    next_examination = elapsed + _EXAMINATION_PERIOD
+                    window.monitor.examine()
                 if recorded := elapsed >= next_record:
                     next_record = elapsed + _HISTORY_PERIOD
                     for sink in sinks:
                         sink.add(estimator.posteriors)
                     tick()
+            window.monitor.examine()
             for sink in () if recorded else sinks:
                 sink.add(estimator.posteriors)
 
@@ -177,6 +194,11 @@ class _Replay:
             estimator.warnings(),
             estimator.habits,
         )
+        findings, standing = window.findings(), self._predictor.standing
+        for finding in findings:
+            if "signals.csv.time_unit: " in finding.text:  # Nothing of such a replay is of use.
+                raise InputError(finding.text)
+        sentences = blame(sentences, findings)
         deviations = zip(setup.quantities, [*noise.state_std, *noise.input_std])
         notes = log.warnings + [f"Time jumps back {window.jumps} time(s)."] * bool(window.jumps)
         notes += [
@@ -184,6 +206,9 @@ class _Replay:
             for (cause, topic), count in window.samples.at_fault.items()
             if count > 0.01 * used
         ]
+        notes += [finding.text for finding in findings]
+        doubts = [sentence for said in sentences.values() for sentence in said]
+        health = Health.of([*notes, *doubts, standing.text * (standing.state == SHORT)])
         return {
             "format": SUMMARY_FORMAT,
             "name": log.path.name,
@@ -213,6 +238,7 @@ class _Replay:
             "noise": {quantity.name: float(std) for quantity, std in deviations if std},
             "forecast": self._forecast_summary(),
             "warnings": notes,
+            "health": health._asdict(),
         }
 
     def write(self, summary: dict[str, Any], folder: Path) -> None:
@@ -258,12 +284,13 @@ def _habits(posterior: Posterior, habits: HabitEstimates) -> dict[str, Any]:
 
 def _why_empty(window: _Window, dropped: Counter[str], log: Log) -> str:
     if dropped:
+        said = [*log.warnings, *(finding.text for finding in window.findings())]
         causes = [f"{cause} on {topic}" for cause, topic in window.samples.at_fault] or list(
             dropped
         )
         return (
             f"all {dropped.total()} samples were dropped ({', '.join(causes)}); check the game "
-            f"file's signals against `bayesgame inspect`. {' '.join(log.warnings)}"
+            f"file's signals against `bayesgame inspect`. {' '.join(said)}"
         ).strip()
     if window.elapsed:
         return "no sample lies between --start and --end, which count from the first sample"

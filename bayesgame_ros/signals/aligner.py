@@ -8,8 +8,13 @@ import numpy as np
 
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.signals.buffer import CAPACITY, Buffer, Readings
-from bayesgame_ros.signals.mapping import SignalMap, Stream
+from bayesgame_ros.signals.buffer import CAPACITY, STALE, Buffer, Readings
+from bayesgame_ros.signals.clocks import Clocks
+from bayesgame_ros.signals.findings import Finding
+from bayesgame_ros.signals.mapping import Channel, SignalMap, Stream
+from bayesgame_ros.signals.pacing import Pacer
+
+_RARE = 0.01  # A field that is broken less often is only counted.
 
 
 class Aligner:
@@ -44,14 +49,29 @@ class Aligner:
         self._scaled = bool((self._scale != 1).any() or self._offset.any())
         self._zeros = [[-c.offset / c.scale for c in stream.channels] for stream in streams]
         self._gathered: list[Readings] = []
+        self._clocks = Clocks(streams, self._timeout)
+        self._pacer = Pacer(on_sample, 2 * tolerance) if mapping.differenced else None
+        self._exact = True
+        """Whether the samples' times are."""
+        self._last: dict[int, tuple[int, int, Readings]] = {}
+        self._broken: Counter[Channel] = Counter()
+        self._stale: Counter[Channel] = Counter()
+        self._delivered = 0
 
     def push(self, stream: int, stamp: int, arrival: int, readings: Readings) -> None:
-        """Take a message. Its time is its header's stamp, or its arrival where that is zero."""
+        """Take a message. `Clocks` decides on its time. A stamp of zero is none."""
         if isinstance(readings, list) and not math.isfinite(sum(readings)):
+            channels = self._buffers[stream].stream.channels
+            self._broken.update(c for c, v in zip(channels, readings) if not math.isfinite(v))
             readings = "not finite"
+        time, exact = self._clocks.time(stream, stamp, arrival)
+        if self._clocks.retimed:
+            self._retime(stream)
+        self._last[stream] = stamp, arrival, readings
+        self._exact = self._exact if stream else exact or arrival == stamp
         buffer, lead = self._buffers[stream], self._buffers[0]
         waiting, oldest = len(lead.times), lead.times[:1]
-        if buffer.push(stamp or arrival, stamp != 0, readings) and not stream:
+        if buffer.push(time, exact, readings) and not stream:
             self.dropped["time jump"] += waiting
             for other in self._buffers[1:]:
                 if other.stream.held and other.times and other.times[0] > lead.times[-1]:
@@ -68,6 +88,50 @@ class Aligner:
     def flush(self) -> None:
         """Wait no longer: the log has ended, or the topics have fallen silent."""
         self._emit(math.inf)
+        if self._pacer:
+            self._pacer.flush()
+
+    def forget(self) -> None:
+        """For after a time in which nobody listened."""
+        for buffer in self._buffers:
+            buffer.forget()
+        self._gathered, self._last = [], {}
+
+    def clear_findings(self) -> None:
+        """Those about past samples. What is known of the clocks stays."""
+        self._broken.clear()
+        self._stale.clear()
+
+    def findings(self, columns: bool = False) -> list[Finding]:
+        """`columns` says that the messages are the rows of a table."""
+        found = self._clocks.findings()
+        for channel, count in self._broken.items():
+            if count > self._delivered * _RARE:
+                name = f"{channel.field} of /{channel.topic.lstrip('/')}"
+                name = f"The column {channel.column}" if columns else name
+                text = (
+                    f"{name} was NaN or infinite {count} time(s). Take it from elsewhere under "
+                    f"{channel.key}; if it is an input that no sensor measures, list its player "
+                    "under signals.unmeasured."
+                )
+                found.append(Finding(text))
+        return found + [
+            Finding(
+                f"The reference on /{channel.topic.lstrip('/')} stopped or was not renewed, so "
+                f"{count} sample(s) were left out as stale. Keep its publisher running or latch "
+                f"it; if its last value is meant to hold, set {channel.key}.streamed: false."
+            )
+            for channel, count in self._stale.items()
+        ]
+
+    def _retime(self, current: int) -> None:
+        """Begin these streams anew. Only the last message of each can still be of use."""
+        while self._clocks.retimed:
+            self._buffers[k := self._clocks.retimed.pop()].restart()
+            if k != current and k in self._last:
+                stamp, arrival, readings = self._last[k]
+                self._buffers[k].push(*self._clocks.rearrange(k, stamp, arrival), readings)
+        self._gathered = []
 
     def _emit(self, overdue: float) -> None:
         buffers, lead = self._buffers, self._buffers[0]
@@ -90,9 +154,17 @@ class Aligner:
         for buffer, value, zeros in zip(self._buffers, gathered, self._zeros):
             if isinstance(value, str):
                 self.dropped[value] += 1
+                if value == STALE:
+                    self._stale[buffer.stream.channels[0]] += 1
                 self._on_drop(value, buffer.stream.topic)
                 return
             readings += value or zeros
         row = np.zeros(self._mapping.width)
         row[self._slots] = readings * self._scale + self._offset if self._scaled else readings
-        self._on_sample(self._mapping.to_sample(time, row))
+        sample, self._delivered = self._mapping.to_sample(time, row), self._delivered + 1
+        if self._pacer and not self._exact:
+            self._pacer.add(sample)
+        else:
+            if self._pacer:
+                self._pacer.flush()
+            self._on_sample(sample)

@@ -10,6 +10,7 @@ import zstandard
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.signals.fields import Extractor
+from bayesgame_ros.signals.findings import Finding
 from bayesgame_ros.signals.mapping import Record, SignalMap, Stream
 from bayesgame_ros.signals.message_types import decoder
 from bayesgame_ros.signals.storage import BY_MAGIC, Message, Storage, Topic
@@ -28,6 +29,7 @@ class BagLog:
     def __init__(self, path: Path) -> None:
         self.path, self.progress = path, 0.0
         self.warnings: list[str] = []
+        self._extractors: list[Extractor] = []
         self._scratch = tempfile.TemporaryDirectory(prefix="bayesgame")
         opened = [(file, self._open(file)) for file in _bag_files(path)]
         self._storages = [(file, storage) for file, storage in opened if storage]
@@ -42,6 +44,9 @@ class BagLog:
         found = [(stream, self._find(stream)) for stream in mapping.streams]
         present = [(stream, topic) for stream, topic in found if topic]
         return [stream for stream, _ in present], self._records(present)
+
+    def findings(self) -> list[Finding]:
+        return [finding for extract in self._extractors for finding in extract.findings()]
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
         total, seen = sum(storage.count for _, storage in self._storages), 0
@@ -60,27 +65,28 @@ class BagLog:
         self._scratch.cleanup()
 
     def _records(self, present: list[tuple[Stream, Topic]]) -> Iterator[Record]:
+        self._extractors = [Extractor(stream) for stream, _ in present]
+        decoders = {topic.name: decoder(topic) for _, topic in present}
         readers = {
-            topic.name: (k, decoder(topic), Extractor(stream))
-            for k, (stream, topic) in enumerate(present)
+            name: [k for k, (_, t) in enumerate(present) if t.name == name] for name in decoders
         }
         for topic, time, data in self.messages(readers):
-            k, decode, extract = readers[topic]
             try:
-                message = decode(data)
+                message = decoders[topic](data)
             except Exception:  # Bad bytes fail in many ways.
-                yield k, 0, time, "unreadable"
+                yield from ((k, 0, time, "unreadable") for k in readers[topic])
                 continue
-            stamp, readings = extract(message)
-            if readings == "missing field":
-                raise InputError(f"{topic}: {extract.problem}")
-            if isinstance(readings, str) and not any(topic in each for each in self.warnings):
-                self.warnings.append(f"A message on {topic} was dropped: {extract.problem}.")
-            if readings is not None:
-                yield k, stamp, time, readings
-        for topic, (*_, extract) in readers.items():
+            for k in readers[topic]:
+                stamp, readings = (extract := self._extractors[k])(message)
+                if readings == "missing field":
+                    raise InputError(f"{topic}: {extract.problem}")
+                if isinstance(readings, str) and not any(topic in each for each in self.warnings):
+                    self.warnings.append(f"A message on {topic} was dropped: {extract.problem}.")
+                if readings is not None:
+                    yield k, stamp, time, readings
+        for (_, recorded), extract in zip(present, self._extractors):
             if extract.problem and not extract.succeeded:
-                raise InputError(f"{topic}: {extract.problem}")
+                raise InputError(f"{recorded.name}: {extract.problem}")
 
     def _find(self, stream: Stream) -> Topic | None:
         """By its whole name, or else by its end, so that a namespace need not be spelled out."""

@@ -5,11 +5,14 @@ from bisect import bisect_left, bisect_right
 from collections import Counter
 
 from bayesgame_ros.signals.mapping import Stream
+from bayesgame_ros.signals.staleness import Staleness
 
 CAPACITY = 4096
+STALE = "stale reference"
 Readings = list[float] | str
 """A message's numbers, or why it has none."""
 
+_KEPT = -(2**63)  # The time of a held value from before a jump.
 _CLEARLY = 8  # A message this many times nearer than the paired one is evidence of a slip.
 _SLIPS = 4  # This much net evidence ends pairing in order.
 _IN_STEP = 50  # This many samples in step resume it.
@@ -34,6 +37,9 @@ class Buffer:
         self._slips, self._period = 0, 0.0
         self._out_of_step = 0
         self._streaming = True
+        self._staleness = Staleness(stream.channels[0].streamed, tolerance, timeout)
+        self._absent: Readings | None = [] if stream.optional else None
+        """What stands for a held value before the first."""
 
     def push(self, time: int, stamped: bool, readings: Readings) -> bool:
         """Store a message. True if it confirms that time has jumped back."""
@@ -55,6 +61,8 @@ class Buffer:
             time = newest + 1  # A simulated clock may not have ticked between two messages.
         if newest is None or time > newest:
             self._streaming = newest is None or time - newest <= self._tolerance
+            if self.stream.held and isinstance(readings, list):
+                self._staleness.note(time, readings)
             self.newest = time
             self.times.append(time)
             self.values.append(readings)
@@ -72,9 +80,16 @@ class Buffer:
     def restart(self) -> None:
         """Forget the past. A held value stays, since its publisher may never send it again."""
         kept = self.values[-1:] if self.stream.held else []
-        self.times, self.values = [-(2**63)] * len(kept), kept
+        self.times, self.values = [_KEPT] * len(kept), kept
         self.newest = self._stray = self._paired_at = None
         self.floor, self._next = -math.inf, 0
+
+    def forget(self) -> None:
+        """Forget a held value too, since it may have changed unheard."""
+        if self.stream.held and self.times:
+            self._absent = STALE
+        self.values = []
+        self.restart()
 
     def discard(self, count: int) -> None:
         del self.times[:count], self.values[:count]
@@ -87,10 +102,10 @@ class Buffer:
             if not waited and self._streaming:
                 return None
             self._streaming = not self.stream.optional
-            return [] if self.stream.optional else "silent"
+            return "silent" if self._absent is None else self._absent
         recent = self._streaming and times[-1] >= time - self._tolerance
         if held and not recent and self._paired_at is None:
-            return self._last_before(time)
+            return self._last_before(time, waited)
         if not waited and times[0] > time + 2 * self._timeout:
             return None  # This topic may be about to follow a jump back in time.
         if not self._stamped and not self._out_of_step:
@@ -102,8 +117,8 @@ class Buffer:
         if times[-1] < time and not waited:
             return None
         if held and (self._stamped or times[-1] < time - self._tolerance):
-            return self._last_before(time)
-        return self._nearest(time)
+            return self._last_before(time, waited)
+        return self._nearest(time, waited)
 
     def _pair_in_order(self, time: int, following: float) -> bool:
         """Topics without stamps that tick together pair first with first, whatever the jitter.
@@ -127,15 +142,21 @@ class Buffer:
         self._prune(k)
         return True
 
-    def _last_before(self, time: int) -> Readings:
+    def _last_before(self, time: int, waited: bool) -> Readings | None:
+        """In a hole of a stream, a value counts only if the next message confirms it."""
         place, self._paired_at = bisect_right(self.times, time) - 1, None
         if place < 0:
-            return [] if self.stream.optional else "unmatched"
+            return "unmatched" if self._absent is None else self._absent
+        if self.times[place] > _KEPT and self._staleness.expires(time - self.times[place]):
+            if place + 1 == len(self.times):
+                return STALE if waited else None
+            if self.values[place + 1] != self.values[place]:
+                return STALE
         value, self._next = self.values[place], place + 1
         self._prune(place)
         return value
 
-    def _nearest(self, time: int) -> Readings:
+    def _nearest(self, time: int, waited: bool) -> Readings | None:
         """Interpolated between stamped neighbours; else the nearest within the tolerance."""
         times, values = self.times, self.values
         after = min(bisect_left(times, time), len(times) - 1)
@@ -150,7 +171,7 @@ class Buffer:
         between = self._stamped and min(early, late) > 0 and max(early, late) <= self._tolerance
         if abs(times[nearest] - time) > self._tolerance:
             if self.stream.held:
-                return self._last_before(time)
+                return self._last_before(time, waited)
             value = "silent" if time - times[-1] > self._tolerance else "unmatched"
         elif between and isinstance(first, list) and isinstance(second, list):
             share = early / (early + late)

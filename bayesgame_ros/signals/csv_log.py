@@ -59,9 +59,17 @@ class CsvLog:
             names = ", ".join(channel.column for channel in optional)
             self.warnings.append(f"The log has no columns {names}, so the reference is zero.")
             channels = [channel for channel in channels if not channel.optional]
-        stream = Stream(self.path.name, [c._replace(type=None) for c in channels])
+        stream = Stream(self.path.name, [c._replace(type=None, time_base="auto") for c in channels])
         rows = self.rows([self._find(channel.column) for channel in channels])
-        return [stream], ((0, time, time, readings) for time, readings in rows)
+        streams = stream.split(lambda channel: channel.time_shift)
+        if len(streams) == 1:
+            return [stream], ((0, time, time, readings) for time, readings in rows)
+        places = [[stream.channels.index(channel) for channel in s.channels] for s in streams]
+        return streams, (
+            (k, time, time, readings if isinstance(readings, str) else [readings[j] for j in own])
+            for time, readings in rows
+            for k, own in enumerate(places[:1] if time is None else places)
+        )
 
     def rows(
         self, columns: Sequence[int], lenient: bool = False

@@ -22,7 +22,7 @@ class Encoder:
         self, mapping: SignalMap, rates: Mapping[str, float] | None = None, frame: str = ""
     ) -> None:
         self._mapping, self._rates = mapping, rates or {}
-        self._streams = sorted(mapping.streams, key=lambda stream: not stream.held)
+        self._streams = sorted(mapping.topics, key=lambda stream: not stream.held)
         self._messages, self.topics = [], []
         for stream in self._streams:
             if stream.type is None:

@@ -1,6 +1,7 @@
 """Reads numbers from messages by field path. It serves rclpy's messages and rosbags' alike.
 
 wrench.force.x        data[2]        position[elbow]        pose.orientation.yaw
+transforms[handle].transform.translation.x
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.signals.findings import DOUBT, Finding
 from bayesgame_ros.signals.mapping import Stream
 
 EULER = ("roll", "pitch", "yaw")
@@ -25,7 +27,7 @@ _LISTED = 16  # Entries of an array that are listed as fields.
 class Part(NamedTuple):
     name: str
     key: int | str | None
-    """A position, or a name to look up in the message's `name` array."""
+    """A position, or a name to look up in the message's `name` array or among its frames."""
 
 
 @cache
@@ -54,17 +56,26 @@ class Extractor:
         self._joints = any(
             isinstance(part.key, str) for c in stream.channels for part in parse_path(c.field)
         )
+        first, *rest = parse_path(stream.channels[0].field)
+        self._entry = _getter([first]) if first.key is not None and rest else None
+        """Finds the entry of an array that holds the numbers, and may have a header of its own."""
+        self._frames: list[str] = []
         self.succeeded = False
         self.problem = ""
         """What was wrong with a message that could not be read."""
 
     def __call__(self, message: Any) -> tuple[int, list[float] | str | None]:
-        """The readings are None for a message about other joints, which is no fault."""
+        """The readings are None for a message about other joints or frames, which is no fault."""
         stamp = header_stamp(message)
         try:
             if self._length and len(message.data) != self._length:
                 self.problem = f"its data has {len(message.data)} numbers, not {self._length}"
                 return stamp, "wrong length"
+            if self._entry:
+                entry = self._entry(message)
+                stamp = header_stamp(entry) or stamp
+                if not self._is_same_frame(getattr(entry, "child_frame_id", "")):
+                    return stamp, None
             if self._whole:
                 readings = message.data.tolist()
             else:
@@ -76,6 +87,23 @@ class Extractor:
             if self._joints and isinstance(error, ValueError):
                 return stamp, None
             return stamp, "wrong length" if isinstance(error, IndexError) else "missing field"
+
+    def findings(self) -> list[Finding]:
+        if len(self._frames) < 2:
+            return []
+        channel, (first, *others) = self._stream.channels[0], self._frames
+        by_name = re.sub(r"\[\d+\]", f"[{first}]", channel.field, count=1)
+        text = (
+            f"{channel.field} of /{channel.topic.lstrip('/')} mixes the frames {first} and "
+            f"{', '.join(others)}; only {first} is used. Choose the frame by name in "
+            f"{channel.key}.fields, as in {by_name}."
+        )
+        return [Finding(text, DOUBT)]
+
+    def _is_same_frame(self, frame: str) -> bool:
+        if frame not in self._frames and len(self._frames) < _LISTED:
+            self._frames.append(frame)
+        return frame == self._frames[0]
 
     def _describe(self, message: Any) -> str:
         present = [path for path, _ in numeric_fields(message)]
@@ -107,7 +135,9 @@ def numeric_fields(value: Any, path: str = "") -> Iterator[tuple[str, float]]:
             continue
         joints = getattr(value, "name", "")
         named = isinstance(joints, list) and len(joints) == len(item)
-        for key, entry in zip(joints if named else range(_LISTED), item):
+        frames = [_frame(entry) for entry in item[:_LISTED]] if isinstance(item, list) else []
+        keys = frames if frames and all(frames) else joints if named else range(_LISTED)
+        for key, entry in zip(keys, item):
             yield from numeric_fields(entry, f"{place}[{key}]")
     if list(fields)[:4] == ["x", "y", "z", "w"]:
         for name in EULER:
@@ -146,7 +176,17 @@ def _getter(parts: Sequence[Part]) -> Callable[[Any], Any]:
 
 
 def _by_joint(name: str, joint: str) -> Callable[[Any], Any]:
-    return lambda owner: getattr(owner, name)[owner.name.index(joint)]
+    def get(owner: Any) -> Any:
+        entries = getattr(owner, name)
+        if hasattr(owner, "name"):
+            return entries[owner.name.index(joint)]
+        return entries[[_frame(entry) for entry in entries].index(joint.lstrip("/"))]
+
+    return get
+
+
+def _frame(entry: Any) -> str:
+    return str(getattr(entry, "child_frame_id", "")).lstrip("/")
 
 
 def _angle(name: str) -> Callable[[Any], Any]:

@@ -11,6 +11,7 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.signals.aligner import Aligner
 from bayesgame_ros.signals.bag_log import BagLog, is_bag
 from bayesgame_ros.signals.csv_log import CsvLog
+from bayesgame_ros.signals.findings import Finding
 from bayesgame_ros.signals.mapping import SignalMap
 
 Log = BagLog | CsvLog
@@ -35,6 +36,7 @@ class Samples:
 
     def __init__(self, log: Log, mapping: SignalMap) -> None:
         streams, self._records = log.select(mapping)
+        self._log = log
         self._ready: list[Sample] = []
         self._aligner = Aligner(mapping, streams, self._ready.append, on_drop=self._blame)
         self.dropped, self.ignored = self._aligner.dropped, self._aligner.ignored
@@ -50,6 +52,10 @@ class Samples:
             self._ready.clear()
         self._aligner.flush()
         yield from self._ready
+
+    def findings(self) -> list[Finding]:
+        own = self._log.findings() if isinstance(self._log, BagLog) else []
+        return own + self._aligner.findings(isinstance(self._log, CsvLog))
 
     def _blame(self, cause: str, topic: str) -> None:
         self.at_fault[cause, topic] += 1

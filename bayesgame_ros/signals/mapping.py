@@ -1,6 +1,6 @@
 """Where each number of a sample comes from. Node and replay share this."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,18 @@ class Channel(NamedTuple):
     held: bool = False
     """Whether its last value stays true until the next one, as a reference's does."""
     optional: bool = False
+    key: str = "signals"
+    """That of its source in the game file."""
+    time_base: str = "auto"
+    time_shift: float = 0.0
+    streamed: bool | None = None
+
+    @property
+    def timing(self) -> tuple[str, float, str]:
+        """Channels of one topic arrive together only if they agree in this. Each transform has a
+        stamp of its own, and may come in a message of its own."""
+        frame = self.field.partition("]")[0] if self.field.startswith("transforms[") else ""
+        return self.time_base, self.time_shift, frame
 
 
 class Stream:
@@ -39,6 +51,7 @@ class Stream:
 
     def __init__(self, topic: str, channels: Sequence[Channel]) -> None:
         self.topic, self.channels = topic, tuple(channels)
+        self.time_base, self.time_shift, _ = channels[0].timing
         types = {channel.type for channel in channels} - {None}
         if len(types) > 1:
             raise InputError(f"signals: the topic '{topic}' is given two types; keep one")
@@ -47,6 +60,15 @@ class Stream:
         """None if it must be found out from the publisher or the bag."""
         self.held = all(channel.held for channel in channels)
         self.optional = all(channel.optional for channel in channels)
+
+    def split(
+        self, by: Callable[[Channel], object] = lambda channel: channel.timing
+    ) -> list["Stream"]:
+        kinds = dict.fromkeys(map(by, self.channels))
+        parts = [Stream(self.topic, [c for c in self.channels if by(c) == kind]) for kind in kinds]
+        for part in parts:
+            part.type = self.type
+        return parts
 
 
 class SignalMap:
@@ -58,10 +80,14 @@ class SignalMap:
         players: Sequence[slice | None],
         tolerance: float,
         timeout: float,
+        differenced: bool = False,
     ) -> None:
+        self.differenced = differenced
+        """Whether the state is differenced, which needs its times to be even."""
         self.channels, self.tolerance, self.timeout = tuple(channels), tolerance, timeout
         topics = dict.fromkeys(channel.topic for channel in channels)
-        self.streams = [Stream(t, [c for c in channels if c.topic == t]) for t in topics]
+        self.topics = [Stream(t, [c for c in channels if c.topic == t]) for t in topics]
+        self.streams = [part for whole in self.topics for part in whole.split()]
         """The first one carries the first state, and sets the times of the samples."""
         slots, known = {channel.slot for channel in channels}, 3 * states + inputs
         self.width = max(known, max(slots) + 1)
@@ -84,15 +110,12 @@ class SignalMap:
     def to_readings(self, sample: Sample, channels: Sequence[Channel]) -> list[float]:
         """What the sensors behind these channels read for a sample."""
         row = np.zeros(self.width)
+        self.fill_row(sample, row)
+        return [float(row[c.slot] - c.offset) / c.scale for c in channels]
+
+    def fill_row(self, sample: Sample, row: Array) -> None:
         parts = (self._state, self._reference, self._derivative, self._disturbances, *self._inputs)
-        vectors = (
-            sample.state,
-            sample.reference,
-            sample.derivative,
-            sample.disturbances,
-            *sample.inputs,
-        )
-        for part, values in zip(parts, vectors):
+        vectors = (sample.state, sample.reference, sample.derivative, sample.disturbances)
+        for part, values in zip(parts, (*vectors, *sample.inputs)):
             if part and values is not None:
                 row[part] = values
-        return [float(row[c.slot] - c.offset) / c.scale for c in channels]

@@ -7,7 +7,7 @@ from typing import Any
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.forecast.calibration import SHORT
+from bayesgame_ros.health.state import ERROR, OK, WARN
 from bayesgame_ros.nodes.runtime import ros
 from bayesgame_ros.nodes.watcher import Watcher
 from bayesgame_ros.viz.dashboard import PAGES, Scene, render
@@ -24,6 +24,7 @@ def _qt(module: str) -> Any:
 
 
 QtCore, QtGui, QtWidgets = map(_qt, ("QtCore", "QtGui", "QtWidgets"))
+_TINTS = {OK: "#E3F3EE", WARN: "#FBE9DC", ERROR: "#F6C9C0"}
 _Widget: Any = QtWidgets.QWidget
 
 
@@ -156,12 +157,10 @@ class Window(_Widget):
 
     def _write_texts(self) -> None:
         watcher = self.watcher
-        sentences = list(dict.fromkeys(s for each in watcher.warnings.values() for s in each))
-        short = watcher.standing.state == SHORT
-        sentences += [watcher.standing.text] * short
-        self.warnings.setText("\n".join(sentences) or "No warnings.")
+        health = watcher.health
+        self.warnings.setText(health.text)
         self.warnings.setVisible(bool(watcher.posteriors))
-        tint = "#FBE9DC" if sentences else "#E3F3EE"
+        tint = _TINTS[health.level]
         self.warnings.setStyleSheet(f"background: {tint}; color: black; padding: 6px")
         parts = [] if watcher.estimator else ["No estimator is running in this ROS domain"]
         if watcher.posteriors:
@@ -171,7 +170,7 @@ class Window(_Widget):
             parts.append(f"{last.certificate} envelope, ε = {last.epsilon:.3g}, β = {last.beta:g}")
         if (scored := watcher.coverage[0]) > 0:
             parts.append(f"{watcher.coverage[1]:.0%} of {scored} forecasts held")
-        parts += [watcher.standing.text] * (not short)
+        parts += [watcher.standing.text] * (watcher.standing.text not in health.sentences)
         self.status.setText("  ·  ".join(filter(None, [*parts, watcher.answer])))
 
 

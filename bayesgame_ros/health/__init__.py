@@ -1,0 +1,1 @@
+"""Tests the signals before any player is blamed, and sums up one state of health."""

@@ -1,0 +1,71 @@
+"""Watches the samples for what no player could cause: a plant that misfits, and repeated data."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import numpy as np
+
+from bayesgame_ros.config import Setup
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.health.blocks import Block, Blocks
+from bayesgame_ros.health.diagnosis import diagnose
+from bayesgame_ros.health.plant import Motion, Plant
+from bayesgame_ros.health.repeats import Repeats
+from bayesgame_ros.signals.findings import DOUBT, FAULT, Finding
+
+
+class Monitor:
+    """`examine` may run on another thread. A finding stands until the posterior is reset."""
+
+    def __init__(self, setup: Setup, columns: bool = False) -> None:
+        """`columns` says that the samples come from a table, not from topics."""
+        self._setup, self._columns, game = setup, columns, setup.game
+        hidden = [game.role(name).inputs for name in setup.file.signals.unmeasured]
+        self._plant = Plant(game, [k for part in hidden for k in range(part.start, part.stop)])
+        self._turning = np.zeros(setup.mapping.width, dtype=bool)
+        self._turning[: 2 * game.states] = np.tile(game.angles, 2)
+        self.reset()
+
+    def reset(self) -> None:
+        self._blocks, self._repeats = Blocks(self._turning), Repeats()
+        self._misfit: Finding | None = None
+
+    def observe(self, sample: Sample) -> None:
+        row = self._blocks.open_row(sample.stamp)
+        self._setup.mapping.fill_row(sample, row)
+        self._repeats.add(row.tobytes())
+
+    def examine(self, pause: Callable[[], None] = lambda: None) -> None:
+        """Test the last minute against the plant."""
+        blocks = self._blocks
+        if len(closed := blocks.closed.copy()) < 3:
+            return
+        parts = []
+        for part in zip(*closed):
+            pause()
+            parts.append(np.array(part))
+        stacked = Block._make(parts)
+        interval = float(np.median(np.diff(parts[0])) / np.median(stacked.samples))
+        with np.errstate(all="ignore"):
+            found = diagnose(
+                self._setup, Motion(self._plant, stacked), interval, self._columns, pause
+            )
+        if (
+            found
+            and blocks is self._blocks
+            and not (self._misfit and self._misfit.effect > found.effect)
+        ):
+            self._misfit = found
+
+    def findings(self) -> list[Finding]:
+        return [each for each in (self._misfit, self._repeats.finding()) if each]
+
+
+def blame(
+    warnings: Mapping[str, Sequence[str]], findings: Iterable[Finding]
+) -> dict[str, list[str]]:
+    """Each player's warnings, given what is known of the signals."""
+    grave = [finding for finding in findings if finding.effect >= DOUBT]
+    faulty = any(finding.effect == FAULT for finding in grave)
+    own = ["Until that is mended, the costs mean nothing, and say nothing about the players."]
+    texts = [finding.text for finding in grave]
+    return {player: [*texts, *(own if faulty else said)] for player, said in warnings.items()}
