@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesgame_ros.config import load_game
+from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.estimator import Estimator
+from bayesgame_ros.numerics import Array
 from bayesgame_ros.offline.replay import ReplayOptions, replay
 from benchmarks import people, scenarios
 from benchmarks.scenarios import Sensors
@@ -39,18 +41,19 @@ class Score(NamedTuple):
     """The share of games that end with a warning."""
 
 
+def draw_game(game: str, sensors: Sensors, seed: int) -> tuple[Array, list[Sample]]:
+    random = np.random.default_rng(seed)
+    if game == "lq":
+        costs = scenarios.draw_costs(scenarios.LQ_MEANS, scenarios.LQ_MEANS, random)
+        return costs, scenarios.lq_run(costs, sensors, random)
+    costs = scenarios.draw_costs(scenarios.NONLINEAR_MEANS, scenarios.NONLINEAR_STDS, random)
+    return costs, scenarios.nonlinear_run(costs, sensors, random)
+
+
 def score(game: str, sensors: Sensors, games: int, estimators: Sequence[Estimator]) -> list[Score]:
     results = np.empty((len(estimators), games, 3, 2))
     for seed in range(games):
-        random = np.random.default_rng(seed)
-        if game == "lq":
-            costs = scenarios.draw_costs(scenarios.LQ_MEANS, scenarios.LQ_MEANS, random)
-            samples = scenarios.lq_run(costs, sensors, random)
-        else:
-            costs = scenarios.draw_costs(
-                scenarios.NONLINEAR_MEANS, scenarios.NONLINEAR_STDS, random
-            )
-            samples = scenarios.nonlinear_run(costs, sensors, random)
+        costs, samples = draw_game(game, sensors, seed)
         for result, estimator in zip(results, estimators):
             estimator.reset()
             for sample in samples:

@@ -25,6 +25,17 @@ class Block(NamedTuple):
     """The variance of white noise that would give its third differences."""
 
 
+def merge(blocks: Block, count: int) -> Block:
+    """Each `count` blocks as one. One that holds a gap is joined to neither neighbour."""
+    time, joined, samples, mean, roughness = (
+        np.reshape(part[: len(part) // count * count], (-1, count, *part.shape[1:]))
+        for part in map(np.asarray, blocks)
+    )
+    whole = joined.all(axis=1)
+    whole = whole & np.append(True, whole[:-1])
+    return Block(time.mean(1), whole, samples.sum(1), mean.mean(1), roughness.mean(1))
+
+
 class Blocks:
     def __init__(self, turning: Mask) -> None:
         """`turning` marks the columns that wrap."""

@@ -73,7 +73,7 @@ def _mends(motion: Motion, before: Array, after: Array) -> bool:
     return bool(
         gain.sum() > max(_SMALLEST, _SIGNIFICANT * left / len(motion.middles))
         and after[rows].max() <= _LEFT
-        and left - noise <= _LEFT * (was - noise)
+        and left - 2 * noise <= _LEFT * (was - noise)  # The noise is known to a factor of two.
     )
 
 

@@ -6,11 +6,13 @@ import numpy as np
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.health.blocks import Block, Blocks
+from bayesgame_ros.health.blocks import Block, Blocks, merge
 from bayesgame_ros.health.diagnosis import diagnose
 from bayesgame_ros.health.plant import Motion, Plant
 from bayesgame_ros.health.repeats import Repeats
 from bayesgame_ros.signals.findings import DOUBT, FAULT, Finding
+
+_MERGED, _FEWEST = 4, 30
 
 
 class Monitor:
@@ -46,14 +48,12 @@ class Monitor:
         stacked = Block._make(parts)
         interval = float(np.median(np.diff(parts[0])) / np.median(stacked.samples))
         with np.errstate(all="ignore"):
-            found = diagnose(
-                self._setup, Motion(self._plant, stacked), interval, self._columns, pause
-            )
-        if (
-            found
-            and blocks is self._blocks
-            and not (self._misfit and self._misfit.effect > found.effect)
-        ):
+            motion = Motion(self._plant, stacked)
+            while motion.drowned and len(stacked.mean) >= _MERGED * _FEWEST:
+                motion = Motion(self._plant, stacked := merge(stacked, _MERGED))
+            found = diagnose(self._setup, motion, interval, self._columns, pause)
+        milder = found and self._misfit and found.effect < self._misfit.effect
+        if found and not milder and blocks is self._blocks:  # Else it was reset meanwhile.
             self._misfit = found
 
     def findings(self) -> list[Finding]:

@@ -19,6 +19,7 @@ from bayesgame_ros.numerics import Array
 
 _ROUGH = 100.0  # A block that is so many times rougher than most holds a step or a spike, ...
 _VISIBLE = 1e-3  # ... if that is this share of the signal's variance.
+_FAR_MORE, _HIDING = 100.0, 0.02  # Shares of the motion that is seen.
 _TRIMMED = 0.05  # A short stretch of bad data is no fault of the wiring.
 
 
@@ -96,6 +97,17 @@ class Motion:
             variance = 2 * noise[:n] / span**2 + (g**2).mean(axis=0) @ pushes / 2
             seen = 1 if self._blind is None else 1 - np.einsum("kii->i", self._blind) / len(g)
             self.noise = seen * variance / self._size(self._observed(self.given)) ** 2
+
+    @property
+    def drowned(self) -> bool:
+        """Whether a state should move far more than it does, and its noise hides how it does.
+
+        Longer blocks then show it, as when the unit of time is wrong.
+        """
+        return bool(
+            len(self.middles)
+            and ((self.shares(self.given) > _FAR_MORE) & (self.noise > _HIDING)).any()
+        )
 
     def misfit(self, variant: Variant) -> Array:
         """(triples, states), over the RMS of each state's rate of change."""

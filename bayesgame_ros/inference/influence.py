@@ -13,7 +13,7 @@ from bayesgame_ros.numerics import Array, dot, inner, inner_lean, quadratic, rec
 
 _MARGIN = 2.0  # Deviations that an input must be expected to keep from its limits.
 _WILD = 4.0  # A wild window is this many times an outlier, ...
-_SETTLED = 20  # ... after so many windows have been learned from.
+_UNHEARD = 2.0  # ... or its error is this many times the largest so far.
 _PATIENCE = 30  # More wild windows in a row are no accident, but a change.
 _READING = 1e-3  # A reading this near a limit, relative to it, is at the limit.
 
@@ -81,20 +81,24 @@ def huber_weight(prediction: Prediction, lag: np.ndarray) -> float:
 
 @inner_lean
 def screen_wild(
-    influence: Influence, prediction: Prediction, huber: float, large: bool, learned: float
+    influence: Influence, prediction: Prediction, huber: float, size: float, usual: Array
 ) -> float:
-    """The newest window's entry in `weights`. `large` says that its miss is of the input's size.
+    """The newest window's entry in `weights`, given the size of its ψ and each input's usual RMS.
 
-    Huber's weight bounds one outlier, but a stretch of them agree with each other, and add up. Once
-    begun, a stretch goes on even if it has been taken for a change.
+    Huber's weight bounds one outlier, but a stretch of them agree with each other, and add up. A
+    window is wild if it misses by far; or if its error is unheard of, and the inputs do not bear
+    that out. Once begun, a stretch goes on even if it has been taken for a change.
     """
-    before, wild = influence.weights[0], huber * _WILD < 1
-    for k in range(len(prediction.mean) if before < 0 else 0):
-        wild |= innovation(prediction, k) ** 2 > levels.OUTLIER**2 * prediction.variance[k]
+    before, outlying, large, calm = influence.weights[0], False, False, True
+    for k in range(len(usual)):
+        miss = abs(innovation(prediction, k))
+        outlying |= miss > levels.OUTLIER * math.sqrt(prediction.variance[k])
+        large |= miss > levels.LOOSE_TOLERANCE * usual[k]
+        calm &= abs(prediction.variables[k, -1]) < _WILD * usual[k]
+    wild = large and (huber * _WILD < 1 or (outlying and before < 0))
+    wild |= size > _UNHEARD * influence.largest[0]["size"] and (calm or (outlying and large))
     changed = before <= -_PATIENCE or 0 < before * _WILD < 1
-    if wild and large and learned >= _SETTLED and not changed:
-        return float(min(before, 0.0) - 1)
-    return huber
+    return float(min(before, 0.0) - 1) if wild and not changed else huber
 
 
 @inner_lean

@@ -45,8 +45,9 @@ from bayesgame_ros.inference.monitors import (
 )
 from bayesgame_ros.inference.past import Past, count_instruments, fill_instruments
 from bayesgame_ros.inference.windows import Windows
-from bayesgame_ros.numerics import Array, dot, inner_lean, lean, records
+from bayesgame_ros.numerics import Array, dot, inner, inner_lean, lean, records
 
+_SETTLED = 20  # Windows to learn from before any can be called wild.
 _BENT = float(levels.chi_square(levels.WIDENING, 1)[-1])
 
 
@@ -108,8 +109,7 @@ def add_window(learner: Learner) -> None:
     # Two windows are needed before a third can disagree with them.
     enough = moments.totals[0]["count"] > 2
     huber = huber_weight(learner.prediction, learner.lag.state) if enough else 1.0
-    large, learned = _misses_much(learner), moments.totals[0]["count"]
-    entry = screen_wild(learner.influence, learner.prediction, huber, large, learned)
+    entry = _screen(learner, huber) if moments.totals[0]["count"] >= _SETTLED else huber
     weight = row_weight(learner.influence, past, entry)
     kept = math.exp(-clock[0]["period"] / learner.forgetting_time)
     _watch(learner, huber, kept)
@@ -122,14 +122,14 @@ def add_window(learner: Learner) -> None:
         tally["guessed_size"] = kept * tally["guessed_size"] + guessed * size
 
 
-@inner_lean
-def _misses_much(learner: Learner) -> bool:
-    """Whether some innovation is a sizeable part of that input's usual size."""
-    (assumed, _, moments, _, _), much = learner.evidence, False
-    for k in range(assumed.shape.outputs):
-        usual = mean_square(moments, output_column(assumed.shape, 0, k))
-        much |= innovation(learner.prediction, k) ** 2 > levels.LOOSE_TOLERANCE**2 * usual
-    return much
+@inner
+def _screen(learner: Learner, huber: float) -> float:
+    (assumed, _, moments, _, _), newest = learner.evidence, learner.past.features[0]
+    usual = np.empty(assumed.shape.outputs)
+    for k in range(len(usual)):
+        usual[k] = math.sqrt(mean_square(moments, output_column(assumed.shape, 0, k)))
+    size = math.sqrt(dot(newest, newest))
+    return screen_wild(learner.influence, learner.prediction, huber, size, usual)
 
 
 @inner_lean
