@@ -31,7 +31,7 @@ def merge(blocks: Block, count: int) -> Block:
         np.reshape(part[: len(part) // count * count], (-1, count, *part.shape[1:]))
         for part in map(np.asarray, blocks)
     )
-    whole = joined.all(axis=1)
+    whole = joined.sum(axis=1) == count
     whole = whole & np.append(True, whole[:-1])
     return Block(time.mean(1), whole, samples.sum(1), mean.mean(1), roughness.mean(1))
 

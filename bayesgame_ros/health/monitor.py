@@ -8,6 +8,7 @@ from bayesgame_ros.config import Setup
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.blocks import Block, Blocks, merge
 from bayesgame_ros.health.diagnosis import diagnose
+from bayesgame_ros.health.leaps import find_excursion
 from bayesgame_ros.health.plant import Motion, Plant
 from bayesgame_ros.health.repeats import Repeats
 from bayesgame_ros.signals.findings import DOUBT, FAULT, Finding
@@ -30,6 +31,7 @@ class Monitor:
     def reset(self) -> None:
         self._blocks, self._repeats = Blocks(self._turning), Repeats()
         self._misfit: Finding | None = None
+        self._excursion: Finding | None = None
 
     def observe(self, sample: Sample) -> None:
         row = self._blocks.open_row(sample.stamp)
@@ -48,16 +50,17 @@ class Monitor:
         stacked = Block._make(parts)
         interval = float(np.median(np.diff(parts[0])) / np.median(stacked.samples))
         with np.errstate(all="ignore"):
-            motion = Motion(self._plant, stacked)
+            excursion, motion = find_excursion(self._setup, stacked), Motion(self._plant, stacked)
             while motion.drowned and len(stacked.mean) >= _MERGED * _FEWEST:
                 motion = Motion(self._plant, stacked := merge(stacked, _MERGED))
             found = diagnose(self._setup, motion, interval, self._columns, pause)
         milder = found and self._misfit and found.effect < self._misfit.effect
-        if found and not milder and blocks is self._blocks:  # Else it was reset meanwhile.
-            self._misfit = found
+        if blocks is self._blocks:  # Else it was reset meanwhile.
+            self._misfit = found if found and not milder else self._misfit
+            self._excursion = self._excursion or excursion
 
     def findings(self) -> list[Finding]:
-        return [each for each in (self._misfit, self._repeats.finding()) if each]
+        return [each for each in (self._misfit, self._excursion, self._repeats.finding()) if each]
 
 
 def blame(

@@ -102,6 +102,14 @@ def screen_wild(
 
 
 @inner_lean
+def holds_wild(influence: Influence) -> bool:
+    found = False
+    for weight in influence.weights:
+        found |= weight < 0
+    return found
+
+
+@inner_lean
 def near_limit(limits: Array, prediction: Prediction, sample_std: Array) -> bool:
     """Whether some sample of the window may have been clipped.
 

@@ -17,6 +17,7 @@ from bayesgame_ros.inference.behaviour import (
 from bayesgame_ros.inference.influence import (
     Influence,
     Prediction,
+    holds_wild,
     huber_weight,
     innovation,
     near_limit,
@@ -112,7 +113,7 @@ def add_window(learner: Learner) -> None:
     entry = _screen(learner, huber) if moments.totals[0]["count"] >= _SETTLED else huber
     weight = row_weight(learner.influence, past, entry)
     kept = math.exp(-clock[0]["period"] / learner.forgetting_time)
-    _watch(learner, huber, kept)
+    _watch(learner, 0.0 if holds_wild(learner.influence) else huber, kept)
     if weight > 0:
         if kept < 1:  # Once the player has changed, nothing old is worth sparing.
             forget(moments, instruments, weight, kept, not has_lag(learner.lag))
