@@ -284,3 +284,18 @@ def test_bunched_arrivals_do_not_ruin_an_unmeasured_input(arrival, shared):
 def test_only_the_reference_can_be_streamed():
     with pytest.raises(bg.InputError, match=r"signals\.state\.streamed: only the reference"):
         shipped("lq", "signals.state.streamed=true")
+
+
+def test_stamps_from_zero_and_a_goal_on_a_clock_of_its_own():
+    setup, samples, jumps = shipped("planar"), [], []
+    mapping = setup.mapping
+    aligner = Aligner(mapping, mapping.streams, samples.append, lambda: jumps.append(True))
+    for sample in itertools.islice(setup.simulate(), 2000):
+        for k, stream in enumerate(mapping.streams):
+            if k or not sample.stamp % 4_000_000:
+                stamp = sample.stamp - 10**12 * stream.held + 10**15 * bool(sample.stamp)
+                readings = mapping.to_readings(sample, stream.channels)
+                aligner.push(k, stamp * bool(sample.stamp), 10**18 + sample.stamp + k, readings)
+    assert (len(samples) > 490, jumps) == (True, [])
+    (finding,) = aligner.findings()
+    assert "So /goal is timed by its arrival" in finding.text

@@ -13,13 +13,17 @@ import numpy as np
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast import certificates
 from bayesgame_ros.forecast.driving import find_manners
+from bayesgame_ros.forecast.envelopes import (
+    PRECISION,
+    Envelope,
+    calibrated_envelope,
+    scenario_envelope,
+)
 from bayesgame_ros.forecast.outlook import Outlook, hold
-from bayesgame_ros.forecast.rollouts import Roller, Rollouts, fill_with_normals
+from bayesgame_ros.forecast.rollouts import Roller, fill_with_normals
 from bayesgame_ros.forecast.statistics import (
     LOWER,
-    MAXIMUM,
     MEAN,
-    MINIMUM,
     UPPER,
     largest_deviations,
     summarise,
@@ -33,7 +37,6 @@ CURVES = ("mean", "lower", "upper", "envelope_lower", "envelope_upper")
 MAX_VALUES = 250_000_000  # rollouts × points × signals: 1 GB.
 _SHAPE_ROLLOUTS = 192
 _RANK = 4  # The calibrated envelope is set by the fourth largest deviation, to resist heavy tails.
-_ROUNDING = 3e-7  # Rollouts are stored in single precision.
 
 
 @dataclass(frozen=True)
@@ -104,13 +107,6 @@ class Forecast(NamedTuple):
         return self._replace(errors=errors, **dict(zip(CURVES, own)))
 
 
-class _Envelope(NamedTuple):
-    summary: Array
-    lower: Array
-    upper: Array
-    epsilon: float
-
-
 class Forecaster:
     """For one thread at a time. `options` may be replaced between forecasts."""
 
@@ -152,15 +148,15 @@ class Forecaster:
         )
         signals, rolled = n + game.inputs, rollouts.paths.shape[1]
         if shape:
-            envelope = _calibrated(rollouts, count, shape, options)
+            envelope = calibrated_envelope(rollouts, count, shape, options.epsilon, options.beta)
         else:
             support = 2 * options.points * (certified + rolled - signals)
-            envelope = _scenario(rollouts, count, support, options.beta)
+            envelope = scenario_envelope(rollouts, count, support, options.beta)
         if envelope is None:  # Nothing can be said, so show the present, with ε = 1.
             row = np.concatenate([start, np.zeros(game.inputs), start])[:rolled]
             present = np.tile(row, (5, options.points, 1))
-            envelope = _Envelope(present, present[0], present[0], 1.0)
-        padding = _ROUNDING * np.maximum(np.abs(envelope.lower), np.abs(envelope.upper))
+            envelope = Envelope(present, present[0], present[0], 1.0)
+        padding = PRECISION * np.maximum(np.abs(envelope.lower), np.abs(envelope.upper))
         edges = envelope.lower - padding, envelope.upper + padding
         curves = np.array([*envelope.summary[[MEAN, LOWER, UPPER]], *edges])
         self._rows = np.r_[np.arange(n) + signals * (rolled > signals), n:signals]
@@ -274,39 +270,6 @@ def count_rollouts(game: Game, options: ForecastOptions) -> tuple[int, int, int]
             f"{MAX_VALUES:,} values; raise epsilon, or lower rollouts or points"
         )
     return shape, certifying, certified
-
-
-def _scenario(rollouts: Rollouts, count: int, support: int, beta: float) -> _Envelope | None:
-    """The paper's envelope: the minimum and maximum over all rollouts."""
-    if not count:
-        return None
-    total, summary = len(rollouts.invalid), summarise(rollouts.paths, count)
-    epsilon = certificates.bound_with_failures(total, support, total - count, beta)
-    return _Envelope(summary, summary[MINIMUM], summary[MAXIMUM], epsilon)
-
-
-def _calibrated(
-    rollouts: Rollouts, count: int, shape: int, options: ForecastOptions
-) -> _Envelope | None:
-    """The 95% band of one batch, scaled by a high deviation of a second, independent batch."""
-    total, failures = len(rollouts.invalid) - shape, rollouts.invalid | rollouts.diverged
-    shaping = shape - int(np.count_nonzero(failures[:shape]))
-    failed = total - (count - shaping)
-    rank, epsilon = (
-        certificates.support_allowed(total, options.epsilon, options.beta),
-        options.epsilon,
-    )
-    if failed < rank:
-        rank -= failed
-    else:
-        epsilon = certificates.bound_with_failures(total, rank, failed, options.beta)
-    if not shaping or count - shaping < rank:
-        return None
-    summary = summarise(rollouts.paths, shaping)
-    centre = (summary[UPPER] + summary[LOWER]) / 2
-    width = (summary[UPPER] - summary[LOWER]) / 2 + _ROUNDING * np.abs(centre) + 1e-30
-    scale = np.sort(largest_deviations(rollouts.paths, shaping, count, centre, width))[-rank]
-    return _Envelope(summary, centre - scale * width, centre + scale * width, epsilon)
 
 
 def _chosen_noise(noise: Noise, options: ForecastOptions) -> Noise | None:

@@ -68,7 +68,7 @@ def blame(
 ) -> dict[str, list[str]]:
     """Each player's warnings, given what is known of the signals."""
     grave = [finding for finding in findings if finding.effect >= DOUBT]
-    faulty = any(finding.effect == FAULT for finding in grave)
+    faulty = any(finding.effect >= FAULT for finding in grave)
     own = ["Until that is mended, the costs mean nothing, and say nothing about the players."]
     texts = [finding.text for finding in grave]
     return {player: [*texts, *(own if faulty else said)] for player, said in warnings.items()}

@@ -10,7 +10,7 @@ from scipy import linalg
 from bayesgame_ros.config import Setup
 from bayesgame_ros.health.plant import Motion, Variant
 from bayesgame_ros.numerics import Array
-from bayesgame_ros.signals.findings import FAULT, NOTE
+from bayesgame_ros.signals.findings import FATAL, FAULT, NOTE
 from bayesgame_ros.signals.mapping import Channel
 
 _RATIO = (
@@ -82,8 +82,9 @@ class Repairs:
             cure = "play the log at its real speed or with use_sim_time, or mend its clock"
             if self._columns:
                 cure = ": ".join(["set signals.csv.time_unit", *units])
+            effect = FATAL if self._columns and units else FAULT
             cause = f"a second of its time is really {1 / speed:.3g} s"
-            yield Repair(self._given._replace(time_scale=1 / speed), cause, cure)
+            yield Repair(self._given._replace(time_scale=1 / speed), cause, cure, effect)
 
     def _shifts(self) -> Iterator[Repair]:
         """Of each source, and of each topic. The first state sets the time."""

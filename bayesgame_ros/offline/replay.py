@@ -5,8 +5,7 @@ import os
 import shutil
 import tempfile
 import warnings
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ from bayesgame_ros.forecast.calibration import SHORT
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.forecast.scoring import Coverage
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.health.monitor import Monitor, blame
+from bayesgame_ros.health.monitor import blame
 from bayesgame_ros.health.state import Health
 from bayesgame_ros.inference.estimator import OutsideDomainWarning
 from bayesgame_ros.inference.history import History, Thinned
@@ -27,8 +26,9 @@ from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.offline.foresight import Foresight
 from bayesgame_ros.offline.recorders import ForecastsFile, HistoryFile, ResultsBag
-from bayesgame_ros.signals.findings import Finding
-from bayesgame_ros.signals.logs import CsvLog, Log, Samples, open_log
+from bayesgame_ros.offline.window import Window, why_empty
+from bayesgame_ros.signals.findings import FATAL
+from bayesgame_ros.signals.logs import Log, open_log
 from bayesgame_ros.signals.message_types import blank_message
 from bayesgame_ros.signals.results import HABITS_TYPE, fill_habits, summarise_habits
 
@@ -69,7 +69,7 @@ def replay(
     run = _Replay(setup, options)
     with open_log(path, **setup.file.signals.csv.model_dump()) as log, warnings.catch_warnings():
         warnings.simplefilter("ignore", OutsideDomainWarning)  # The summary carries it.
-        window = _Window(log, setup, options)
+        window = Window(log, setup, options.start, options.end)
         folder.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".replay") as scratch:
             draft = Path(scratch)
@@ -83,46 +83,6 @@ def replay(
                 os.replace(file, folder / file.name)
     on_progress(1.0)
     return summary
-
-
-class _Window:
-    """The samples from --start to --end, and what was dropped in between.
-
-    Each comes with the nanoseconds since the log's first sample.
-    """
-
-    def __init__(self, log: Log, setup: Setup, options: ReplayOptions) -> None:
-        self.samples, self._options = Samples(log, setup.mapping), options
-        self.monitor = Monitor(setup, isinstance(log, CsvLog))
-        self.elapsed = self.duration = self.longest_gap = self.jumps = 0
-        self.dropped: Counter[str] = Counter()
-
-    def findings(self) -> list[Finding]:
-        return self.samples.findings() + self.monitor.findings()
-
-    def __iter__(self) -> Iterator[tuple[Sample, int]]:
-        start, end = (
-            self._options.start * NANOSECONDS - 0.5,
-            self._options.end * NANOSECONDS + 0.5,
-        )
-        last, inside, before = None, False, Counter[str]()
-        for sample in self.samples:
-            step, last = 0 if last is None else sample.stamp - last, sample.stamp
-            self.elapsed += max(step, 0)
-            if self.elapsed > end:
-                break
-            if self.elapsed < start:
-                before = self.samples.dropped.copy()
-                continue
-            if inside:
-                self.duration += max(step, 0)
-                self.longest_gap, self.jumps = (
-                    max(self.longest_gap, step),
-                    self.jumps + (step < 0 < self.elapsed),
-                )
-            inside = True
-            yield sample, self.elapsed
-        self.dropped = self.samples.dropped - before
 
 
 class _Replay:
@@ -139,7 +99,7 @@ class _Replay:
         self._table: ForecastsFile | None = None
         self._bag: ResultsBag | None = None
 
-    def play(self, window: _Window, folder: Path, tick: Callable[[], None]) -> None:
+    def play(self, window: Window, folder: Path, tick: Callable[[], None]) -> None:
         setup, estimator = self._setup, self._estimator
         with ExitStack() as stack:
             history = stack.enter_context(closing(HistoryFile(folder / "history.csv", setup)))
@@ -169,7 +129,7 @@ class _Replay:
             for sink in () if recorded else sinks:
                 sink.add(estimator.posteriors)
 
-    def _read(self, window: _Window) -> Iterable[tuple[Sample, int]]:
+    def _read(self, window: Window) -> Iterable[tuple[Sample, int]]:
         options = self._setup.forecast_options
         if options.reference != "preview":
             return window
@@ -184,11 +144,11 @@ class _Replay:
         if self._bag:
             self._bag.add_forecast(forecast, coverage, self._predictor.standing)
 
-    def summarise(self, window: _Window, log: Log) -> dict[str, Any]:
+    def summarise(self, window: Window, log: Log) -> dict[str, Any]:
         setup, estimator = self._setup, self._estimator
         used, dropped = estimator.samples - self._resumed, window.dropped + estimator.dropped
         if not used:
-            raise InputError(_why_empty(window, dropped, log))
+            raise InputError(why_empty(window, dropped, log))
         noise, sentences, habits = (
             estimator.noise,
             estimator.warnings(),
@@ -196,7 +156,7 @@ class _Replay:
         )
         findings, standing = window.findings(), self._predictor.standing
         for finding in findings:
-            if "signals.csv.time_unit: " in finding.text:  # Nothing of such a replay is of use.
+            if finding.effect == FATAL:
                 raise InputError(finding.text)
         sentences = blame(sentences, findings)
         deviations = zip(setup.quantities, [*noise.state_std, *noise.input_std])
@@ -280,18 +240,3 @@ def _habits(posterior: Posterior, habits: HabitEstimates) -> dict[str, Any]:
     message = blank_message(HABITS_TYPE)
     fill_habits(message, posterior, habits)
     return summarise_habits(message)
-
-
-def _why_empty(window: _Window, dropped: Counter[str], log: Log) -> str:
-    if dropped:
-        said = [*log.warnings, *(finding.text for finding in window.findings())]
-        causes = [f"{cause} on {topic}" for cause, topic in window.samples.at_fault] or list(
-            dropped
-        )
-        return (
-            f"all {dropped.total()} samples were dropped ({', '.join(causes)}); check the game "
-            f"file's signals against `bayesgame inspect`. {' '.join(said)}"
-        ).strip()
-    if window.elapsed:
-        return "no sample lies between --start and --end, which count from the first sample"
-    return " ".join(["it holds no samples; record it again.", *log.warnings])

@@ -68,7 +68,7 @@ class Aligner:
         if self._clocks.retimed:
             self._retime(stream)
         self._last[stream] = stamp, arrival, readings
-        self._exact = self._exact if stream else exact or arrival == stamp
+        self._exact = self._exact if stream else exact
         buffer, lead = self._buffers[stream], self._buffers[0]
         waiting, oldest = len(lead.times), lead.times[:1]
         if buffer.push(time, exact, readings) and not stream:
@@ -130,7 +130,7 @@ class Aligner:
             self._buffers[k := self._clocks.retimed.pop()].restart()
             if k != current and k in self._last:
                 stamp, arrival, readings = self._last[k]
-                self._buffers[k].push(*self._clocks.rearrange(k, stamp, arrival), readings)
+                self._buffers[k].push(*self._clocks.place(k, stamp, arrival), readings)
         self._gathered = []
 
     def _emit(self, overdue: float) -> None:

@@ -26,14 +26,17 @@ _FEWEST, _WINDOW, _SECONDS = 3, 16, 600
 class _Clock:
     def __init__(self, stream: Stream) -> None:
         self.stream, self.shift = stream, round(stream.time_shift * NANOSECONDS)
-        self.by_arrival = stream.time_base == "arrival"
         self.given = stream.time_base != "auto" or bool(self.shift)
         self.lags: deque[int] = deque(maxlen=_WINDOW)
+        self.messages = self.lead_seen = self.arrival = 0
+        self.forget_comparisons()
+
+    def forget_comparisons(self) -> None:
+        self.by_arrival, self.compared = self.stream.time_base == "arrival", 0
         self.apart: deque[int] = deque(maxlen=_WINDOW)
         """Its lag less that of the first topic, once for each newer message of that."""
         self.least: deque[list[int]] = deque(maxlen=_SECONDS)
         """[second, the least of `apart` in it]."""
-        self.messages = self.compared = self.lead_seen = self.arrival = 0
         self.finding: Finding | None = None
 
 
@@ -60,25 +63,29 @@ class Clocks:
             stamp = arrival - clock.lags[-1]
         if stamp and not clock.by_arrival:
             if not clock.lags and clock.messages > 1 and abs(arrival - stamp) > self._timeout:
-                self.retimed.append(stream)  # Its clock began at zero, which passed for no stamp.
+                self._begin_anew(stream)
             clock.lags.append(arrival - stamp)
             if not stream:
                 self._follow_lead(arrival - stamp)
             elif clock.lead_seen != self._lead.messages:
                 self._compare(stream, clock)
-        if stream and self._lead.messages and stamp and clock.stream.held and not clock.given:
-            # A goal may be old, but one from another epoch's future would never take effect.
-            stamp *= stamp - (arrival - self._lead_lag) < _FOREIGN
-        if stamp and not clock.by_arrival:
+        return self.place(stream, stamp, arrival)
+
+    def place(self, stream: int, stamp: int, arrival: int) -> tuple[int, bool]:
+        """The same, without learning from the message."""
+        clock = self._clocks[stream]
+        # A goal may be old, but one from another epoch's future would never take effect.
+        unreachable = clock.stream.held and not clock.given and self._lead.messages
+        unreachable = unreachable and stamp - (arrival - self._lead_lag) > _FOREIGN
+        if stamp and not (clock.by_arrival or unreachable):
             return stamp + clock.shift, True
         return arrival - self._base + clock.shift, self._shifted
 
-    def rearrange(self, stream: int, stamp: int, arrival: int) -> tuple[int, bool]:
-        """The time of a stream's last message, as it is seen now."""
-        clock = self._clocks[stream]
-        if stamp and not clock.by_arrival and stamp - (arrival - self._lead_lag) < _FOREIGN:
-            return stamp + clock.shift, True
-        return arrival - self._base + clock.shift, self._shifted
+    def _begin_anew(self, stream: int) -> None:
+        """Its clock began at zero, which passed for no stamp. Comparisons with it are void."""
+        self.retimed.append(stream)
+        for clock in () if stream else self._clocks[1:]:
+            clock.forget_comparisons()
 
     def _follow_lead(self, lag: int) -> None:
         shared = self._is_transport(lag) or self._is_transport(lag - self._lead.shift)
@@ -118,8 +125,8 @@ class Clocks:
 
     def _judge(self, stream: int, clock: _Clock, drift: float) -> None:
         lead, nearest = self._lead, min(clock.apart, key=abs)
-        if clock.stream.held and (nearest > 0 or clock.compared < _FEWEST):
-            return  # It may have been sent long ago.
+        if clock.stream.held and clock.compared < _WINDOW:
+            return  # A latched goal may have been sent long ago.
         own, other = clock.lags, lead.lags or [0]
         early = clock.compared >= _FEWEST and not self._coarse and abs(nearest) > _SYNCHRONISED
         early = early and any(
@@ -138,7 +145,7 @@ class Clocks:
                 f"its transport delay. Synchronise the clocks, or set {key}.time_shift or "
                 f"{key}.time_base: arrival."
             )
-        elif abs(nearest) > self._timeout and not clock.stream.held:
+        elif abs(nearest) > self._timeout:
             clock.finding = Finding(
                 f"{name} is {_span(abs(nearest))} out of step, too far to be paired: {clocks}. If "
                 f"a clock is off, set {key}.time_base: arrival or {key}.time_shift. If the stamps "

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-NOTE, DOUBT, FAULT = range(3)
+NOTE, DOUBT, FAULT, FATAL = range(4)
 
 
 class Finding(NamedTuple):
@@ -10,4 +10,4 @@ class Finding(NamedTuple):
     """Sentences that name the cause and the cure."""
     effect: int = NOTE
     """A NOTE leaves the posteriors alone. A DOUBT is added to their warnings. A FAULT replaces
-    those, since a bad signal makes any player look strange."""
+    those, since a bad signal makes any player look strange. A FATAL one also stops a replay."""
