@@ -146,7 +146,7 @@ def test_joint_states_poses_and_scales_across_several_topics(
     )
     options = "--set", state, "--set", force
     assert bayesgame("simulate", "--config", "lq", "--out", tmp_path / "bag", *options)[0] == 0
-    assert_same_players(recorded[1], summary_of(tmp_path / "bag", "lq", *options), 1e-4)
+    assert_same_players(recorded[1], summary_of(tmp_path / "bag", "lq", *options), 1e-6)
 
 
 def test_a_labs_own_type_is_read_from_the_bag(summary_of, tmp_path):

@@ -218,7 +218,8 @@ def _too_coarse(seconds: Array, log_evidence: Array) -> int:
     for node in range(1, len(seconds)):
         width, ends = seconds[node] - seconds[node - 1], densities[node - 1 : node + 1]
         total += width * (ends[0] + ends[1]) / 2
-        if width * max(ends[0], ends[1]) > largest:
+        # The two sides of a peak tie, and rounding must not choose between them.
+        if width * max(ends[0], ends[1]) > largest * (1 + 1e-9):
             largest, chosen = width * max(ends[0], ends[1]), node
     return chosen if largest > max(_COARSEST * total, _NEGLIGIBLE * (total + instant)) else 0
 

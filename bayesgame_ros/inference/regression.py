@@ -248,7 +248,7 @@ def _spread(scale: Scale, variance: float) -> float:
 def _pull(regression: Regression, scale: Scale, h: Array, variance: float) -> float:
     """-∂J/∂variance, held to what noise alone would give. With hardly more windows than moments,
     misfit and variance are one and the same, and the slope says nothing."""
-    if variance > scale.needed:
+    if variance > scale.needed * (1 + 1e-6):  # The fit that set it has just that, up to rounding.
         return 0.0
     spare = max(1 - regression.moments / max(scale.windows, 1.0), 0.0)
     misfit = min(quadratic(regression.explained, h) / variance, regression.moments)
