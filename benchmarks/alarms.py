@@ -29,13 +29,13 @@ def false_alarms(monitor: Monitor, runs: Iterable[Iterable[Sample]]) -> float:
     return float(np.mean(alarms))
 
 
-def report(games: int = 100) -> Iterator[str]:
+def report(games: int = 50) -> Iterator[str]:
     yield header("game", "sensors or habit", "false alarms")
     for game, label, sensors in accuracy.CASES:
         runs = (accuracy.draw_game(game, sensors, seed)[1] for seed in range(games))
         yield row(game, label, f"{false_alarms(Monitor(load_game(game)), runs):.0%}")
     for label, habits, _ in people.CASES:
         # The offset of these people is their sensor's, which is a true finding.
-        trials = person.play(habits._replace(offset=0.0), people.PROBE, games // 2)
-        share = false_alarms(Monitor(load_game("person")), map(trials.samples, range(games // 2)))
+        trials = person.play(habits._replace(offset=0.0), people.PROBE, games // 5)
+        share = false_alarms(Monitor(load_game("person")), map(trials.samples, range(games // 5)))
         yield row("person", label, f"{share:.0%}")

@@ -18,7 +18,7 @@ _RATIO = (
 )
 _OFFSET = 0.1  # So is an offset below this share of the input's RMS, ...
 _SHIFT = 0.015  # ... and a shift of fewer seconds, or of less than a sample and a half.
-_SHIFTS = np.arange(-30, 31) / 100
+_COARSE, _FINE = np.arange(-5, 6) / 20, np.arange(-4, 6) / 100  # Shifts to try, in seconds.
 _UNITS = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
@@ -91,16 +91,23 @@ class Repairs:
         topics = [[c.slot for c in stream.channels] for stream in self._setup.mapping.streams]
         for slots in [*self._sources(), *(t for t in topics if t not in self._sources())]:
             if 0 not in slots:
-                variants = [self._later(slots, shift) for shift in _SHIFTS]
-                best = int(np.argmin([self._motion.shares(each).sum() for each in variants]))
-                shift, channel = _SHIFTS[best], self._channels[slots[0]]
+                shift, channel = self._best_shift(slots), self._channels[slots[0]]
                 if abs(shift) >= max(_SHIFT, 1.5 * self._interval):
                     side = "early" if shift > 0 else "late"
                     cause = f"{self.name(*slots)} is timed {1e3 * abs(shift):.0f} ms too {side}"
                     keys = " and ".join(dict.fromkeys(f"{self.key(s)}.time_shift" for s in slots))
                     yield Repair(
-                        variants[best], cause, f"set {keys}: {channel.time_shift + shift:.3g}"
+                        self._later(slots, shift),
+                        cause,
+                        f"set {keys}: {channel.time_shift + shift:.3g}",
                     )
+
+    def _best_shift(self, slots: Sequence[int]) -> float:
+        best = 0.0
+        for steps in (_COARSE, _FINE):
+            misfits = [self._motion.shares(self._later(slots, best + step)).sum() for step in steps]
+            best = round(best + float(steps[np.argmin(misfits)]), 2)
+        return best
 
     def _offsets(self) -> Iterator[Repair]:
         """Of inputs that act alike, the one whose mean it explains comes first."""

@@ -21,7 +21,7 @@ from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.aligner import Aligner
 from bayesgame_ros.signals.findings import Finding
 
-_EXAMINATION_TICKS = 30
+_EXAMINATION_TICKS, _EXAMINATION_SHARE = 30, 0.03  # The share is of one core.
 
 
 class Pipeline:
@@ -33,7 +33,7 @@ class Pipeline:
                 message_class(stream.type)
         self.estimator = setup.estimator()
         self.monitor, self._examiner = Monitor(setup), ThreadPoolExecutor(1, "plant")
-        self._examination: Future[None] | None = None
+        self._examination: Future[float] | None = None
         self._examined = 0
         self.forecasting, self.saver = Forecasting(node, setup, "~", self.estimator), None
         try:
@@ -127,8 +127,16 @@ class Pipeline:
             return
         if running and (error := running.exception()):
             self._node.get_logger().error(f"The test of the plant failed: {error!r}", once=True)
+        elif running and time.monotonic() < running.result():
+            return
         self._examined = self.estimator.samples
-        self._examination = self._examiner.submit(self.monitor.examine, partial(time.sleep, 0.003))
+        self._examination = self._examiner.submit(self._test_plant)
+
+    def _test_plant(self) -> float:
+        """Returns when the next test may begin, so that large games spend little on them."""
+        began = time.thread_time()
+        self.monitor.examine(partial(time.sleep, 0.003))
+        return time.monotonic() + (time.thread_time() - began) / _EXAMINATION_SHARE
 
     def _update(self, sample: Sample) -> None:
         if self.paused:
