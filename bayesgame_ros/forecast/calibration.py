@@ -13,7 +13,7 @@ from bayesgame_ros.forecast.forecaster import Forecast, ForecastOptions
 from bayesgame_ros.forecast.misses import Lesson, Record, learn
 from bayesgame_ros.numerics import Array
 
-STATES = OFF, LEARNING, HOLDING, SHORT = "off", "learning", "holding", "short"
+OFF, LEARNING, HOLDING, SHORT = "off", "learning", "holding", "short"
 
 _BAND = float(special.ndtri(0.975))
 _GAIN = 0.05  # γ: a miss widens the envelope by 5%.
