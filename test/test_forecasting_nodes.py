@@ -8,6 +8,8 @@ import pytest
 
 import bayesgame_ros as bg
 from bayesgame_ros.signals.encoding import Encoder, set_stamp
+from bayesgame_ros.signals.fields import header_stamp
+from benchmarks.holding import forecasts_of
 from support import shipped, stamped
 
 pytestmark = pytest.mark.usefixtures("messages")
@@ -40,11 +42,13 @@ def test_the_forecasters_node_knows_habits_and_disturbances_and_keeps_its_calibr
     graph, tmp_path
 ):
     from bayesgame_ros import msg
+    from bayesgame_ros.nodes.outputs import read_sample
 
     keys = ["simulation.episodes.0.duration=26", *stamped(shipped("person"))]
     setup, path = shipped("person", *keys), str(tmp_path / "kept.npz")
     samples = [sample._replace(stamp=sample.stamp + 10**9) for sample in setup.simulate()]
     errors = graph.collect(msg.Forecast, "bayesgame/error_forecast")
+    relayed = graph.collect(msg.DisturbedSample, "bayesgame/disturbed_sample")
     standings = graph.collect(msg.Calibration, "bayesgame/calibration")
     graph.start(config="person", overrides=";".join(keys), **{"forecast.rate": 0})
     publishers = graph.publishers(setup)
@@ -57,11 +61,15 @@ def test_the_forecasters_node_knows_habits_and_disturbances_and_keeps_its_calibr
         forecaster.terminate()
         assert forecaster.wait(30) == 0
     assert standings[before].scored >= standings[before - 1].scored > 60
-    real = {s.stamp // 10**7: s.state[0] - s.reference[0] for s in samples}
-    starts = [e.header.stamp.sec * 100 + e.header.stamp.nanosec // 10**7 for e in errors]
-    pairs = [(e.mean[-2], real[k + 100]) for e, k in zip(errors, starts) if 1500 < k < 2100]
+    # A busy machine loses some of the latched references, so the library gets what the node got.
+    seen = [
+        read_sample(m.sample, setup.game, [])._replace(disturbances=m.disturbances) for m in relayed
+    ]
+    expected = {forecast.stamp: forecast.errors[0, -1, 0] for forecast in forecasts_of(setup, seen)}
+    late = [error for error in errors if 15e9 < header_stamp(error) < 21e9]
+    found, own = np.transpose([(e.mean[-2], expected[header_stamp(e)]) for e in late])
     assert errors[-1].names == ["angle_error", "rate_error"]
-    assert np.std(np.diff(pairs)) < 0.4 * np.std(np.array(pairs)[:, 1])
+    assert np.std(found - own) < 0.2 * np.std(own)
     refused = graph.start(config="person", checkpoint=path, arguments=["-r", "__node:=second"])
     assert refused.wait(60) == 2
     assert "is a forecaster's" in graph.log()
