@@ -55,9 +55,9 @@ def diagnose(
     if not moving[row] or excess[row] <= 2 * _LEFT or setup.file.estimator.derivative != "model":
         return None
     g = np.abs(motion.plant.matrices(motion.given)[1][:, row]).mean(axis=0)
-    slots = [*range(motion.plant.inputs.start, motion.plant.inputs.stop)]
-    for slot in (s for s, acts in zip(slots, g) if acts and s in repairs.pushes and idle[s]):
-        return _dead(repairs, slot, motion)
+    for slot, acts in zip(range(motion.plant.inputs.start, motion.plant.inputs.stop), g):
+        if acts and slot in repairs.pushes and idle[slot]:
+            return _dead(repairs, slot, motion)
     return Finding(
         f"{_opening(setup, row, shares)}, and no single repair mends that. Check the model, the "
         "units and the frames; if something else pushes the system, declare it under disturbances.",

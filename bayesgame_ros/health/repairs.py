@@ -56,14 +56,13 @@ class Repairs:
         if self._columns:
             return "the column " + ", ".join(channel.column for channel in channels)
         fields = ", ".join(channel.field for channel in channels)
-        return f"{fields} of /{channels[0].topic.lstrip('/')}"
+        return f"{fields} of {channels[0].topic_name}"
 
     def key(self, slot: int) -> str:
         return self._channels[slot].key
 
     def _signs(self) -> Iterator[Repair]:
-        groups = [[slot] for slot in self._scaled] + [g for g in self._sources() if len(g) > 1]
-        for slots in groups:
+        for slots in self._groups():
             cause = f"the sign of {self.name(*slots)} is reversed"
             yield Repair(self._times(slots, -1), cause, self._scale_line(slots, -1), subject=slots)
 
@@ -143,8 +142,7 @@ class Repairs:
                 yield Repair(change(better), cause, f"set constants.{name}: {better[0]:.3g}")
 
     def _scales(self) -> Iterator[Repair]:
-        groups = [[slot] for slot in self._scaled] + [g for g in self._sources() if len(g) > 1]
-        for slots in groups:
+        for slots in self._groups():
             factor = self._fit(lambda p, slots=slots: self._times(slots, p[0]), [1.0])[0]
             if _matters(factor):
                 cause = f"{self.name(*slots)} is off by a factor of {factor:.3g}"
@@ -215,6 +213,10 @@ class Repairs:
             if enough
             else np.array(start)
         )
+
+    def _groups(self) -> list[list[int]]:
+        """Each signal alone, then each source that has several."""
+        return [[slot] for slot in self._scaled] + [g for g in self._sources() if len(g) > 1]
 
     def _sources(self) -> list[list[int]]:
         """The slots of each source of a state, an input or a disturbance."""

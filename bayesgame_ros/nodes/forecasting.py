@@ -19,7 +19,7 @@ from bayesgame_ros.nodes import markers
 from bayesgame_ros.nodes.parameters import Parameters
 from bayesgame_ros.nodes.planning import Planning
 from bayesgame_ros.nodes.runtime import latched, pack
-from bayesgame_ros.signals.results import fill_calibration, fill_error_forecast, fill_forecast
+from bayesgame_ros.signals.results import error_names, fill_calibration, fill_forecast, of_errors
 
 
 class Forecasting:
@@ -94,7 +94,8 @@ class Forecasting:
         self.published_at, self.failure = time.monotonic(), ""
         self.coverage, self.standing = coverage, standing
         if out["error_forecast"].get_subscription_count():
-            fill_error_forecast(self._forecast, forecast, coverage, self._names, pack)
+            names = error_names(forecast, self._names)
+            fill_forecast(self._forecast, of_errors(forecast), coverage, names, pack)
             out["error_forecast"].publish(self._forecast)
         if predictor.snapshot and out["markers"].get_subscription_count():
             lifetime, posteriors = 1 + 3 / (self.engine.rate or 1), predictor.snapshot.posteriors

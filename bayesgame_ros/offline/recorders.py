@@ -21,15 +21,15 @@ from bayesgame_ros.signals.results import (
     POSTERIOR_TYPE,
     error_names,
     fill_calibration,
-    fill_error_forecast,
     fill_forecast,
     fill_habits,
     fill_posterior,
+    of_errors,
 )
 from bayesgame_ros.signals.storage import Topic
 from bayesgame_ros.signals.writers import BagWriter, CsvWriter
 
-_FORECASTS = {"bayesgame/forecast": fill_forecast, "bayesgame/error_forecast": fill_error_forecast}
+_FORECASTS = "bayesgame/forecast", "bayesgame/error_forecast"
 _CALIBRATION = "bayesgame/calibration"
 
 
@@ -106,9 +106,10 @@ class ResultsBag:
             self._writer.write_message(habits_topic("bayesgame", player), posterior.stamp, message)
 
     def add_forecast(self, forecast: Forecast, coverage: Coverage, standing: Standing) -> None:
-        for topic, fill in _FORECASTS.items():
+        errors = of_errors(forecast), error_names(forecast, self._names)
+        for topic, (own, names) in zip(_FORECASTS, [(forecast, self._names), errors]):
             message = blank_message(FORECAST_TYPE)
-            fill(message, forecast, coverage, self._names)
+            fill_forecast(message, own, coverage, names)
             self._writer.write_message(topic, forecast.stamp, message)
         message = blank_message(CALIBRATION_TYPE)
         fill_calibration(message, forecast, standing)

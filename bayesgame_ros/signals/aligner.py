@@ -107,7 +107,7 @@ class Aligner:
         found = self._clocks.findings()
         for channel, count in self._broken.items():
             if count > self._delivered * _RARE:
-                name = f"{channel.field} of /{channel.topic.lstrip('/')}"
+                name = f"{channel.field} of {channel.topic_name}"
                 name = f"The column {channel.column}" if columns else name
                 text = (
                     f"{name} was NaN or infinite {count} time(s). Take it from elsewhere under "
@@ -117,7 +117,7 @@ class Aligner:
                 found.append(Finding(text))
         return found + [
             Finding(
-                f"The reference on /{channel.topic.lstrip('/')} stopped or was not renewed, so "
+                f"The reference on {channel.topic_name} stopped or was not renewed, so "
                 f"{count} sample(s) were left out as stale. Keep its publisher running or latch "
                 f"it; if its last value is meant to hold, set {channel.key}.streamed: false."
             )

@@ -133,7 +133,7 @@ class Clocks:
             max(first) < -_SYNCHRONISED and self._is_transport(min(second))
             for first, second in ((own, other), (other, own))
         )
-        name, key = f"/{clock.stream.topic.lstrip('/')}", clock.stream.channels[0].key
+        name, key = clock.stream.channels[0].topic_name, clock.stream.channels[0].key
         clocks = f"{_describe(clock)}, and {_describe(lead)}"
         if drift:
             clocks += f"; they drift apart by {abs(drift) * 1e3:.2g} ms a second"
@@ -156,7 +156,7 @@ class Clocks:
 
 
 def _describe(clock: _Clock) -> str:
-    name = f"/{clock.stream.topic.lstrip('/')}"
+    name = clock.stream.channels[0].topic_name
     if not clock.lags:
         return f"{name} is timed by its arrival"
     lag = min(clock.lags)

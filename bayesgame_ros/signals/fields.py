@@ -94,7 +94,7 @@ class Extractor:
         channel, (first, *others) = self._stream.channels[0], self._frames
         by_name = re.sub(r"\[\d+\]", f"[{first}]", channel.field, count=1)
         text = (
-            f"{channel.field} of /{channel.topic.lstrip('/')} mixes the frames {first} and "
+            f"{channel.field} of {channel.topic_name} mixes the frames {first} and "
             f"{', '.join(others)}; only {first} is used. Choose the frame by name in "
             f"{channel.key}.fields, as in {by_name}."
         )

@@ -39,6 +39,11 @@ class Channel(NamedTuple):
     streamed: bool | None = None
 
     @property
+    def topic_name(self) -> str:
+        """As messages to people spell it."""
+        return f"/{self.topic.lstrip('/')}"
+
+    @property
     def timing(self) -> tuple[str, float, str]:
         """Channels of one topic arrive together only if they agree in this. Each transform has a
         stamp of its own, and may come in a message of its own."""

@@ -79,18 +79,10 @@ def error_names(forecast: Forecast, names: Sequence[str]) -> list[str]:
     return [f"{name}_error" for name in names[: len(forecast.reference)]]
 
 
-def fill_error_forecast(
-    message: Any,
-    forecast: Forecast,
-    coverage: Coverage,
-    names: Sequence[str],
-    pack: Pack = np.ravel,
-) -> None:
-    """The same with the tracking errors as its signals."""
+def of_errors(forecast: Forecast) -> Forecast:
+    """The same with the tracking errors as its signals, to fill in under their `error_names`."""
     errors: dict[str, Any] = dict(zip(CURVES, forecast.errors))
-    fill_forecast(
-        message, forecast._replace(**errors), coverage, error_names(forecast, names), pack
-    )
+    return forecast._replace(**errors)
 
 
 def fill_calibration(message: Any, forecast: Forecast, standing: Standing) -> None:
