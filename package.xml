@@ -33,6 +33,7 @@
 
   <!-- The rest must come from pip; docs/install.md lists it. -->
   <exec_depend>python3-click</exec_depend>
+  <exec_depend>python3-h5py</exec_depend>
   <exec_depend>python3-jinja2</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>

@@ -52,7 +52,7 @@ def replay(
     jobs: int | None,
     **rest: Any,
 ) -> None:
-    """Estimate from CSV files or bags, without ROS. Results go to OUT/<log's stem>/."""
+    """Estimate from tables or bags, without ROS. Results go to OUT/<log's stem>/."""
     from bayesgame_ros.config import load_game
     from bayesgame_ros.offline import batch, console
     from bayesgame_ros.offline.replay import ReplayOptions
@@ -79,23 +79,29 @@ def replay(
 @commands.command()
 @click.argument("log", type=_PATH)
 @click.option("--starter", type=_PATH, metavar="FILE", help="Write a first game file for the log.")
-@click.option("--time-column", help="Of a CSV file, if it is not named time.")
+@click.option("--time-column", help="Of a table, if it is not found.")
 @click.option("--time-unit", type=click.Choice(["auto", "s", "ms", "us", "ns"]), default="auto")
-def inspect(log: Path, starter: Path | None, time_column: str | None, time_unit: str) -> None:
-    """List a log's topics or columns, their numeric fields and their rates."""
+@click.option("--decimal", type=click.Choice(["auto", ".", ","]), default="auto", help="Its mark.")
+@click.option("--encoding", help="Of a text file, if it is not found.")
+@click.option("--types", type=_PATH, multiple=True, help="A folder with a bag's .msg files.")
+def inspect(log: Path, starter: Path | None, time_column: str | None, **options: Any) -> None:
+    """List a log's topics or columns, their numeric fields, their rates and their clocks."""
     from bayesgame_ros.offline import console, survey
     from bayesgame_ros.signals.logs import BagLog, open_log
 
     if starter and starter.exists():
         raise InputError(f"{starter} exists already; remove it or choose another path")
-    with open_log(log, time=time_column, time_unit=time_unit) as opened:
-        entries = survey.survey(opened)
+    with open_log(log, time=time_column, **options) as opened:
+        with console.progress_bar("Reading") as advance:
+            entries = survey.survey(opened, advance)
         console.print_entries(entries, isinstance(opened, BagLog))
+        for name, why in {}.items() if isinstance(opened, BagLog) else opened.unread.items():
+            print(f"warning: {name} is left out: {why}.")
         for warning in opened.warnings:
             print(f"warning: {warning}")
         if starter:
             starter.write_text(survey.starter_game(opened, entries), encoding="utf-8")
-            print(f"Wrote {starter}; mend its lines marked CHECK.")
+            print(f"Wrote {starter}; read its lines marked CHECK.")
 
 
 @commands.command()
@@ -187,7 +193,7 @@ def demo(game: str, out: Path, seed: int, overrides: tuple[str, ...], domain: in
 
 @commands.command()
 @click.argument("log", type=_PATH)
-@click.option("--config", metavar="FILE", help=f"For a CSV file. {_CONFIG_HELP}")
+@click.option("--config", metavar="FILE", help=f"For a table. {_CONFIG_HELP}")
 @_set
 @click.option(
     "--speed", default=1.0, type=click.FloatRange(0.001, 1e4), help="Relative to real time."
@@ -195,7 +201,7 @@ def demo(game: str, out: Path, seed: int, overrides: tuple[str, ...], domain: in
 @click.option("--loop", is_flag=True, help="Start again at the end.")
 @click.option("--wait/--no-wait", default=True, help="Wait for a subscriber first.")
 def play(log: Path, config: str | None, overrides: tuple[str, ...], **options: Any) -> None:
-    """Publish a bag or a CSV file on ROS topics, with /clock."""
+    """Publish a bag or a table on ROS topics, with /clock."""
     from bayesgame_ros.config import load_game
     from bayesgame_ros.nodes.generate import ensure_messages
 
@@ -234,8 +240,10 @@ def prepare(games: tuple[str, ...]) -> None:
 
 def _compile(setup: Any) -> None:
     from bayesgame_ros.forecast.predictor import Predictor
+    from bayesgame_ros.signals import smoother
 
     setup.estimator()
+    smoother.warm_up(setup.game)
     Predictor(setup.forecaster())
     if setup.true_costs and setup.episodes:
         next(setup.simulate())

@@ -18,7 +18,7 @@ TARGETS = {
     "latency_vs_relay": ("at most", 1.5),
     "p99_with_vs_without_forecast": ("at most", 1.5),
 }
-SECTIONS = ("accuracy", "alarms", "envelopes", "growth", "holding", "throughput")
+SECTIONS = ("accuracy", "alarms", "encoders", "envelopes", "growth", "holding", "throughput")
 
 
 @click.command()

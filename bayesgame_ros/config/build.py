@@ -2,9 +2,10 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -38,8 +39,12 @@ from bayesgame_ros.game.simulation import simulate
 from bayesgame_ros.inference.estimator import Estimator, EstimatorOptions, check_options
 from bayesgame_ros.inference.priors import Belief, Prior
 from bayesgame_ros.resources import find_game_file
-from bayesgame_ros.signals.fields import parse_path
+from bayesgame_ros.signals.mapping import Channel
+from bayesgame_ros.signals.paths import parse_path
 from bayesgame_ros.signals.plans import PlanReader
+
+if TYPE_CHECKING:
+    from bayesgame_ros.signals.logs import Log
 
 _ANY_PRIOR = PriorSection(mean=[0], covariance=[[1]])
 
@@ -79,6 +84,7 @@ class Setup:
         states = self.quantities[: self.game.states]
         self.plan_reader = self._plan_reader(states)
         self.positions = [_index(states, name, "view.positions") for name in file.view.positions]
+        self._types = [(folder / Path(each).expanduser()).absolute() for each in file.signals.types]
         self._given: list[Prior | Belief] = read_priors(file, self.game, folder)
 
     @classmethod
@@ -95,7 +101,13 @@ class Setup:
                     "mean": prior.mean.tolist(),
                     "covariance": prior.covariance.tolist(),
                 }
+        document["signals"]["types"] = list(map(str, self._types))
         return json.dumps(document)
+
+    def open_log(self, path: Path) -> AbstractContextManager["Log"]:
+        from bayesgame_ros.signals.logs import open_log  # The node needs none of the readers.
+
+        return open_log(path, self._types, **self.file.signals.csv.model_dump())
 
     @cached_property
     def priors(self) -> list[Prior]:
@@ -182,7 +194,7 @@ class Setup:
                 noise[role.name] = shapes.positive_definite(rows, 1 + role.input_size, key)
         plain = section.model_dump(exclude={"prior_draws", "prior_seed"})
         habits = {role.name: given_habits(self.file, role) for role in self.game.roles}
-        unmeasured = tuple(self.file.signals.unmeasured)
+        unmeasured = tuple(name for name in self.file.signals.unmeasured if name in habits)
         options = EstimatorOptions(**plain, unmeasured=unmeasured, noise=noise, habits=habits)
         check_options(self.game, options)
         return options
@@ -193,7 +205,9 @@ class Setup:
         for name, field in plan.fields.items():
             parse_path(field, f"signals.plan.fields.{name}")
         fields = {_index(states, name, "signals.plan.fields"): f for name, f in plan.fields.items()}
-        channels = self.mapping.channels[n * bool(self.file.signals.reference) :][:n]
+        first, given = n * bool(self.file.signals.reference), self.mapping.channels
+        by_slot = {channel.slot - first: channel for channel in given}
+        channels = [by_slot.get(j, Channel(j, "", None, "", None, "")) for j in range(n)]
         return PlanReader([state.name for state in states], channels, fields, find_rates(self.game))
 
     def _check_topic_rates(self) -> None:

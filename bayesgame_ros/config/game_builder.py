@@ -42,9 +42,12 @@ def build_game(file: GameFile) -> Game:
     for name in file.constants:
         if name in formulas.scope(names, names, {}):
             raise InputError(f"constants.{name} has the name of a state; rename it")
-    known = formulas.scope(names, names, file.constants)
+    fixed = formulas.check_definitions(
+        file.definitions, file.constants, formulas.scope(names, names, {})
+    )
+    constants, known = [*file.constants, *fixed], formulas.scope(names, names, _named(file))
     if (a := file.dynamics.A) is not None:
-        _check_formulas(a, n, n, file.constants, "dynamics.A")
+        _check_formulas(a, n, n, constants, "dynamics.A")
         f = [" + ".join(f"({entry})*x{j}" for j, entry in enumerate(row)) for row in a]
     else:
         f = file.dynamics.f or []
@@ -55,14 +58,14 @@ def build_game(file: GameFile) -> Game:
     players, matrices = [], []
     for name, section in file.players.items():
         key = f"players.{name}"
-        matrices.append(_input_matrix(section, n, file.constants, known, key))
+        matrices.append(_input_matrix(section, n, constants, known, key))
         value = _basis(section.value_basis, file, names, f"{key}.value_basis")
         cost = _basis(section.cost_basis, file, names, f"{key}.cost_basis")
         players.append(Player(name, value, cost, section.full_r, section.r00))
     angles = [j for j, state in enumerate(states) if state.angle]
-    dynamics = FormulaDynamics(f, matrices, file.constants, names)
+    dynamics = FormulaDynamics(f, matrices, _named(file), names)
     disturbances = [
-        KnownInput(name, _input_matrix(section, n, file.constants, known, f"disturbances.{name}"))
+        KnownInput(name, _input_matrix(section, n, constants, known, f"disturbances.{name}"))
         for name, section in file.disturbances.items()
     ]
     return Game(dynamics, players, file.domain, angles, file.dynamics.acts_on, disturbances)
@@ -106,6 +109,10 @@ def solve_priors(file: GameFile, game: Game, given: Sequence[Prior | Belief]) ->
     ]
     drawn = monte_carlo_priors(game, beliefs, file.estimator.prior_draws, file.estimator.prior_seed)
     return [each if isinstance(each, Prior) else prior for each, prior in zip(given, drawn)]
+
+
+def _named(file: GameFile) -> dict[str, float | str]:
+    return {**file.constants, **file.definitions}
 
 
 def _read_prior(section: PriorSection, game: Game, role: Role, folder: Path) -> Prior | Belief:
@@ -169,8 +176,8 @@ def _basis(section: BasisSection, file: GameFile, names: Sequence[str], key: str
         raise InputError(f"{key}.{name} means nothing to a {section.kind} basis; remove it")
     if section.terms:
         for k, term in enumerate(section.terms):
-            formulas.parse(term, formulas.scope(names, names, file.constants), f"{key}.terms[{k}]")
-        return bases.FormulaBasis(section.terms, file.constants, names, f"{key}.terms")
+            formulas.parse(term, formulas.scope(names, names, _named(file)), f"{key}.terms[{k}]")
+        return bases.FormulaBasis(section.terms, _named(file), names, f"{key}.terms")
     if not needed:
         return bases.Quadratic(full=section.kind == "quadratic")
     kinds = {"polynomial": bases.Polynomial, "legendre": bases.Legendre, "radial": bases.Radial}

@@ -8,8 +8,9 @@ from bayesgame_ros.config.game_builder import disturbance_quantities
 from bayesgame_ros.config.schema import GameFile, Quantity, SourceSection
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.signals.fields import parse_path
-from bayesgame_ros.signals.mapping import Channel, SignalMap
+from bayesgame_ros.signals.mapping import Channel, Observation, SignalMap
+from bayesgame_ros.signals.paths import parse_path
+from bayesgame_ros.signals.smoother import can_estimate
 
 _TOPIC = re.compile(r"(~?/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 
@@ -35,17 +36,16 @@ def check_topic(topic: str, key: str) -> None:
 
 def build_mapping(file: GameFile, game: Game, quantities: Sequence[Quantity]) -> SignalMap:
     signals, n = file.signals, game.states
-    for key, names in (("inputs", signals.inputs), ("unmeasured", signals.unmeasured)):
-        for name in names:
-            if name not in file.players:
-                players = ", ".join(file.players)
-                raise InputError(f"signals.{key}: '{name}' is not a player; use one of {players}")
+    for name in signals.inputs.keys() - file.players.keys():
+        players = ", ".join(file.players)
+        raise InputError(f"signals.inputs: '{name}' is not a player; use one of {players}")
     if len({topic_token(name) for name in file.players}) < len(file.players):
         raise InputError("players: the names must differ in their ASCII letters and digits")
     if file.estimator.derivative == "measured" and not signals.derivative:
         raise InputError("signals.derivative is missing; estimator.derivative: measured needs it")
     states, inputs = quantities[:n], quantities[n:]
-    channels = _channels(signals.state, "state", 0, states, "state", "")
+    observation = _observation(file, game, states)
+    channels = _state_channels(signals.state, states, observation.states)
     if signals.reference:
         channels += _channels(signals.reference, "reference", n, states, "reference", "reference_")
     for role in game.roles:
@@ -62,9 +62,39 @@ def build_mapping(file: GameFile, game: Game, quantities: Sequence[Quantity]) ->
     channels += _disturbance_channels(file, game, channels)
     measured = [None if r.name in signals.unmeasured else r.inputs for r in game.roles]
     derivative = file.estimator.derivative
-    differenced = derivative == "difference" or (derivative == "model" and bool(signals.unmeasured))
+    differenced = derivative == "difference" or (derivative == "model" and observation.blind)
     timing = signals.tolerance, signals.timeout, differenced
-    return SignalMap(channels, n, game.inputs, measured, *timing)
+    return SignalMap(channels, n, game.inputs, measured, *timing, observation)
+
+
+def _observation(file: GameFile, game: Game, states: Sequence[Quantity]) -> Observation:
+    names, listed = [state.name for state in states], file.signals.unmeasured
+    for name in listed:
+        if name not in (known := [*file.players, *names]):
+            raise InputError(
+                f"signals.unmeasured: '{name}' is not a player or a state; use one of "
+                f"{', '.join(known)}"
+            )
+    hidden = [j for j, name in enumerate(names) if name in listed and name not in file.players]
+    window, blind = file.estimator.window, any(name in file.players for name in listed)
+    if hidden and not can_estimate(game, hidden, window, blind):
+        rule = " With an unmeasured input, only the rates of measured states can." * blind
+        raise InputError(
+            f"signals.unmeasured: {', '.join(names[j] for j in hidden)} cannot be estimated, since "
+            f"the measured states do not show enough of it.{rule} Measure one more state"
+        )
+    return Observation(game, names, hidden, window, blind)
+
+
+def _state_channels(
+    sources: Sequence[SourceSection], states: Sequence[Quantity], hidden: Sequence[int]
+) -> list[Channel]:
+    """The sources may give the measured states alone, or all of them."""
+    slots = list(range(len(states)))
+    if sum(len(source.fields or source.columns or ()) for source in sources) != len(states):
+        slots = [j for j in slots if j not in hidden]
+    channels = _channels(sources, "state", 0, [states[j] for j in slots], "state", "")
+    return [c._replace(slot=j, state=True) for j, c in zip(slots, channels) if j not in hidden]
 
 
 def _disturbance_channels(file: GameFile, game: Game, others: Sequence[Channel]) -> list[Channel]:

@@ -80,6 +80,7 @@ class DynamicsSection(Section):
     A: list[list[str]] | None = None
     f: list[str] | None = None
     acts_on: Literal["error", "state"] = "error"
+    guessed: bool = False
 
 
 class BasisSection(Section):
@@ -199,6 +200,7 @@ class SignalsSection(Section):
     tolerance: Positive = 0.05
     timeout: Positive = 0.5
     csv: CsvSection = CsvSection()
+    types: Annotated[list[str], BeforeValidator(_listed)] = []
 
 
 class ForecastSection(Section):
@@ -286,6 +288,7 @@ class GameFile(Section):
     name: str = ""
     states: Quantities | None = None
     constants: dict[str, Number] = {}
+    definitions: Annotated[dict[str, str], Field(max_length=1000)] = {}
     dynamics: DynamicsSection
     domain: list[tuple[Number, Number]] | None = None
     players: Annotated[dict[Name, PlayerSection], Field(min_length=1, max_length=16)]

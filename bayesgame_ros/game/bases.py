@@ -140,7 +140,7 @@ class FormulaBasis(Basis):
     """The user's own features. For V, each loses its value and its slope at the origin."""
 
     terms: Sequence[str]
-    constants: Mapping[str, float] = field(default_factory=dict)
+    constants: Mapping[str, float | str] = field(default_factory=dict)
     state_names: Sequence[str] = ()
     where: str = field(default="terms", repr=False)
 

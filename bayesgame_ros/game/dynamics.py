@@ -31,7 +31,8 @@ class FormulaDynamics:
 
     f: Sequence[str | float]
     g: Sequence[Sequence[Sequence[str | float]]]
-    constants: Mapping[str, float] = field(default_factory=dict)
+    constants: Mapping[str, float | str] = field(default_factory=dict)
+    """Each is a number, or a formula that its name stands for."""
     state_names: Sequence[str] = ()
 
     def __post_init__(self) -> None:

@@ -1,15 +1,19 @@
 """Formulas from a game file, read as mathematics and never run as Python."""
 
 import ast
+import keyword
 import math
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 from bayesgame_ros.errors import InputError
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 100
+MAX_EXPANDED = 20_000
+"""Numbers, names and operations in a definition, with all that it refers to written out."""
 FUNCTIONS = {
     **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"], 1),
     **dict.fromkeys(["exp", "log", "sqrt", "abs", "sign"], 1),
@@ -27,9 +31,12 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 def scope(
-    x: Sequence[Any], state_names: Sequence[str], constants: Mapping[str, float]
+    x: Sequence[Any], state_names: Sequence[str], constants: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """What each name in a formula stands for. x0, x1, ... always name the states."""
+    """What each name in a formula stands for. x0, x1, ... always name the states.
+
+    A constant that is text is a definition: a formula that the name stands for.
+    """
     return {**{f"x{j}": xj for j, xj in enumerate(x)}, **dict(zip(state_names, x)), **constants}
 
 
@@ -78,11 +85,46 @@ def parse(text: str, names: Collection[str], where: str) -> ast.expr:
     return tree
 
 
+def check_definitions(
+    definitions: Mapping[str, str], constants: Collection[str], states: Collection[str]
+) -> list[str]:
+    """Each may use those before it. Returns the names of those that hold no state."""
+    sizes = dict.fromkeys([*constants, *states, "pi"], (1, 1))
+    varying = {*states}
+
+    def measure(node: ast.AST) -> tuple[int, int]:
+        """Its size and its depth, written out."""
+        if isinstance(node, ast.Name):
+            return sizes.get(node.id, (1, 1))
+        parts = [measure(each) for each in ast.iter_child_nodes(node) if isinstance(each, ast.expr)]
+        return 1 + sum(size for size, _ in parts), 1 + max((d for _, d in parts), default=0)
+
+    for name, text in definitions.items():
+        where = f"definitions.{name}"
+        if name in sizes or name in FUNCTIONS or not name.isidentifier() or keyword.iskeyword(name):
+            raise InputError(f"{where}: that name is taken, or cannot be in a formula; rename it")
+        tree = parse(text, [each for each in sizes if each != "pi"], where)
+        size, depth = measure(tree)
+        sizes[name] = size, depth + 1
+        if size > MAX_EXPANDED or depth > MAX_DEPTH:
+            raise InputError(
+                f"{where}: written out, it has over {MAX_EXPANDED:,} parts or nests deeper than "
+                f"{MAX_DEPTH}; simplify it"
+            )
+        if any(isinstance(node, ast.Name) and node.id in varying for node in ast.walk(tree)):
+            varying.add(name)
+    return [name for name in definitions if name not in varying]
+
+
 def to_expression(text: str, values: Mapping[str, Any], where: str) -> Any:
-    """The SymPy expression of `text`. `values` maps each name to a symbol or a number."""
+    """The SymPy expression of `text`. `values` maps each name to a symbol, number or formula."""
     import sympy  # Half a second, which a start from the cache does not pay.
 
     renamed = {"abs": sympy.Abs, "min": sympy.Min, "max": sympy.Max}
+
+    @cache
+    def define(name: str) -> Any:
+        return build(parse(values[name], values, f"definitions.{name}"))
 
     def combine(node: ast.expr) -> Any:
         match node:
@@ -90,6 +132,8 @@ def to_expression(text: str, values: Mapping[str, Any], where: str) -> Any:
                 return sympy.Float(value)
             case ast.Name(id=name):
                 value = values.get(name, math.pi)
+                if isinstance(value, str):
+                    value = define(name)
                 return value if isinstance(value, sympy.Expr) else sympy.Float(value)
             case ast.BinOp(op=op):
                 left, right = build(node.left), build(node.right)

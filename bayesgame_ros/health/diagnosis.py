@@ -40,6 +40,7 @@ def diagnose(
     for position, rate in find_rates(setup.game).items():
         if (
             idle[position] != idle[rate]
+            and rate not in motion.estimated
             and excess[position] > _LEFT
             and (idle[position] or moving[position])
         ):
@@ -97,7 +98,7 @@ def _describe(setup: Setup, before: Array, accepted: list[tuple[Repair, Array]])
 
 
 def _dead(repairs: Repairs, slot: int, motion: Motion) -> Finding:
-    cure = "Take it from another field or topic under"
+    cure = "List its state under signals.unmeasured, or take it from another field under"
     if slot >= motion.plant.inputs.start:
         cure = "List its player under signals.unmeasured, or take it from another field under"
     return Finding(

@@ -1,6 +1,6 @@
 """Watches the samples for what no player could cause: a plant that misfits, and repeated data."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -14,6 +14,11 @@ from bayesgame_ros.health.repeats import Repeats
 from bayesgame_ros.signals.findings import DOUBT, FAULT, Finding
 
 _MERGED, _FEWEST = 4, 30
+_GUESSED = Finding(
+    "The dynamics in the game file are a guess. Write in those of your system, and remove "
+    "dynamics.guessed.",
+    FAULT,
+)
 
 
 class Monitor:
@@ -22,7 +27,7 @@ class Monitor:
     def __init__(self, setup: Setup, columns: bool = False) -> None:
         """`columns` says that the samples come from a table, not from topics."""
         self._setup, self._columns, game = setup, columns, setup.game
-        hidden = [game.role(name).inputs for name in setup.file.signals.unmeasured]
+        hidden = [game.role(name).inputs for name in setup.estimator_options.unmeasured]
         self._plant = Plant(game, [k for part in hidden for k in range(part.start, part.stop)])
         self._turning = np.zeros(setup.mapping.width, dtype=bool)
         self._turning[: 2 * game.states] = np.tile(game.angles, 2)
@@ -30,7 +35,7 @@ class Monitor:
 
     def reset(self) -> None:
         self._blocks, self._repeats = Blocks(self._turning), Repeats()
-        self._misfit: Finding | None = None
+        self._misfit = _GUESSED if self._setup.file.dynamics.guessed else None
         self._excursion: Finding | None = None
 
     def observe(self, sample: Sample) -> None:
@@ -38,10 +43,12 @@ class Monitor:
         self._setup.mapping.fill_row(sample, row)
         self._repeats.add(row.tobytes())
 
-    def examine(self, pause: Callable[[], None] = lambda: None) -> None:
-        """Test the last minute against the plant."""
+    def examine(
+        self, pause: Callable[[], None] = lambda: None, estimated: Collection[int] = ()
+    ) -> None:
+        """Test the last minute against the plant. The `estimated` states have no sensor."""
         blocks = self._blocks
-        if len(closed := blocks.closed.copy()) < 3:
+        if len(closed := blocks.closed.copy()) < 3 or self._setup.file.dynamics.guessed:
             return
         parts = []
         for part in zip(*closed):
@@ -50,9 +57,12 @@ class Monitor:
         stacked = Block._make(parts)
         interval = float(np.median(np.diff(parts[0])) / np.median(stacked.samples))
         with np.errstate(all="ignore"):
-            excursion, motion = find_excursion(self._setup, stacked), Motion(self._plant, stacked)
+            excursion, motion = (
+                find_excursion(self._setup, stacked),
+                Motion(self._plant, stacked, estimated),
+            )
             while motion.drowned and len(stacked.mean) >= _MERGED * _FEWEST:
-                motion = Motion(self._plant, stacked := merge(stacked, _MERGED))
+                motion = Motion(self._plant, stacked := merge(stacked, _MERGED), estimated)
             found = diagnose(self._setup, motion, interval, self._columns, pause)
         milder = found and self._misfit and found.effect < self._misfit.effect
         if blocks is self._blocks:  # Else it was reset meanwhile.

@@ -4,11 +4,12 @@ Over three blocks in a row, the change of the state must equal Simpson's rule on
 player's behaviour enters that.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesgame_ros.forecast.plan import find_rates
 from bayesgame_ros.game import formulas
 from bayesgame_ros.game.dynamics import FormulaDynamics
 from bayesgame_ros.game.kernels import Kernel, compile_kernel
@@ -42,8 +43,13 @@ class Plant:
         self.inputs = slice(2 * n, 2 * n + game.inputs)
         self.disturbances = slice(3 * n + game.inputs, 3 * n + game.inputs + game.disturbance_size)
         written = isinstance(game.dynamics, FormulaDynamics) and game.dynamics
-        self.constants = dict(written.constants) if written else {}
-        self._kernel = _with_free_constants(game, written) if written and self.constants else None
+        named = written.constants.items() if written else ()
+        self.constants = {name: value for name, value in named if not isinstance(value, str)}
+        self._kernel = (
+            _with_free_constants(game, written, [*self.constants])
+            if written and self.constants
+            else None
+        )
 
     def place(self, variant: Variant) -> Array:
         """Where f and g are taken."""
@@ -70,7 +76,8 @@ class Plant:
 class Motion:
     """Some blocks, and the test of a variant on them. Shares are of a state's mean square rate."""
 
-    def __init__(self, plant: Plant, blocks: Block) -> None:
+    def __init__(self, plant: Plant, blocks: Block, estimated: Collection[int] = ()) -> None:
+        self.estimated = estimated
         self.plant, self.times, n = plant, np.asarray(blocks.time), plant.game.states
         self.given = Variant(blocks.mean, plant.game.acts_on == "state")
         self.stretches = np.cumsum(~np.asarray(blocks.joined))
@@ -93,6 +100,10 @@ class Motion:
         """The share that white sensor noise accounts for."""
         if len(self.middles):
             noise, span = usual / np.median(blocks.samples), np.median(steps[self.middles]) * 2
+            # An estimated state is smooth, and its noise is that of differences of the sensors.
+            positions = {j: i for i, j in find_rates(plant.game).items() if i not in estimated}
+            for j in estimated:
+                noise[j] = 8 * noise[positions[j]] / span**2 if j in positions else np.inf
             pushes = np.append(noise[plant.inputs], noise[plant.disturbances])
             variance = 2 * noise[:n] / span**2 + (g**2).mean(axis=0) @ pushes / 2
             seen = 1 if self._blind is None else 1 - np.einsum("kii->i", self._blind) / len(g)
@@ -140,14 +151,14 @@ class Motion:
         return np.asarray(np.maximum(sizes, 1e-6 * sizes.max() + 1e-12))
 
 
-def _with_free_constants(game: Game, dynamics: FormulaDynamics) -> Kernel:
+def _with_free_constants(game: Game, dynamics: FormulaDynamics, names: list[str]) -> Kernel:
     """ẋ, from rows that hold the state, the inputs, the disturbances and the constants."""
-    n, names = game.states, list(dynamics.constants)
+    n = game.states
     matrices = [*dynamics.g, *(each.g for each in game.disturbances)]
     rows = [[str(f), *(str(e) for g in matrices for e in g[j])] for j, f in enumerate(dynamics.f)]
 
     def derivatives(symbols: Sequence[Any]) -> list[Any]:
-        constants = dict(zip(names, symbols[-len(names) :]))
+        constants = {**dynamics.constants, **dict(zip(names, symbols[-len(names) :]))}
         values, pushes = (
             formulas.scope(symbols[:n], dynamics.state_names, constants),
             [1, *symbols[n:]],
@@ -160,5 +171,6 @@ def _with_free_constants(game: Game, dynamics: FormulaDynamics) -> Kernel:
             for row in rows
         ]
 
-    key = "free constants", rows, names, dynamics.state_names
+    definitions = {name: text for name, text in dynamics.constants.items() if name not in names}
+    key = "free constants", rows, names, definitions, dynamics.state_names
     return compile_kernel(key, n + len(rows[0]) - 1 + len(names), derivatives)

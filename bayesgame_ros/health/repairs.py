@@ -44,7 +44,10 @@ class Repairs:
             *range(plant.disturbances.start, plant.disturbances.stop),
         ]
         self.pushes = [slot for slot in slots if slot in self._channels]
-        self._scaled = [*self.pushes, *range(n)]
+        self._scaled = [
+            *self.pushes,
+            *(j for j in range(n) if j in self._channels and j not in motion.estimated),
+        ]
 
     def __iter__(self) -> Iterator[Repair]:
         kinds = (self._signs, self._acts_on, self._time_unit, self._shifts, self._offsets)
@@ -89,7 +92,7 @@ class Repairs:
         """Of each source, and of each topic. The first state sets the time."""
         topics = [[c.slot for c in stream.channels] for stream in self._setup.mapping.streams]
         for slots in [*self._sources(), *(t for t in topics if t not in self._sources())]:
-            if 0 not in slots:
+            if self._setup.mapping.channels[0].slot not in slots:
                 shift, channel = self._best_shift(slots), self._channels[slots[0]]
                 if abs(shift) >= max(_SHIFT, 1.5 * self._interval):
                     side = "early" if shift > 0 else "late"

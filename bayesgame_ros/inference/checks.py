@@ -42,6 +42,14 @@ def check_players(
                 f"{', '.join(unknown)}. Their estimate rests on the prior; move the system in "
                 "more directions, or choose a smaller basis."
             )
+        if vague := [
+            name for name in _hardly_narrowed(role, posterior, prior) if name not in unknown
+        ]:
+            sentences.append(
+                f"The data hardly narrow these weights of {role.name}: {', '.join(vague)}. Their "
+                "estimate comes mostly from the prior; record more, with more motion of the states "
+                "that they weigh."
+            )
     return found
 
 
@@ -114,6 +122,18 @@ def _negative_parts(game: Game, role: Role, posterior: Posterior) -> list[str]:
     if below_zero(squares, role.r, role.player.r00 * axes[:, 0] ** 2):
         parts.append("R is not positive definite")
     return parts
+
+
+def _hardly_narrowed(role: Role, posterior: Posterior, prior: Prior) -> list[str]:
+    """The weights about which the prior tells more than the data, and whose band reaches zero."""
+    mean, std = posterior.mean[role.cost], posterior.std[role.cost]
+    before = np.diag(prior.covariance)[role.cost]
+    # A weight that is expected to be zero is well known as long as it is small beside the others.
+    vague = _SURE * std > np.maximum(
+        np.abs(mean), TOLERANCE * np.abs(mean).max() * ~role.squares[role.cost]
+    )
+    named = vague & (std**2 > _HALVED * before)
+    return [name for name, chosen in zip(role.names[role.cost], named) if chosen]
 
 
 def _unlearned(role: Role, posterior: Posterior, prior: Prior) -> list[str]:

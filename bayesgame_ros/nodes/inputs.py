@@ -13,6 +13,7 @@ from bayesgame_ros.nodes.runtime import message_class
 from bayesgame_ros.signals.buffer import Readings
 from bayesgame_ros.signals.fields import Extractor
 from bayesgame_ros.signals.mapping import Stream
+from bayesgame_ros.signals.sharing import Partial
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks
@@ -30,7 +31,7 @@ class Input:
         node: Any,
         stream: Stream,
         parameters: StartParameters,
-        deliver: Callable[[int, int, Readings], None] = lambda stamp, arrival, readings: None,
+        deliver: Callable[[int, int, Readings | Partial], None] = lambda *message: None,
         on_message: Callable[[Any], None] | None = None,
     ) -> None:
         self._on_message = on_message

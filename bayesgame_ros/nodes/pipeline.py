@@ -18,6 +18,7 @@ from bayesgame_ros.nodes.parameters import LiveParameters, Parameters, StartPara
 from bayesgame_ros.nodes.runtime import latched, message_class
 from bayesgame_ros.nodes.saving import Saver
 from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.signals import smoother
 from bayesgame_ros.signals.aligner import Aligner
 from bayesgame_ros.signals.findings import Finding
 
@@ -32,6 +33,7 @@ class Pipeline:
             if stream.type:
                 message_class(stream.type)
         self.estimator = setup.estimator()
+        smoother.warm_up(setup.game)
         self.monitor, self._examiner = Monitor(setup), ThreadPoolExecutor(1, "plant")
         self._examination: Future[float] | None = None
         self._examined = 0
@@ -135,7 +137,7 @@ class Pipeline:
     def _test_plant(self) -> float:
         """Returns when the next test may begin, so that large games spend little on them."""
         began = time.thread_time()
-        self.monitor.examine(partial(time.sleep, 0.003))
+        self.monitor.examine(partial(time.sleep, 0.003), self.aligner.sensorless.states)
         return time.monotonic() + (time.thread_time() - began) / _EXAMINATION_SHARE
 
     def _update(self, sample: Sample) -> None:

@@ -63,8 +63,7 @@ class Playback:
 
 
 def play_log(path: Path, setup: Setup | None, speed: float, loop: bool, wait: bool) -> None:
-    csv = setup.file.signals.csv.model_dump() if setup else {}
-    with ros([]) as stop, open_log(path, **csv) as log:
+    with ros([]) as stop, (setup.open_log if setup else open_log)(path) as log:
         node = Node("bayesgame_play")
         topics, messages = _source(log, setup, node.get_logger().warning)
         playback, clock = (
@@ -96,7 +95,7 @@ def _source(
             raise InputError("it has no topic of an installed type; source the types' workspace")
         return list(topics.values()), lambda: _as_cdr(bag.messages(topics), topics)
     if setup is None:
-        raise InputError("a CSV file needs --config, which says on which topics its columns go")
+        raise InputError("a table needs --config, which says on which topics its columns go")
     encoder, mapping = Encoder(setup.mapping, frame=setup.file.view.frame), setup.mapping
     Samples(log, mapping)  # Reports a missing column now, and not after waiting.
 

@@ -1,8 +1,11 @@
 """What the commands print. Text from users' files is never read as markup."""
 
 import os
+import re
+import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import groupby
 from typing import Any
 
 from rich import box
@@ -14,8 +17,11 @@ from bayesgame_ros.config import Setup
 from bayesgame_ros.game.model import Role
 from bayesgame_ros.numerics import Array
 from bayesgame_ros.offline.batch import Outcome
-from bayesgame_ros.offline.survey import Entry
+from bayesgame_ros.offline.survey import Entry, clock_warnings, describe_lag
+from bayesgame_ros.signals.paths import LISTED
 from bayesgame_ros.viz.wording import list_habits, plus_minus
+
+_SPELLED = 16  # Entries of an array that are each named.
 
 
 @contextmanager
@@ -79,12 +85,43 @@ def print_comparison(setup: Setup, outcomes: Sequence[Outcome]) -> None:
 
 def print_entries(entries: Sequence[Entry], bag: bool) -> None:
     table = _table(
-        "topic" if bag else "column", "type", "count", "rate (Hz)", *["numeric fields"] * bag
+        "topic" if bag else "column", "type", "count", "rate (Hz)", "stamps" if bag else ""
     )
     for entry in entries:
-        fields = [entry.note or " ".join(entry.fields)] * bag
-        table.add_row(entry.name, entry.type, str(entry.messages), f"{entry.rate:.1f}", *fields)
+        stamps = "none" if entry.lag is None else describe_lag(entry.lag)
+        last = stamps if bag else entry.flags.get(entry.name, "")
+        table.add_row(entry.name, entry.type, str(entry.messages), f"{entry.rate:.1f}", last)
     _print(table)
+    for entry in entries if bag else ():
+        by_flag: dict[str, list[str]] = {}
+        for field in dict.fromkeys([*entry.fields, *entry.flags]):
+            by_flag.setdefault(entry.flags.get(field, "varying"), []).append(field)
+        lines = [f"{flag}: {' '.join(_in_ranges(fields))}" for flag, fields in by_flag.items()]
+        if lines := [*filter(None, [entry.note]), *lines]:
+            print(entry.name, *(_indented(line) for line in lines), sep="\n")
+    for sentence in clock_warnings(entries):
+        print(f"warning: {sentence}")
+
+
+def _in_ranges(fields: Sequence[str]) -> Iterator[str]:
+    """Long runs of one array's entries are written as data[0..99]."""
+    for array, group in groupby(fields, lambda field: re.sub(r"\[\d+\]$", "", field)):
+        own = list(group)
+        places = [int(field[len(array) + 1 : -1]) for field in own if field != array]
+        if len(own) > _SPELLED and places == list(range(places[0], places[-1] + 1)):
+            own = [f"{array}[{places[0]}..{places[-1]}]" + "..." * (places[-1] == LISTED - 1)]
+        yield from own
+
+
+def _indented(line: str) -> str:
+    return textwrap.fill(
+        line,
+        100,
+        initial_indent="  ",
+        subsequent_indent="    ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
 
 
 def _estimate(player: Mapping[str, Any], k: int) -> str:

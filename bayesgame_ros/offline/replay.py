@@ -28,7 +28,7 @@ from bayesgame_ros.offline.foresight import Foresight
 from bayesgame_ros.offline.recorders import ForecastsFile, HistoryFile, ResultsBag
 from bayesgame_ros.offline.window import Window, why_empty
 from bayesgame_ros.signals.findings import FATAL
-from bayesgame_ros.signals.logs import Log, open_log
+from bayesgame_ros.signals.logs import Log
 from bayesgame_ros.signals.message_types import blank_message
 from bayesgame_ros.signals.results import HABITS_TYPE, fill_habits, summarise_habits
 
@@ -67,7 +67,7 @@ def replay(
     """Write the results into `folder`, which a failure leaves as it was. Returns the summary."""
     options = options or ReplayOptions()
     run = _Replay(setup, options)
-    with open_log(path, **setup.file.signals.csv.model_dump()) as log, warnings.catch_warnings():
+    with setup.open_log(path) as log, warnings.catch_warnings():
         warnings.simplefilter("ignore", OutsideDomainWarning)  # The summary carries it.
         window = Window(log, setup, options.start, options.end)
         folder.parent.mkdir(parents=True, exist_ok=True)
@@ -119,13 +119,13 @@ class _Replay:
                 window.monitor.observe(sample)
                 if elapsed >= next_examination:
                     next_examination = elapsed + _EXAMINATION_PERIOD
-                    window.monitor.examine()
+                    window.examine()
                 if recorded := elapsed >= next_record:
                     next_record = elapsed + _HISTORY_PERIOD
                     for sink in sinks:
                         sink.add(estimator.posteriors)
                     tick()
-            window.monitor.examine()
+            window.examine()
             for sink in () if recorded else sinks:
                 sink.add(estimator.posteriors)
 

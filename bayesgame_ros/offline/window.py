@@ -8,7 +8,7 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.monitor import Monitor
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.findings import Finding
-from bayesgame_ros.signals.logs import CsvLog, Log, Samples
+from bayesgame_ros.signals.logs import Log, Samples, TableLog
 
 
 class Window:
@@ -19,9 +19,12 @@ class Window:
 
     def __init__(self, log: Log, setup: Setup, start: float, end: float) -> None:
         self.samples, self._start, self._end = Samples(log, setup.mapping), start, end
-        self.monitor = Monitor(setup, isinstance(log, CsvLog))
+        self.monitor = Monitor(setup, isinstance(log, TableLog))
         self.elapsed = self.duration = self.longest_gap = self.jumps = 0
         self.dropped: Counter[str] = Counter()
+
+    def examine(self) -> None:
+        self.monitor.examine(estimated=self.samples.estimated)
 
     def findings(self) -> list[Finding]:
         return self.samples.findings() + self.monitor.findings()

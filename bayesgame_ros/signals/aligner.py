@@ -13,6 +13,8 @@ from bayesgame_ros.signals.clocks import Clocks
 from bayesgame_ros.signals.findings import Finding
 from bayesgame_ros.signals.mapping import Channel, SignalMap, Stream
 from bayesgame_ros.signals.pacing import Pacer
+from bayesgame_ros.signals.sensorless import Sensorless
+from bayesgame_ros.signals.sharing import Partial, Sharing
 
 _RARE = 0.01  # A field that is broken less often is only counted.
 
@@ -32,7 +34,7 @@ class Aligner:
         on_jump: Callable[[], None] = lambda: None,
         on_drop: Callable[[str, str], None] = lambda cause, topic: None,
     ) -> None:
-        self._mapping, self._on_sample = mapping, on_sample
+        self._mapping = mapping
         self._on_jump, self._on_drop = on_jump, on_drop
         self._timeout = round(mapping.timeout * NANOSECONDS)
         self.dropped: Counter[str] = Counter()
@@ -43,14 +45,12 @@ class Aligner:
             Buffer(stream, tolerance, self._timeout, self.ignored if k else self.dropped)
             for k, stream in enumerate(streams)
         ]
-        channels = [channel for stream in streams for channel in stream.channels]
-        self._slots = np.array([channel.slot for channel in channels])
-        self._scale, self._offset = np.array([(c.scale, c.offset) for c in channels]).T
-        self._scaled = bool((self._scale != 1).any() or self._offset.any())
-        self._zeros = [[-c.offset / c.scale for c in stream.channels] for stream in streams]
         self._gathered: list[Readings] = []
+        self._arrange()
+        self._shared: dict[int, Sharing] = {}
+        self.sensorless = Sensorless(mapping.observation, on_sample)
         self._clocks = Clocks(streams, self._timeout)
-        self._pacer = Pacer(on_sample, 2 * tolerance) if mapping.differenced else None
+        self._pacer = Pacer(self.sensorless.add, 2 * tolerance)
         self._exact = True
         """Whether the samples' times are."""
         self._last: dict[int, tuple[int, int, Readings]] = {}
@@ -58,38 +58,21 @@ class Aligner:
         self._stale: Counter[Channel] = Counter()
         self._delivered = 0
 
-    def push(self, stream: int, stamp: int, arrival: int, readings: Readings) -> None:
+    def push(self, stream: int, stamp: int, arrival: int, readings: Readings | Partial) -> None:
         """Take a message. `Clocks` decides on its time. A stamp of zero is none."""
-        if isinstance(readings, list) and not math.isfinite(sum(readings)):
-            channels = self._buffers[stream].stream.channels
-            self._broken.update(c for c, v in zip(channels, readings) if not math.isfinite(v))
-            readings = "not finite"
-        time, exact = self._clocks.time(stream, stamp, arrival)
-        if self._clocks.retimed:
-            self._retime(stream)
-        self._last[stream] = stamp, arrival, readings
-        self._exact = self._exact if stream else exact
-        buffer, lead = self._buffers[stream], self._buffers[0]
-        waiting, oldest = len(lead.times), lead.times[:1]
-        if buffer.push(time, exact, readings) and not stream:
-            self.dropped["time jump"] += waiting
-            for other in self._buffers[1:]:
-                if other.stream.held and other.times and other.times[0] > lead.times[-1]:
-                    other.restart()
-            self._on_jump()
-        if len(buffer.times) > CAPACITY:
-            (self.ignored if stream else self.dropped)["overflow"] += CAPACITY // 8
-            buffer.discard(CAPACITY // 8)
-        if self._gathered and lead.times[:1] != oldest:
-            self._gathered = []
-        if lead.times:
-            self._emit(lead.times[-1] - self._timeout)
+        if stream not in self._shared:
+            if not isinstance(readings, dict):
+                return self._take(stream, stamp, arrival, readings)
+            size = len(self._buffers[stream].stream.channels)
+            self._shared[stream] = Sharing(stream, size, self._divide)
+        for part, own in self._shared[stream].share(readings):
+            self._take(part, stamp, arrival, own)
 
     def flush(self) -> None:
         """Wait no longer: the log has ended, or the topics have fallen silent."""
         self._emit(math.inf)
-        if self._pacer:
-            self._pacer.flush()
+        self._pacer.flush()
+        self.sensorless.flush()
 
     def forget(self) -> None:
         """For after a time in which nobody listened."""
@@ -104,11 +87,10 @@ class Aligner:
 
     def findings(self, columns: bool = False) -> list[Finding]:
         """`columns` says that the messages are the rows of a table."""
-        found = self._clocks.findings()
+        found = self._clocks.findings() + self.sensorless.findings(columns)
         for channel, count in self._broken.items():
             if count > self._delivered * _RARE:
-                name = f"{channel.field} of {channel.topic_name}"
-                name = f"The column {channel.column}" if columns else name
+                name = channel.describe(columns).replace("the column", "The column", 1)
                 text = (
                     f"{name} was NaN or infinite {count} time(s). Take it from elsewhere under "
                     f"{channel.key}; if it is an input that no sensor measures, list its player "
@@ -123,6 +105,60 @@ class Aligner:
             )
             for channel, count in self._stale.items()
         ]
+
+    def _take(self, stream: int, stamp: int, arrival: int, readings: Readings) -> None:
+        if isinstance(readings, list):
+            readings = self._checked(stream, readings)
+        time, exact = self._clocks.time(stream, stamp, arrival)
+        if self._clocks.retimed:
+            self._retime(stream)
+        self._last[stream] = stamp, arrival, readings
+        self._exact = self._exact if stream else exact
+        buffer, lead = self._buffers[stream], self._buffers[0]
+        waiting, oldest = len(lead.times), lead.times[:1]
+        if buffer.push(time, exact, readings) and not stream:
+            self.dropped["time jump"] += waiting
+            for other in self._buffers[1:]:
+                if other.stream.held and other.times and other.times[0] > lead.times[-1]:
+                    other.restart()
+            self.sensorless.flush()
+            self._on_jump()
+        if len(buffer.times) > CAPACITY:
+            (self.ignored if stream else self.dropped)["overflow"] += CAPACITY // 8
+            buffer.discard(CAPACITY // 8)
+        if self._gathered and lead.times[:1] != oldest:
+            self._gathered = []
+        if lead.times:
+            self._emit(lead.times[-1] - self._timeout)
+
+    def _checked(self, stream: int, readings: list[float]) -> Readings:
+        if math.isfinite(sum(readings)):
+            self.sensorless.note_whole(stream)
+            return readings
+        channels = self._buffers[stream].stream.channels
+        broken = [channel for channel, v in zip(channels, readings) if not math.isfinite(v)]
+        if broken and self.sensorless.excuses(stream, broken, readings):
+            return readings
+        self._broken.update(broken)
+        return "not finite"
+
+    def _arrange(self) -> None:
+        streams = [buffer.stream for buffer in self._buffers]
+        channels = [channel for stream in streams for channel in stream.channels]
+        self._slots = np.array([channel.slot for channel in channels])
+        self._scale, self._offset = np.array([(c.scale, c.offset) for c in channels]).T
+        self._scaled = bool((self._scale != 1).any() or self._offset.any())
+        self._zeros = [[-c.offset / c.scale for c in stream.channels] for stream in streams]
+        self._gathered = []
+
+    def _divide(self, stream: int, kept: list[bool]) -> int:
+        whole = self._buffers[stream]
+        self._buffers[stream] = whole.part(kept, self.ignored if stream else self.dropped)
+        self._buffers.append(whole.part([not stays for stays in kept], self.ignored))
+        self._clocks.add(self._buffers[-1].stream)
+        self._last.pop(stream, None)
+        self._arrange()
+        return len(self._buffers) - 1
 
     def _retime(self, current: int) -> None:
         """Begin these streams anew. Only the last message of each can still be of use."""
@@ -162,9 +198,10 @@ class Aligner:
         row = np.zeros(self._mapping.width)
         row[self._slots] = readings * self._scale + self._offset if self._scaled else readings
         sample, self._delivered = self._mapping.to_sample(time, row), self._delivered + 1
-        if self._pacer and not self._exact:
-            self._pacer.add(sample)
+        if not (self._mapping.differenced or self.sensorless.active):
+            self.sensorless.add(sample)
+        elif self._exact:
+            self._pacer.flush()
+            self.sensorless.add(sample)
         else:
-            if self._pacer:
-                self._pacer.flush()
-            self._on_sample(sample)
+            self._pacer.add(sample)

@@ -3,8 +3,9 @@
 import re
 import shutil
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import zstandard
 
@@ -12,22 +13,28 @@ from bayesgame_ros.errors import InputError
 from bayesgame_ros.signals.fields import Extractor
 from bayesgame_ros.signals.findings import Finding
 from bayesgame_ros.signals.mapping import Record, SignalMap, Stream
-from bayesgame_ros.signals.message_types import decoder
+from bayesgame_ros.signals.message_types import decoder, message_files
 from bayesgame_ros.signals.storage import BY_MAGIC, Message, Storage, Topic
+from bayesgame_ros.signals.table_files import table_files
 
 SUFFIXES = (".db3", ".mcap", ".bag", ".zstd")
+_METADATA = "metadata.yaml"
 _ZSTD = b"\x28\xb5\x2f\xfd"
 
 
 def is_bag(path: Path) -> bool:
-    if path.is_dir() or path.suffix in SUFFIXES or path.name == "metadata.yaml":
+    if path.is_dir():
+        return bool(_bag_files(path)) or not table_files(path)
+    if path.suffix in SUFFIXES or path.name == _METADATA:
         return True
     return _magic(path).startswith(tuple(BY_MAGIC))
 
 
 class BagLog:
-    def __init__(self, path: Path) -> None:
-        self.path, self.progress = path, 0.0
+    def __init__(self, path: Path, types: Sequence[Path] = ()) -> None:
+        """`types` are folders with .msg files."""
+        self.path, self.progress, self.types = path, 0.0, types
+        self._definitions = message_files(types, path.parent if path.name == _METADATA else path)
         self.warnings: list[str] = []
         self._extractors: list[Extractor] = []
         self._scratch = tempfile.TemporaryDirectory(prefix="bayesgame")
@@ -36,7 +43,8 @@ class BagLog:
         if not self._storages:
             self.close()
             raise InputError(
-                "it holds no readable .db3, .mcap or .bag file; give a bag or a CSV file"
+                "it holds no readable .db3, .mcap or .bag file; give a bag, a table, or a folder "
+                "of tables"
             )
         self.topics = {topic.name: topic for _, s in self._storages for topic in s.topics}
 
@@ -61,19 +69,24 @@ class BagLog:
             except Exception:  # Each storage and compressor has its own error for a cut.
                 self._warn_of_damage(file)
 
+    def decoder(self, topic: Topic) -> Callable[[bytes], Any]:
+        return decoder(topic, self._definitions)
+
     def close(self) -> None:
         self._scratch.cleanup()
 
     def _records(self, present: list[tuple[Stream, Topic]]) -> Iterator[Record]:
         self._extractors = [Extractor(stream) for stream, _ in present]
-        decoders = {topic.name: decoder(topic) for _, topic in present}
+        decoders = {topic.name: self.decoder(topic) for _, topic in present}
         readers = {
             name: [k for k, (_, t) in enumerate(present) if t.name == name] for name in decoders
         }
+        unreadable: set[str] = set()
         for topic, time, data in self.messages(readers):
             try:
                 message = decoders[topic](data)
             except Exception:  # Bad bytes fail in many ways.
+                unreadable.add(topic)
                 yield from ((k, 0, time, "unreadable") for k in readers[topic])
                 continue
             for k in readers[topic]:
@@ -87,6 +100,11 @@ class BagLog:
         for (_, recorded), extract in zip(present, self._extractors):
             if extract.problem and not extract.succeeded:
                 raise InputError(f"{recorded.name}: {extract.problem}")
+            if recorded.name in unreadable and not extract.succeeded:
+                raise InputError(
+                    f"{recorded.name}: no message fits the definition of {recorded.type}; give "
+                    "the .msg files that it was recorded with, beside it or in signals.types"
+                )
 
     def _find(self, stream: Stream) -> Topic | None:
         """By its whole name, or else by its end, so that a namespace need not be spelled out."""
@@ -136,7 +154,7 @@ def _magic(path: Path) -> bytes:
 
 def _bag_files(path: Path) -> list[Path]:
     """The splits, in the order of their numbers."""
-    folder = path.parent if path.name == "metadata.yaml" else path
+    folder = path.parent if path.name == _METADATA else path
     if not folder.is_dir():
         return [path]
     files = [file for file in folder.iterdir() if file.suffix in SUFFIXES and file.is_file()]

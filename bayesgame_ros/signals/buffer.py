@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections import Counter
+from itertools import compress
 
 from bayesgame_ros.signals.mapping import Stream
 from bayesgame_ros.signals.staleness import Staleness
@@ -76,6 +77,15 @@ class Buffer:
                 self.times.insert(place, time)
                 self.values.insert(place, readings)
         return False
+
+    def part(self, kept: list[bool], dropped: Counter[str]) -> "Buffer":
+        """A buffer for some of the channels, with what has come for them."""
+        stream = Stream(self.stream.topic, list(compress(self.stream.channels, kept)))
+        part = Buffer(stream, self._tolerance, self._timeout, dropped)
+        for time, value in zip(self.times, self.values):
+            own = value if isinstance(value, str) else list(compress(value, kept))
+            part.push(time, self._stamped, own)
+        return part
 
     def restart(self) -> None:
         """Forget the past. A held value stays, since its publisher may never send it again."""

@@ -51,6 +51,9 @@ class Clocks:
         self._coarse = False
         self.retimed: list[int] = []
 
+    def add(self, stream: Stream) -> None:
+        self._clocks.append(_Clock(stream))
+
     def findings(self) -> list[Finding]:
         return [clock.finding for clock in self._clocks if clock.finding]
 

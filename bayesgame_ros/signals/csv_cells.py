@@ -19,6 +19,8 @@ _CLOCK = re.compile(
     r"(?:(\d{4})[-/](\d\d)[-/](\d\d)[T ])?"
     r"(\d\d?):(\d\d):(\d\d)(?:[.,](\d+))? ?(Z|UTC|[-+]\d\d:?\d\d)?"
 )
+_FLOAT = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)", re.ASCII)
+_LIST = re.compile(r"\[(?:[-+\d.'\s\[]|nan|np\.).*\]|\[\]|array\(.*\]\)|\(.+, .+\)")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([^\d{mark}]\d*)?") for mark in ",."
 }
@@ -32,6 +34,18 @@ def tidy(cell: str) -> str:
 
 def looks_like_data(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(tidy(cell)) or _CLOCK.search(cell))
+
+
+def is_list(cell: str) -> bool:
+    """As Python prints a list, a tuple or an array. (1,5) is a spreadsheet's negative number."""
+    return bool(_LIST.fullmatch(cell.strip()))
+
+
+def list_entries(cell: str) -> list[float]:
+    """Text is NaN."""
+    inside = cell.partition("[")[2].rpartition("]")[0] or cell.strip(" ()[]")
+    entries = re.findall(r"[^\s,;()\[\]]+", re.sub(r"np\.\w+", "", inside))
+    return [float(entry) if _FLOAT.fullmatch(entry) else math.nan for entry in entries]
 
 
 def detect_decimal(cells: Iterable[str]) -> str:
@@ -70,7 +84,7 @@ def time_parser(cells: Sequence[str], decimal: str, unit: str | None) -> Callabl
                 "or in ISO form such as 2024-01-31T12:00:00.010"
             )
         return _clock_time
-    factor = UNITS[unit or _guess_unit(cells, decimal)]
+    factor = UNITS[unit or guess_unit(cells, decimal)]
 
     def parse(cell: str) -> int:
         try:
@@ -84,7 +98,7 @@ def time_parser(cells: Sequence[str], decimal: str, unit: str | None) -> Callabl
     return parse
 
 
-def _guess_unit(cells: Sequence[str], decimal: str) -> str:
+def guess_unit(cells: Sequence[str], decimal: str) -> str:
     """Seconds if the steps are small, or the one unit in which the times are recent dates."""
     times = []
     for cell in cells:

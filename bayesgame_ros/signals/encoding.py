@@ -9,9 +9,9 @@ from scipy.spatial.transform import Rotation
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.signals.fields import EULER, parse_path
 from bayesgame_ros.signals.mapping import SignalMap, Stream
 from bayesgame_ros.signals.message_types import blank_message, store_with
+from bayesgame_ros.signals.paths import EULER, parse_path
 from bayesgame_ros.signals.storage import Message, Topic
 
 

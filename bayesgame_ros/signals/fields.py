@@ -1,47 +1,47 @@
-"""Reads numbers from messages by field path. It serves rclpy's messages and rosbags' alike.
-
-wrench.force.x        data[2]        position[elbow]        pose.orientation.yaw
-transforms[handle].transform.translation.x
-"""
+"""Reads a stream's numbers from its messages."""
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache
-from numbers import Real
-from operator import attrgetter, itemgetter
+from collections import deque
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from bayesgame_ros.errors import InputError
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.findings import DOUBT, Finding
 from bayesgame_ros.signals.mapping import Stream
+from bayesgame_ros.signals.paths import (
+    EULER,
+    Getter,
+    Part,
+    euler_angle,
+    getter,
+    locate,
+    numeric_fields,
+    parse_path,
+)
+from bayesgame_ros.signals.sharing import Partial
 
-EULER = ("roll", "pitch", "yaw")
-_PART = re.compile(r"([A-Za-z]\w*)(?:\[([^\[\]]+)\])?(?:\.(?=.)|$)", re.ASCII)
-_LISTED = 16  # Entries of an array that are listed as fields.
+__all__ = [
+    "EULER",
+    "Extractor",
+    "Part",
+    "euler_angle",
+    "header_stamp",
+    "numeric_fields",
+    "parse_path",
+]
+
+_PUBLISHERS = 16  # So many lists of joints or frames are remembered.
 
 
-class Part(NamedTuple):
-    name: str
-    key: int | str | None
-    """A position, or a name to look up in the message's `name` array or among its frames."""
+class _Route(NamedTuple):
+    """Where the numbers are in messages with these names."""
 
-
-@cache
-def parse_path(path: str, where: str = "field") -> list[Part]:
-    parts, position = [], 0
-    while position < len(path):
-        if not (match := _PART.match(path, position)):
-            raise InputError(
-                f"{where}: '{path}' is no field path; write it like force.x or data[0]"
-            )
-        index = match[2] and (int(match[2]) if match[2].isdecimal() else match[2].strip("'\""))
-        parts.append(Part(match[1], index))
-        position = match.end()
-    return parts
+    names: list[tuple[Getter, list[str]]]
+    paths: dict[int, list[Part]]
+    """Of the channels that such a message has."""
+    getters: list[Getter]
+    entry: Getter | None
+    """Finds the entry of an array that holds the numbers, and may have a header of its own."""
 
 
 class Extractor:
@@ -49,44 +49,57 @@ class Extractor:
 
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
-        self._getters = [_getter(parse_path(channel.field)) for channel in stream.channels]
+        self._paths = [parse_path(channel.field) for channel in stream.channels]
         self._length = next((c.length for c in stream.channels if c.length), None)
         in_order = [f"data[{k}]" for k in range(self._length or 0)]
         self._whole = [channel.field for channel in stream.channels] == in_order
-        self._joints = any(
-            isinstance(part.key, str) for c in stream.channels for part in parse_path(c.field)
-        )
-        first, *rest = parse_path(stream.channels[0].field)
-        self._entry = _getter([first]) if first.key is not None and rest else None
-        """Finds the entry of an array that holds the numbers, and may have a header of its own."""
+        self._routes: deque[_Route] = deque(maxlen=_PUBLISHERS)
+        self._unread = set(range(len(stream.channels)))
         self._frames: list[str] = []
-        self.succeeded = False
-        self.problem = ""
-        """What was wrong with a message that could not be read."""
+        self._offered: dict[str, None] = {}
+        self._fault = ""
 
-    def __call__(self, message: Any) -> tuple[int, list[float] | str | None]:
+    @property
+    def succeeded(self) -> bool:
+        """Whether each field has been read at least once."""
+        return not self._unread
+
+    @property
+    def problem(self) -> str:
+        """What was wrong with a message that could not be read."""
+        if self._fault or not self._offered:
+            return self._fault
+        offered = [field for field in self._offered if field]
+        missing = [c.field for c in self._stream.channels if c.field not in offered]
+        return (
+            f"it has no numeric field {', '.join(missing) or 'of that name in some messages'}; "
+            f"its fields are {', '.join(offered[:60]) or 'not numeric'}"
+        )
+
+    def __call__(self, message: Any) -> tuple[int, list[float] | Partial | str | None]:
         """The readings are None for a message about other joints or frames, which is no fault."""
         stamp = header_stamp(message)
         try:
             if self._length and len(message.data) != self._length:
-                self.problem = f"its data has {len(message.data)} numbers, not {self._length}"
+                self._fault = f"its data has {len(message.data)} numbers, not {self._length}"
                 return stamp, "wrong length"
-            if self._entry:
-                entry = self._entry(message)
+            if self._whole:
+                self._unread.clear()
+                return stamp, message.data.tolist()
+            route = self._route(message)
+            if route.entry:
+                entry = route.entry(message)
                 stamp = header_stamp(entry) or stamp
                 if not self._is_same_frame(getattr(entry, "child_frame_id", "")):
                     return stamp, None
-            if self._whole:
-                readings = message.data.tolist()
-            else:
-                readings = [float(get(message)) for get in self._getters]
-            self.succeeded = True
-            return stamp, readings
+            readings = self._read(route, message)
         except (AttributeError, LookupError, TypeError, ValueError) as error:
-            self.problem = self.problem or self._describe(message)
-            if self._joints and isinstance(error, ValueError):
-                return stamp, None
+            self._offered = self._offered or self._fields_of(message)
             return stamp, "wrong length" if isinstance(error, IndexError) else "missing field"
+        if self._unread:
+            self._unread -= route.paths.keys()
+        whole = len(readings) == len(self._paths)
+        return stamp, readings if whole else dict(zip(route.paths, readings)) or None
 
     def findings(self) -> list[Finding]:
         if len(self._frames) < 2:
@@ -100,94 +113,50 @@ class Extractor:
         )
         return [Finding(text, DOUBT)]
 
+    def _route(self, message: Any) -> _Route:
+        for route in self._routes:
+            if all(get(message) == names for get, names in route.names):
+                return route
+        lists: dict[object, Getter] = {}
+        located = (locate(message, parts, lists) for parts in self._paths)
+        paths = {k: parts for k, parts in enumerate(located) if parts}
+        if self._unread - paths.keys():
+            self._offered |= self._fields_of(message)
+        first, *rest = next(iter(paths.values()), [Part("", None)])
+        self._routes.appendleft(
+            _Route(
+                [(get, list(get(message))) for get in lists.values()],
+                paths,
+                [getter(parts) for parts in paths.values()],
+                getter([first]) if first.key is not None and rest else None,
+            )
+        )
+        return self._routes[0]
+
+    def _read(self, route: _Route, message: Any) -> list[float]:
+        try:
+            return [float(get(message)) for get in route.getters]
+        except IndexError:
+            empty = [self._is_left_empty(k, parts, message) for k, parts in route.paths.items()]
+            if all(empty):
+                raise
+            return [math.nan if e else float(get(message)) for e, get in zip(empty, route.getters)]
+
+    def _is_left_empty(self, channel: int, parts: list[Part], message: Any) -> bool:
+        """Whether it is a state in an array that the driver does not fill."""
+        *owners, (name, key) = parts
+        array = getter([*owners, Part(name, None)])
+        return self._stream.channels[channel].state and key is not None and not len(array(message))
+
+    def _fields_of(self, message: Any) -> dict[str, None]:
+        return dict.fromkeys(["", *(path for path, _ in numeric_fields(message))])
+
     def _is_same_frame(self, frame: str) -> bool:
-        if frame not in self._frames and len(self._frames) < _LISTED:
+        if frame not in self._frames and len(self._frames) < _PUBLISHERS:
             self._frames.append(frame)
         return frame == self._frames[0]
-
-    def _describe(self, message: Any) -> str:
-        present = [path for path, _ in numeric_fields(message)]
-        missing = [c.field for c in self._stream.channels if c.field not in present]
-        return (
-            f"it has no numeric field {', '.join(missing)}; its fields are "
-            f"{', '.join(present[:60]) or 'not numeric'}"
-        )
 
 
 def header_stamp(message: Any) -> int:
     stamp = getattr(getattr(message, "header", None), "stamp", None)
     return 0 if stamp is None else int(stamp.sec * NANOSECONDS + stamp.nanosec)
-
-
-def numeric_fields(value: Any, path: str = "") -> Iterator[tuple[str, float]]:
-    """Each numeric field's path and value, without the header."""
-    if isinstance(value, Real | np.bool_):
-        yield path, float(value)
-        return
-    names = getattr(value, "get_fields_and_field_types", None)
-    fields = names() if names else getattr(value, "__dataclass_fields__", {})
-    for name in fields:
-        if name in ("header", "layout") or not name[0].islower():
-            continue
-        item, place = getattr(value, name), f"{path}.{name}".lstrip(".")
-        if isinstance(item, str | bytes) or not hasattr(item, "__len__"):
-            yield from numeric_fields(item, place)
-            continue
-        joints = getattr(value, "name", "")
-        named = isinstance(joints, list) and len(joints) == len(item)
-        frames = [_frame(entry) for entry in item[:_LISTED]] if isinstance(item, list) else []
-        keys = frames if frames and all(frames) else joints if named else range(_LISTED)
-        for key, entry in zip(keys, item):
-            yield from numeric_fields(entry, f"{place}[{key}]")
-    if list(fields)[:4] == ["x", "y", "z", "w"]:
-        for name in EULER:
-            yield f"{path}.{name}".lstrip("."), euler_angle(value, name)
-
-
-def euler_angle(q: Any, name: str) -> float:
-    """Roll, pitch or yaw about the fixed x, y and z axes; NaN for a zero quaternion."""
-    x, y, z, w = q.x, q.y, q.z, q.w
-    if not 0 < (norm := x * x + y * y + z * z + w * w) < math.inf:
-        return math.nan
-    if name == "roll":
-        return math.atan2(2 * (w * x + y * z), norm - 2 * (x * x + y * y))
-    if name == "pitch":
-        return math.asin(max(-1.0, min(1.0, 2 * (w * y - z * x) / norm)))
-    return math.atan2(2 * (w * z + x * y), norm - 2 * (y * y + z * z))
-
-
-def _getter(parts: Sequence[Part]) -> Callable[[Any], Any]:
-    if all(part.key is None and part.name not in EULER for part in parts):
-        return attrgetter(".".join(part.name for part in parts))
-    steps: list[Callable[[Any], Any]] = []
-    for name, index in parts:
-        if isinstance(index, str):
-            steps.append(_by_joint(name, index))
-        else:
-            steps.append(_angle(name) if name in EULER else attrgetter(name))
-            steps += [] if index is None else [itemgetter(index)]
-
-    def get(value: Any) -> Any:
-        for step in steps:
-            value = step(value)
-        return value
-
-    return get
-
-
-def _by_joint(name: str, joint: str) -> Callable[[Any], Any]:
-    def get(owner: Any) -> Any:
-        entries = getattr(owner, name)
-        if hasattr(owner, "name"):
-            return entries[owner.name.index(joint)]
-        return entries[[_frame(entry) for entry in entries].index(joint.lstrip("/"))]
-
-    return get
-
-
-def _frame(entry: Any) -> str:
-    return str(getattr(entry, "child_frame_id", "")).lstrip("/")
-
-
-def _angle(name: str) -> Callable[[Any], Any]:
-    return lambda owner: getattr(owner, name) if hasattr(owner, name) else euler_angle(owner, name)

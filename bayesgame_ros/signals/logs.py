@@ -1,7 +1,7 @@
 """Opens any recording, and reads it as samples."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,22 +13,30 @@ from bayesgame_ros.signals.bag_log import BagLog, is_bag
 from bayesgame_ros.signals.csv_log import CsvLog
 from bayesgame_ros.signals.findings import Finding
 from bayesgame_ros.signals.mapping import SignalMap
+from bayesgame_ros.signals.table import TableOptions
+from bayesgame_ros.signals.table_log import TableLog
 
-Log = BagLog | CsvLog
+Log = BagLog | TableLog
 
 
 @contextmanager
-def open_log(path: Path, **csv_options: Any) -> Iterator[Log]:
-    """Errors within the block are given the log's name."""
+def open_log(path: Path, types: Sequence[Path] = (), **csv_options: Any) -> Iterator[Log]:
+    """`types` are folders with .msg files. Errors within the block are given the log's name."""
     if not path.exists():
         raise InputError(f"there is no log {path}; correct the path")
     try:
-        with closing(BagLog(path) if is_bag(path) else CsvLog(path, **csv_options)) as log:
+        with closing(_open(path, types, csv_options)) as log:
             yield log
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"{error.filename or path}: {error.strerror}; check the path") from None
+
+
+def _open(path: Path, types: Sequence[Path], options: dict[str, Any]) -> Log:
+    if is_bag(path):
+        return BagLog(path, types)
+    return TableLog(path, TableOptions(**options)) if path.is_dir() else CsvLog(path, **options)
 
 
 class Samples:
@@ -54,8 +62,12 @@ class Samples:
         yield from self._ready
 
     def findings(self) -> list[Finding]:
-        own = self._log.findings() if isinstance(self._log, BagLog) else []
-        return own + self._aligner.findings(isinstance(self._log, CsvLog))
+        return self._log.findings() + self._aligner.findings(isinstance(self._log, TableLog))
+
+    @property
+    def estimated(self) -> frozenset[int]:
+        """The states that no sensor measures."""
+        return self._aligner.sensorless.states
 
     def _blame(self, cause: str, topic: str) -> None:
         self.at_fault[cause, topic] += 1

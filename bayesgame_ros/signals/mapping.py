@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import Array
 
 ARRAY_TYPE = "std_msgs/msg/Float64MultiArray"
 
-Record = tuple[int, int | None, int | None, list[float] | str]
+Record = tuple[int, int | None, int | None, list[float] | dict[int, float] | str]
 """A recorded message: its stream, stamp and arrival, and its readings or why it has none."""
 
 
@@ -37,6 +38,12 @@ class Channel(NamedTuple):
     time_base: str = "auto"
     time_shift: float = 0.0
     streamed: bool | None = None
+    state: bool = False
+    """Whether it is a state, which can be estimated if it never has a value."""
+
+    def describe(self, columns: bool) -> str:
+        """`columns` says that it comes from a table."""
+        return f"the column {self.column}" if columns else f"{self.field} of {self.topic_name}"
 
     @property
     def topic_name(self) -> str:
@@ -76,6 +83,18 @@ class Stream:
         return parts
 
 
+class Observation(NamedTuple):
+    """What it takes to estimate states that no sensor measures."""
+
+    game: Game
+    names: Sequence[str]
+    states: Sequence[int]
+    """Those that the game file lists as unmeasured."""
+    window: float
+    blind: bool
+    """Whether an input is unmeasured too."""
+
+
 class SignalMap:
     def __init__(
         self,
@@ -86,14 +105,16 @@ class SignalMap:
         tolerance: float,
         timeout: float,
         differenced: bool = False,
+        observation: Observation | None = None,
     ) -> None:
+        self.observation = observation
         self.differenced = differenced
         """Whether the state is differenced, which needs its times to be even."""
         self.channels, self.tolerance, self.timeout = tuple(channels), tolerance, timeout
         topics = dict.fromkeys(channel.topic for channel in channels)
         self.topics = [Stream(t, [c for c in channels if c.topic == t]) for t in topics]
         self.streams = [part for whole in self.topics for part in whole.split()]
-        """The first one carries the first state, and sets the times of the samples."""
+        """The first one carries the first measured state, and sets the times of the samples."""
         slots, known = {channel.slot for channel in channels}, 3 * states + inputs
         self.width = max(known, max(slots) + 1)
         self._state = slice(0, states)

@@ -33,6 +33,8 @@ class Topic(NamedTuple):
     encoding: str = "cdr"
     """cdr, ros1, or one that cannot be decoded."""
     latched: bool = False
+    distribution: str = ""
+    """That of ROS, if the bag tells. Standard types differ between them."""
 
 
 class Storage(Protocol):
@@ -65,10 +67,13 @@ class SqliteStorage:
                 definitions = dict(database.execute(query))
             with suppress(sqlite3.DatabaseError):
                 self.count = database.execute("SELECT max(id) FROM messages").fetchone()[0] or 0
+            distribution = "humble"  # All later ones name themselves.
+            with suppress(sqlite3.DatabaseError, TypeError):
+                distribution = database.execute("SELECT ros_distro FROM schema").fetchone()[0]
             rows = database.execute("SELECT * FROM topics").fetchall()
         self._names = {row[0]: row[1] for row in rows}
         self.topics = [
-            Topic(name, kind, definitions.get(kind, ""), encoding, _is_latched(rest))
+            Topic(name, kind, definitions.get(kind, ""), encoding, _is_latched(rest), distribution)
             for _, name, kind, encoding, *rest in rows
         ]
 
