@@ -49,7 +49,7 @@ def test_spikes_leaps_and_turns_leave_the_rate_alone(tmp_path):
 
 
 def test_a_state_that_is_no_rate_is_estimated_with_a_warning(bayesgame, summary_of, tmp_path):
-    keys = ["--set", "signals.unmeasured=[x3]"]
+    keys = ["--set", "signals.unmeasured=[x3]", "--set", "simulation.state_noise=0.001"]
     bayesgame("simulate", "--config", "lq", "--out", tmp_path / "bag", *keys)
     players = summary_of(tmp_path / "bag", "lq", *keys)["players"].values()
     for player, truth in zip(players, shipped("lq").truth.weights):

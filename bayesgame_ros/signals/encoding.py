@@ -32,6 +32,11 @@ class Encoder:
             message = blank_message(stream.type)
             if stamped := hasattr(message, "header"):
                 message.header.frame_id = frame
+            # An array may have room for a state that is not measured.
+            if (length := stream.channels[0].length) and hasattr(
+                getattr(message, "data", 0), "dtype"
+            ):
+                message.data = np.zeros(length, dtype=message.data.dtype)
             self._messages.append(message)
             self.topics.append(Topic(stream.topic, stream.type, latched=stream.held and stamped))
 

@@ -73,7 +73,7 @@ class Sensorless:
             text = (
                 f"The estimate of {', '.join(known.names[j] for j in self._modelled)} rests on the "
                 "model, since it is not the rate of a measured state. Its errors are slow, and the "
-                "bands may be up to twice too narrow; a sensor for it would mend that."
+                "bands may be too narrow; a sensor for it would mend that."
             )
             found.append(Finding(text, DOUBT))
         return found

@@ -2,8 +2,8 @@
 
 An extended Kalman filter follows the state. Each sample then waits for two more windows of data,
 which correct its estimate (a fixed-lag smoother). So the estimate leans on the future as much as on
-the past, and has no lag even where the model is wrong. At its fastest the filter trusts the model only
-within a window; it trusts it longer where the innovations show that it may.
+the past, and has no lag even where the model is wrong. At its fastest the filter trusts the model
+only within a window; it trusts it longer where the innovations show that it may.
 """
 
 from collections import deque
@@ -18,8 +18,8 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import NANOSECONDS, Array, bind, records
 from bayesgame_ros.signals import kalman
 
-# In windows. A rate then follows its position at up to 3 rad per window, and of the filter's own lag
-# e^(-3 · 2 / √2), or 1.4%, is left.
+# In windows. A rate then follows its position at up to 3 rad per window, and of the filter's own
+# lag e^(-3 · 2 / √2), or 1.4%, is left.
 _MEMORY, _WAIT = 3**0.25 / 3, 2
 _DISTINCT = 1e-3  # Each state's effect on the sensors must differ from the others' by this share.
 _VAGUE = 1e6
