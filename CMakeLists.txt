@@ -26,7 +26,7 @@ endforeach()
 
 rosidl_generate_interfaces(${PROJECT_NAME}
   msg/Calibration.msg msg/DisturbedSample.msg msg/Forecast.msg msg/Habits.msg
-  msg/Health.msg msg/Posterior.msg msg/Sample.msg
+  msg/Health.msg msg/Posterior.msg msg/Sample.msg msg/Solve.msg
   DEPENDENCIES builtin_interfaces std_msgs)
 
 if(INSTALL_PYTHON_SOURCES)

@@ -4,8 +4,6 @@ docs/checkpoints.md describes the format.
 """
 
 import json
-import os
-import tempfile
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.files import replacing
 from bayesgame_ros.forecast.predictor import FORMAT as FORECASTS_FORMAT
 from bayesgame_ros.forecast.predictor import Predictor
 from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.inference.estimator import Estimator
+from bayesgame_ros.inference.estimator import Estimator, Memory
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import frozen, is_positive_definite
 
@@ -29,20 +28,21 @@ _MAX_BYTES = 2**30
 Contents = dict[str, np.ndarray]
 
 
-def capture(estimator: Estimator) -> Contents:
-    """A copy of the estimator's state, which another thread may then write."""
+def capture(estimator: Estimator, memory: Memory | None = None) -> Contents:
+    """A copy of the estimator's state. Given that from `freeze`, any thread may call this."""
+    memory = memory or estimator.freeze().result()
     header = {
         "format": FORMAT,
         "game": estimator.game.fingerprint,
         "settings": _settings(estimator),
         "players": {role.name: role.names for role in estimator.game.roles},
-        "samples": estimator.samples,
-        "stamp": estimator.stamp,
+        "samples": memory.samples,
+        "stamp": memory.stamp,
     }
     contents = {"header": np.array(json.dumps(header))}
-    for i, posterior in enumerate(estimator.posteriors):
+    for i, posterior in enumerate(memory.posteriors):
         contents |= {f"mean.{i}": posterior.mean, f"covariance.{i}": posterior.covariance}
-    return contents | {f"memory.{name}": array for name, array in estimator.memory().items()}
+    return contents | {f"memory.{name}": array for name, array in memory.arrays.items()}
 
 
 def capture_forecasts(predictor: Predictor) -> Contents:
@@ -55,16 +55,9 @@ def capture_forecasts(predictor: Predictor) -> Contents:
 def write_checkpoint(path: Path, contents: Contents) -> None:
     """At every moment, `path` holds either the old checkpoint or the new one, whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    handle, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.", suffix=".partial")
-    try:
-        with os.fdopen(handle, "wb") as file:
-            arrays: dict[str, Any] = contents
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        Path(draft).unlink(missing_ok=True)
+    arrays: dict[str, Any] = contents
+    with replacing(path) as file:
+        np.savez(file, **arrays)
 
 
 def save_checkpoint(

@@ -163,7 +163,7 @@ def paper(out: Path) -> None:
 def demo(game: str, out: Path, seed: int, overrides: tuple[str, ...], domain: int | None) -> None:
     """Run a simulated robot and the estimator over DDS.
 
-    GAME is lq, nonlinear, planar, person, or a game file with a simulation.
+    GAME is lq, nonlinear, planar, person, arm, two_link, or a game file with a simulation.
     """
     from bayesgame_ros.config import load_game
     from bayesgame_ros.nodes.generate import ensure_messages

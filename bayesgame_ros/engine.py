@@ -23,7 +23,8 @@ class Learner(Protocol):
 class Engine:
     """Forecasts `rate` times per second of data.
 
-    Given `on_failure`, it does so on a thread of its own, which skips what it has no time for.
+    Given `on_failure`, it does so on a thread of its own, which skips what it has no time for, and
+    may use the `predictor` that it is given.
     Otherwise `take` forecasts itself, and the same samples and seed give the same forecasts.
     """
 
@@ -34,10 +35,11 @@ class Engine:
         rate: float,
         on_forecast: Callable[[Forecast, Coverage], None],
         on_failure: Callable[[Exception], None] | None = None,
+        predictor: Predictor | None = None,
     ) -> None:
         self.estimator, self.rate = estimator, rate
         self._forecasts: ForecastWorker | _InLine = (
-            ForecastWorker(forecaster, on_forecast, on_failure)
+            ForecastWorker(forecaster, on_forecast, on_failure, predictor)
             if on_failure
             else _InLine(forecaster, on_forecast)
         )

@@ -12,16 +12,21 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bayesgame_ros.lapack import PLAIN, UPPER, dpotrf, dpotri, dsyrk
+
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 NANOSECONDS = 1_000_000_000
+_LARGE = 48  # From this size on, LAPACK is quicker than plain loops.
 
 # Numba's cache misses a change to a callee in another file, so its names carry a digest of all.
 _TEXTS = (file.read_bytes() for file in sorted(Path(__file__).parent.glob("**/*.py")))
-_SOURCES = f"{zlib.crc32(b''.join(t for t in _TEXTS if re.search(b'@(comp|lean|inner)', t))):x}"
+_SOURCES = (
+    f"{zlib.crc32(b''.join(t for t in _TEXTS if re.search(b'@(comp|lean|inner)|intrinsic', t))):x}"
+)
 
 
 def _jit(function: _Function, allocates: bool, entry: bool) -> _Function:
@@ -97,7 +102,11 @@ def wrap(angle: float) -> float:
 @lean
 def cholesky(matrix: Array) -> bool:
     """Overwrite the lower triangle with L, where L Lᵀ = matrix. False if there is no such L."""
-    for i in range(len(matrix)):
+    size = len(matrix)
+    if size >= _LARGE and matrix.strides[1] == 8:
+        failed = dpotrf((UPPER, size, matrix, matrix.strides[0] // 8, 0))
+        return not failed and matrix[size - 1, size - 1] < math.inf
+    for i in range(size):
         for j in range(i + 1):
             rest = matrix[i, j]
             for k in range(j):
@@ -138,12 +147,29 @@ def solve(factor: Array, vector: Array) -> None:
 @compiled
 def inverse(factor: Array, result: Array) -> None:
     """Overwrite `result` with (L Lᵀ)⁻¹."""
+    size = len(result)
+    if size >= _LARGE:
+        columns = factor.copy()
+        dpotri((UPPER, size, columns, size, 0))
+        for a in range(size):
+            for b in range(a + 1):
+                result[a, b] = result[b, a] = columns[a, b]
+        return
     columns = np.zeros(result.shape)
     for a in range(len(result)):
         columns[a, a] = 1.0
         whiten(factor, columns[a])
         for b in range(a + 1):
             result[a, b] = result[b, a] = dot(columns[a], columns[b])
+
+
+@inner
+def gram(rows: Array) -> Array:
+    """The lower triangle of rowsᵀ rows."""
+    count, size = rows.shape
+    result = np.zeros((size, size))
+    dsyrk((UPPER, PLAIN, size, count, 1.0, np.ascontiguousarray(rows), size, 0.0, result, size))
+    return result
 
 
 @lean

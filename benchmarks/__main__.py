@@ -11,12 +11,17 @@ from bayesgame_ros.nodes.generate import require_messages
 
 TARGETS = {
     "update_vs_filterpy": ("at least", 5),
-    "default_update_vs_filterpy": ("at least", 1),
+    "default_update_vs_filterpy": ("at least", 2),
     "forecast_vs_numpy": ("at least", 8),
     "nonlinear_forecast_vs_numpy": ("at least", 4),
     "calibrated_vs_scenario": ("at least", 10),
-    "latency_vs_relay": ("at most", 1.5),
+    "latency_vs_relay": ("at most", 1.3),
     "p99_with_vs_without_forecast": ("at most", 1.5),
+    "arm_lost": ("at most", 0),
+    "arm_p99_vs_lq": ("at most", 2),
+    "large_arm_lost": ("at most", 0),
+    "large_arm_p99_vs_lq": ("at most", 3),
+    "lost_at_3_khz": ("at most", 0),
 }
 SECTIONS = ("accuracy", "alarms", "encoders", "envelopes", "growth", "holding", "throughput")
 
@@ -31,7 +36,7 @@ def main(sections: tuple[str, ...], as_json: bool) -> None:
         require_messages()
     modules = [
         importlib.import_module(f"benchmarks.{name}")
-        for name in sections or ("updates", "forecasts", "latency")
+        for name in sections or ("updates", "forecasts", "latency", "arms")
     ]
     threadpool_limits(1)
     if sections:

@@ -78,7 +78,7 @@ class Driver:
         came: dict[int, int] = {}
         for moment, head in self._arrivals:
             came.setdefault(_samples(head) - self._used - 1, moment)
-        used = max(came, default=-1) + 1
+        used = max(came, default=-1) + 1  # The last sample's posterior comes at any publish_rate.
         self._used += used
         latencies = np.array([came[k] - sent[k] for k in range(used) if k in came]) / 1e9
         return Load(
@@ -101,9 +101,12 @@ class Driver:
 
     def _drain(self, expected: int = 2**31) -> None:
         seen = -1
-        while seen < len(self._arrivals) < expected:
+        while seen < len(self._arrivals) and self._taken() < expected:
             seen = len(self._arrivals)
-            serve_subscriptions(self.node, time.monotonic_ns() + 700_000_000)
+            serve_subscriptions(self.node, time.monotonic_ns() + 900_000_000)
+
+    def _taken(self) -> int:
+        return _samples(self._arrivals[-1][1]) - self._used if self._arrivals else 0
 
     def _note(self, data: bytes) -> None:
         self._arrivals.append((time.monotonic_ns(), data[:64]))
@@ -114,12 +117,16 @@ class Driver:
 
 @contextmanager
 def driven(
-    module: str, config: str = "lq", overrides: Sequence[str] = (), forecast_rate: int = 0
+    module: str,
+    config: str = "lq",
+    overrides: Sequence[str] = (),
+    forecast_rate: int = 0,
+    **more: object,
 ) -> Iterator[Driver]:
     keep_local()
     overrides = ["simulation.rate=1000", f"forecast.rate={forecast_rate}", *overrides]
     parameters: dict[str, object] = {"config": config, "overrides": ";".join(overrides)}
-    with ros([]), process(module, parameters, ["--log-level", "error"]) as child:
+    with ros([]), process(module, parameters | more, ["--log-level", "error"]) as child:
         driver = Driver(load_game(config, overrides), child.pid)
         driver.drive(500, 0.5)
         yield driver

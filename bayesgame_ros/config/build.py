@@ -38,6 +38,7 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.game.simulation import simulate
 from bayesgame_ros.inference.estimator import Estimator, EstimatorOptions, check_options
 from bayesgame_ros.inference.priors import Belief, Prior
+from bayesgame_ros.inference.threaded import ThreadedEstimator
 from bayesgame_ros.resources import find_game_file
 from bayesgame_ros.signals.mapping import Channel
 from bayesgame_ros.signals.paths import parse_path
@@ -129,8 +130,11 @@ class Setup:
         players = {name: p.model_copy(update=change) for name, p in self.file.players.items()}
         return Setup(self.file.model_copy(update={"players": players}))
 
-    def estimator(self) -> Estimator:
-        return Estimator(self.game, self.priors, self.estimator_options)
+    def estimator(self, threaded: bool = False) -> Estimator:
+        """A `threaded` one solves beside its updates, if the method has a solve. Close it."""
+        threaded = threaded and self.estimator_options.method == "noise_aware"
+        kind = ThreadedEstimator if threaded else Estimator
+        return kind(self.game, self.priors, self.estimator_options)
 
     def forecaster(self, seed: int | None = None) -> Forecaster:
         return Forecaster(self.game, self.forecast_options, seed)

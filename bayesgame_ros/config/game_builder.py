@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesgame_ros.checkpoint import read_checkpoint
 from bayesgame_ros.config import shapes
+from bayesgame_ros.config.prior_cache import cached_priors
 from bayesgame_ros.config.schema import (
     BasisSection,
     DisturbanceSection,
@@ -19,7 +20,7 @@ from bayesgame_ros.game import bases, formulas
 from bayesgame_ros.game.dynamics import FormulaDynamics, KnownInput
 from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import MAX_STATES, Game, Player, Role
-from bayesgame_ros.inference.priors import Belief, Prior, monte_carlo_priors
+from bayesgame_ros.inference.priors import Belief, Prior
 
 _BASIS_KEYS = {"polynomial": "degree", "legendre": "degree", "radial": "count", "formulas": "terms"}
 
@@ -107,7 +108,7 @@ def solve_priors(file: GameFile, game: Game, given: Sequence[Prior | Belief]) ->
         else Belief(each.mean[role.cost], np.sqrt(np.diag(each.covariance))[role.cost])
         for role, each in zip(game.roles, given)
     ]
-    drawn = monte_carlo_priors(game, beliefs, file.estimator.prior_draws, file.estimator.prior_seed)
+    drawn = cached_priors(file, game, beliefs)
     return [each if isinstance(each, Prior) else prior for each, prior in zip(given, drawn)]
 
 

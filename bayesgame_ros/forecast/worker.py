@@ -28,9 +28,10 @@ class ForecastWorker:
         forecaster: Forecaster,
         on_forecast: Callable[[Forecast, Coverage], None],
         on_failure: Callable[[Exception], None],
+        predictor: Predictor | None = None,
     ) -> None:
         self.forecaster, self._on_forecast, self._on_failure = forecaster, on_forecast, on_failure
-        self.predictor = Predictor(forecaster)
+        self.predictor = predictor or Predictor(forecaster)
         self._inbox: deque[Sample | Snapshot | None] = deque(maxlen=_MOST_SAMPLES)
         self._newest: Snapshot | None = None
         self._observed_at = self._period = 0.0
@@ -62,17 +63,20 @@ class ForecastWorker:
         self._wake.set()
         self._thread.join()
         self._newest, self._period = None, 0.0
-        self._drain()
+        self._try_to_drain()
 
     def _run(self) -> None:
         with suppress(AttributeError, OSError):  # On Linux: on waking, take no core from another.
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         while self._wake.wait() and not self._stopping:
             self._wake.clear()
-            try:
-                self._drain()
-            except Exception as error:  # Whatever it is, estimation must go on.
-                self._on_failure(error)
+            self._try_to_drain()
+
+    def _try_to_drain(self) -> None:
+        try:
+            self._drain()
+        except Exception as error:  # Whatever it is, estimation must go on.
+            self._on_failure(error)
 
     def _drain(self) -> None:
         for count in range(len(self._inbox)):

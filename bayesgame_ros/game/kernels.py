@@ -8,13 +8,8 @@ rollouts call it by address, they are compiled once for all games.
 import ctypes
 import hashlib
 import importlib.util
-import os
 import sys
-import tempfile
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,10 +17,15 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from bayesgame_ros.cache import cache_directory, source_digest
+from bayesgame_ros.files import replacing
 from bayesgame_ros.game.dynamics import PythonDynamics
 from bayesgame_ros.numerics import Array
 
 LANES = 64
+_GENERATORS = [
+    f"game/{name}.py" for name in ("kernels", "bases", "dynamics", "formulas", "trigonometry")
+]
 
 _TEMPLATE = """\
 import math
@@ -74,15 +74,14 @@ def compile_kernel(
 
     A sparse kernel has no row for an expression that is zero.
     """
-    digest = hashlib.sha256(repr((_generator_version(), key, states, sparse)).encode())
+    digest = hashlib.sha256(repr((source_digest(*_GENERATORS), key, states, sparse)).encode())
     name = f"bayesgame_kernel_{digest.hexdigest()[:24]}"
     if name not in sys.modules:
-        path = _cache_directory() / f"{name}.py"
+        path = cache_directory() / f"{name}.py"
         if not path.exists():
             source = _source(states, build, sparse)
-            with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as draft:
-                draft.write(source)
-            os.replace(draft.name, path)
+            with replacing(path) as draft:
+                draft.write(source.encode())
         specification = importlib.util.spec_from_file_location(name, path)
         assert specification
         assert specification.loader
@@ -107,23 +106,6 @@ def callback_kernel(dynamics: PythonDynamics, inputs: int) -> Kernel:
             rows[2 * n :, lane] = np.hstack(dynamics.input_matrices(x)).ravel()
 
     return Kernel(ctypes.cast(kernel, ctypes.c_void_p).value or 0, list(range(outputs)), kernel)
-
-
-@cache
-def _cache_directory() -> Path:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    directory = Path(os.environ.get("BAYESGAME_CACHE") or home / "bayesgame_ros")
-    with suppress(OSError):
-        directory.mkdir(parents=True, exist_ok=True)
-    return directory if os.access(directory, os.W_OK) else Path(tempfile.mkdtemp("bayesgame"))
-
-
-@cache
-def _generator_version() -> str:
-    """Changes whenever the code that writes kernels does."""
-    names = ("kernels", "bases", "dynamics", "formulas", "trigonometry")
-    sources = (Path(__file__).with_name(f"{name}.py").read_bytes() for name in names)
-    return hashlib.sha256(b"".join(sources)).hexdigest()
 
 
 def _source(states: int, build: Callable[[Sequence[Any]], list[Any]], sparse: bool) -> str:

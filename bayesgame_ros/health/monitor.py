@@ -1,6 +1,7 @@
 """Watches the samples for what no player could cause: a plant that misfits, and repeated data."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,11 @@ _GUESSED = Finding(
     "dynamics.guessed.",
     FAULT,
 )
+
+
+class Verdict(NamedTuple):
+    misfit: Finding | None
+    excursion: Finding | None
 
 
 class Monitor:
@@ -54,20 +60,22 @@ class Monitor:
         for part in zip(*closed):
             pause()
             parts.append(np.array(part))
-        stacked = Block._make(parts)
-        interval = float(np.median(np.diff(parts[0])) / np.median(stacked.samples))
-        with np.errstate(all="ignore"):
-            excursion, motion = (
-                find_excursion(self._setup, stacked),
-                Motion(self._plant, stacked, estimated),
-            )
-            while motion.drowned and len(stacked.mean) >= _MERGED * _FEWEST:
-                motion = Motion(self._plant, stacked := merge(stacked, _MERGED), estimated)
-            found = diagnose(self._setup, motion, interval, self._columns, pause)
+        found, excursion = self.judge(Block._make(parts), estimated, pause)
         milder = found and self._misfit and found.effect < self._misfit.effect
         if blocks is self._blocks:  # Else it was reset meanwhile.
             self._misfit = found if found and not milder else self._misfit
             self._excursion = self._excursion or excursion
+
+    def judge(
+        self, blocks: Block, estimated: Collection[int], pause: Callable[[], None] = lambda: None
+    ) -> Verdict:
+        interval = float(np.median(np.diff(blocks.time)) / np.median(blocks.samples))
+        with np.errstate(all="ignore"):
+            excursion = find_excursion(self._setup, blocks)
+            motion = Motion(self._plant, blocks, estimated)
+            while motion.drowned and len(blocks.mean) >= _MERGED * _FEWEST:
+                motion = Motion(self._plant, blocks := merge(blocks, _MERGED), estimated)
+            return Verdict(diagnose(self._setup, motion, interval, self._columns, pause), excursion)
 
     def findings(self) -> list[Finding]:
         return [each for each in (self._misfit, self._excursion, self._repeats.finding()) if each]

@@ -4,7 +4,9 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,8 +46,27 @@ class EstimatorOptions:
     """What is known of each player's habits. The rest is left to the evidence."""
 
 
+class Solved(NamedTuple):
+    """The result of the last solve, with the count and the stamp of the newest sample in it."""
+
+    posteriors: tuple[Posterior, ...]
+    samples: int
+    stamp: int
+
+
+class Memory(NamedTuple):
+    """A copy of an estimator's state, for a checkpoint."""
+
+    samples: int
+    stamp: int
+    posteriors: tuple[Posterior, ...]
+    arrays: dict[str, np.ndarray]
+
+
 class Estimator:
     """Not thread-safe; what `posteriors` and `snapshot` return is."""
+
+    _noise_aware = NoiseAware
 
     def __init__(
         self, game: Game, priors: Sequence[Prior], options: EstimatorOptions | None = None
@@ -56,7 +77,8 @@ class Estimator:
         self._hidden = [role.name in self.options.unmeasured for role in game.roles]
         self._limits = input_limits(game, self.options)
         self._needs_derivative = self.options.derivative == "measured"
-        self._gaussians: list[tuple[Array, Array]] | None = None
+        self._solved: Solved | None = None
+        self._solved_at = 0, 0
         self.last: Sample | None = None
         self.samples = self.stamp = self._outside = 0
         self.dropped: Counter[str] = Counter()
@@ -78,14 +100,14 @@ class Estimator:
         status = self._method.update(
             (sample.stamp - self.stamp) / NANOSECONDS if self.samples else math.inf
         )
-        if status >= CHANGED:
-            self._gaussians = None
-            status -= CHANGED
         if status == NOT_FINITE:
             self.dropped["not finite"] += 1
             return False
         self.samples += 1
         self.stamp, self.last = sample.stamp, sample
+        if status >= CHANGED:
+            self._changed()
+            status -= CHANGED
         if status == OUTSIDE:
             self._outside += 1
             if self._outside == 1:
@@ -94,17 +116,14 @@ class Estimator:
 
     @property
     def posteriors(self) -> tuple[Posterior, ...]:
-        if self._gaussians is None:
-            self._gaussians = [self._method.gaussian(i) for i in range(len(self.priors))]
-            for mean, covariance in self._gaussians:
-                mean.setflags(write=False)
-                covariance.setflags(write=False)
-        return tuple(
-            [
-                Posterior(role.name, role.names, mean, covariance, self.samples, self.stamp)
-                for role, (mean, covariance) in zip(self.game.roles, self._gaussians)
-            ]
-        )
+        return self._stamped(self.samples, self.stamp)
+
+    @property
+    def solved(self) -> Solved:
+        """It tells how old the numbers in `posteriors` are."""
+        if self._solved is None:
+            self._solved = self._read_solution(*self._solved_at)
+        return self._solved
 
     @property
     def habits(self) -> dict[str, HabitEstimates]:
@@ -134,14 +153,17 @@ class Estimator:
     def warnings(self) -> dict[str, list[str]]:
         """For each player, sentences that say what is wrong. None when all is well."""
         shared = [self._domain_warning()] if self._outside else []
-        fits = [self._method.fit(i) for i in range(len(self.priors))]
-        found = check_players(self.game, self.posteriors, self.priors, fits)
-        return {player: sentences + shared for player, sentences in found.items()}
+        return {player: sentences + shared for player, sentences in self._sentences().items()}
 
     def memory(self) -> dict[str, np.ndarray]:
         """A copy of all that has been learned, for `restore`."""
-        counts = np.array([self.samples, self.stamp, self._outside], dtype=np.int64)
-        return {"counts": counts} | {name: np.array(a) for name, a in self._arrays().items()}
+        return self._copy(self._arrays()).arrays
+
+    def freeze(self) -> "Future[Memory]":
+        """The same with the posteriors, in the form that a ThreadedEstimator needs."""
+        frozen: Future[Memory] = Future()
+        frozen.set_result(self._copy(self._arrays())._replace(posteriors=self.posteriors))
+        return frozen
 
     def restore(self, memory: Mapping[str, np.ndarray]) -> None:
         """Go on from the `memory` of an estimator with the same game and options."""
@@ -154,7 +176,36 @@ class Estimator:
         for name, array in self._arrays().items():
             array[...] = memory[name]
         self.samples, self.stamp, self._outside = memory["counts"].tolist()
-        self._gaussians = self.last = None
+        self._solved = self.last = None
+        self._solved_at = self.samples, self.stamp
+
+    def close(self) -> None:
+        """There is no thread to end."""
+
+    def _changed(self) -> None:
+        self._solved, self._solved_at = None, (self.samples, self.stamp)
+
+    def _read_solution(self, samples: int, stamp: int) -> Solved:
+        posteriors = []
+        for i, role in enumerate(self.game.roles):
+            mean, covariance = self._method.gaussian(i)
+            mean.flags.writeable = covariance.flags.writeable = False
+            posteriors.append(Posterior(role.name, role.names, mean, covariance, samples, stamp))
+        return Solved(tuple(posteriors), samples, stamp)
+
+    def _stamped(self, samples: int, stamp: int) -> tuple[Posterior, ...]:
+        # Posterior's own constructor would take a tenth of a sample's time.
+        make, now = tuple.__new__, (samples, stamp)
+        return tuple([make(Posterior, each[:4] + now) for each in self.solved.posteriors])
+
+    def _sentences(self) -> dict[str, list[str]]:
+        fits = [self._method.fit(i) for i in range(len(self.priors))]
+        return check_players(self.game, self.solved.posteriors, self.priors, fits)
+
+    def _copy(self, arrays: Mapping[str, np.ndarray]) -> Memory:
+        counts = np.array([self.samples, self.stamp, self._outside], dtype=np.int64)
+        copies = {"counts": counts} | {name: np.array(array) for name, array in arrays.items()}
+        return Memory(self.samples, self.stamp, (), copies)
 
     def _build(self) -> None:
         game, options, n = self.game, self.options, self.game.states
@@ -168,7 +219,7 @@ class Estimator:
             self._method = ConjugateUpdate(game, self.priors, self._motion, noise)
         else:
             memory = options.forgetting_time or math.inf
-            self._method = NoiseAware(
+            self._method = self._noise_aware(
                 game, self.priors, self._motion, options.window, memory, options.habits
             )
         self._state, self._reference, inputs, self._derivative, self._disturbances = np.split(
@@ -210,10 +261,10 @@ class Estimator:
     def _warm_up(self) -> None:
         """Run all compiled code once, so that the first real sample does not wait for it."""
         state, inputs = self.game.domain[:, 1] / 2, [np.zeros(len(u)) for u in self._inputs]
-        for step in range(12):
+        for step in range(6):
             stamp = round(step * self.options.window * NANOSECONDS)
             self.update(Sample(stamp, state, inputs, None, state, self._disturbances * 0))
-        self.warnings()
+        self._sentences()
 
     def _domain_warning(self) -> str:
         return (

@@ -19,6 +19,7 @@ from bayesgame_ros.numerics import (
     compiled,
     copy_into,
     dot,
+    gram,
     inner,
     inner_lean,
     inverse,
@@ -36,7 +37,9 @@ _TIGHTENING = 0.9  # ... by at most this factor in each solve.
 # attract the mode, so the prior is multiplied by |R[k,k]| to this power.
 _REPULSION = 0.5
 _ITERATIONS = 8
-_SETTLED = 0.01  # Iteration ends with a step this short, in squared posterior deviations of W.
+# Iteration ends with a step this short for each weight, and a correction this short in all. Both
+# are in squared posterior deviations of W.
+_NEAR, _SETTLED = 0.25, 0.01
 
 
 class Policies(NamedTuple):
@@ -88,22 +91,23 @@ def new_solution(prior: Prior, theta: Array, exact: bool) -> Solution:
 
 
 @lean
-def invert(equations: Equations, policies: Policies, solution: Solution) -> None:
-    """Update `solution` for these policies. It stays as it is if the solve fails."""
-    _invert(equations, policies, solution)  # The arrays come without reference counts.
+def invert(equations: Equations, policies: Policies, solution: Solution) -> bool:
+    """Update `solution` for these policies. False if that fails, and it stays as it is."""
+    return _invert(equations, policies, solution)  # The arrays come without reference counts.
 
 
 @inner
-def _invert(equations: Equations, policies: Policies, solution: Solution) -> None:
+def _invert(equations: Equations, policies: Policies, solution: Solution) -> bool:
     mode = _find_mode(equations, policies, _starting_point(equations, policies, solution), solution)
     if not mode.found:
-        return
+        return False
     copy_into(solution.theta, mode.unknowns)
     copy_into(solution.mean, mode.unknowns[len(solution.theta) :])
     _measure_misfit(equations, policies, solution)
     _find_covariance(equations, mode, solution)
     if equations.redundancy:
         _learn_tolerance(equations, policies.trust, mode.unknowns, solution)
+    return True
 
 
 @compiled
@@ -120,10 +124,10 @@ def find_trust(features: Array, policies: Policies) -> None:
 
 @inner
 def data_precision(equations: Equations, policies: Policies, solution: Solution) -> Array:
-    """The precision that the equations alone give the unknowns, at the solution."""
+    """The lower triangle of the precision that the equations alone give, at the solution."""
     unknowns = np.concatenate((solution.theta, solution.mean))
     jacobian, _ = _linearised(equations, unknowns, policies.trust, _tolerance(equations, solution))
-    return np.asarray(np.dot(jacobian.T, jacobian))
+    return _normal_matrix(equations, jacobian)
 
 
 @inner
@@ -142,12 +146,14 @@ def _starting_point(equations: Equations, policies: Policies, solution: Solution
 
 @inner
 def _find_mode(equations: Equations, policies: Policies, start: Array, solution: Solution) -> _Mode:
+    """Each step is corrected for the equations' curvature with the same factor, which costs little.
+    If that correction is small, the equations are as good as linear over the step."""
     unknowns, before, step = start, start.copy(), np.empty(len(start))
-    for iteration in range(_ITERATIONS):
-        jacobian, residual = _linearised(
-            equations, unknowns, policies.trust, _tolerance(equations, solution)
-        )
-        factor = np.dot(jacobian.T, jacobian)
+    tolerance, split = _tolerance(equations, solution), len(solution.theta)
+    jacobian, residual = _linearised(equations, unknowns, policies.trust, tolerance)
+    later, bend = np.empty(jacobian.shape), np.empty(len(residual))
+    for _ in range(_ITERATIONS):
+        factor = _normal_matrix(equations, jacobian)
         _add_priors(equations, policies, unknowns, factor, step)
         for row in range(len(residual)):
             add_scaled(step, -residual[row], jacobian[row])
@@ -156,9 +162,36 @@ def _find_mode(equations: Equations, policies: Policies, start: Array, solution:
         solve(factor, step)
         copy_into(before, unknowns)
         add_scaled(unknowns, 1.0, step)
-        if iteration > 0 and _length(factor, step, len(solution.theta)) < _SETTLED:
+        linearise(equations, unknowns, policies.trust, tolerance, later, bend)
+        for row in range(len(residual)):
+            bend[row] -= residual[row] + dot(jacobian[row], step)
+        near = _length(factor, step, split) < _NEAR * len(solution.mean)
+        step.fill(0.0)
+        for row in range(len(residual) if near else 0):
+            add_scaled(step, -bend[row], jacobian[row])
+        solve(factor, step)
+        add_scaled(unknowns, 1.0, step)
+        if near and _length(factor, step, split) < _SETTLED:
             break
+        linearise(equations, unknowns, policies.trust, tolerance, jacobian, residual)
     return _Mode(unknowns, factor, before, dot(unknowns, unknowns) < math.inf)
+
+
+@inner
+def _normal_matrix(equations: Equations, jacobian: Array) -> Array:
+    """The lower triangle of Jᵀ J. An LQ game's points lie on one or two axes, so J is sparse."""
+    if equations.redundancy:
+        return gram(jacobian)
+    size = jacobian.shape[1]
+    result, used = np.zeros((size, size)), np.empty(size, dtype=np.int64)
+    for row in jacobian:
+        count = 0
+        for a in range(len(row)):
+            if row[a] != 0:
+                used[count], count = a, count + 1
+                for b in used[:count]:
+                    result[a, b] += row[a] * row[b]
+    return result
 
 
 @inner_lean
@@ -177,16 +210,13 @@ def _linearised(
     return jacobian, residual
 
 
-@inner_lean
+@inner
 def _length(factor: Array, step: Array, split: int) -> float:
     """The squared length of W's part of a step, in its marginal deviations."""
-    length = 0.0
-    for b in range(split, len(step)):
-        along = 0.0
-        for a in range(b, len(step)):
-            along += factor[a, b] * step[a]
-        length += along**2
-    return length
+    along = np.zeros(len(step) - split)
+    for a in range(split, len(step)):
+        add_scaled(along[: a + 1 - split], step[a], factor[a, split:])
+    return dot(along, along)
 
 
 @inner_lean
@@ -252,11 +282,11 @@ def _find_covariance(equations: Equations, mode: _Mode, solution: Solution) -> N
     excess, root = max(1.0, solution.fit[0]["surprise"]), np.zeros((size, size))
     for a in range(size):
         copy_into(root[a, : a + 1], mode.factor[split + a, split:])
-    precision = np.empty((size, size))
+    precision = gram(root.T)
     for a in range(size):
         for b in range(a + 1):
             prior = equations.prior_precision[a, b]
-            precision[a, b] = prior + (dot(root[a], root[b]) - prior) / excess
+            precision[a, b] = prior + (precision[a, b] - prior) / excess
     for a in equations.r_diagonal:  # The repulsion guides the search, but it is no knowledge.
         reciprocal = _reciprocal(mode.linearised_at[split + a], equations.r00)
         precision[a, a] -= _REPULSION * reciprocal**2 / excess

@@ -91,8 +91,11 @@ def new_learner(
 
 
 @lean
-def add_window(learner: Learner) -> None:
-    """Judge the newest window by the present policy, and add it to the moments."""
+def add_window(learner: Learner) -> float:
+    """Judge the newest window by the present policy, and add it to the moments.
+
+    Returns its news: how far it may move the policy, in squared posterior deviations.
+    """
     (assumed, behaviour, moments, _, clock), past = learner.evidence, learner.past
     split = len(moments.products)
     instruments, row = learner.window[:split], learner.window[split:]
@@ -106,7 +109,7 @@ def add_window(learner: Learner) -> None:
     if clipped or (guessed and past.since_gap[0]["driven"]):
         row_weight(learner.influence, past, 0.0 if clipped else 1.0)
         tally["skipped"] += 1
-        return
+        return 0.0
     # Two windows are needed before a third can disagree with them.
     enough = moments.totals[0]["count"] > 2
     huber = huber_weight(learner.prediction, learner.lag.state) if enough else 1.0
@@ -121,6 +124,17 @@ def add_window(learner: Learner) -> None:
         accumulate(moments, learner.window, weight)
         size = weight**2 * dot(past.features[1], past.features[1])
         tally["guessed_size"] = kept * tally["guessed_size"] + guessed * size
+    return _news(learner)
+
+
+@inner_lean
+def _news(learner: Learner) -> float:
+    """The window's leverage, and more if it surprises."""
+    prediction, news = learner.prediction, 0.0
+    for k, variance in enumerate(prediction.variance):
+        leverage = variance / raw_variance(learner.evidence.behaviour, k) - 1
+        news = max(news, leverage * max(innovation(prediction, k) ** 2 / variance, 1.0))
+    return news
 
 
 @inner

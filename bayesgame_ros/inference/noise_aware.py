@@ -1,81 +1,24 @@
-"""The default method: average windows, learn what each player does, then invert that for costs."""
+"""The default method: average samples over windows, and pass each window to a Solver."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bayesgame_ros.errors import InputError
-from bayesgame_ros.game.habits import LONGEST_DELAY, Habits
+from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.inference import findings, levels
-from bayesgame_ros.inference.behaviour import Assumptions, export_policies, refit
-from bayesgame_ros.inference.colour import learn_colour, relearn_colour
-from bayesgame_ros.inference.equations import new_equations
-from bayesgame_ros.inference.features import Features, choose_features
-from bayesgame_ros.inference.habits import weigh_habits
-from bayesgame_ros.inference.inversion import (
-    Policies,
-    find_trust,
-    invert,
-    new_policies,
-    new_solution,
-)
-from bayesgame_ros.inference.learner import Learner, add_window, new_learner
+from bayesgame_ros.inference.features import choose_features
 from bayesgame_ros.inference.method import CHANGED, Fit
-from bayesgame_ros.inference.moments import RowShape, project
 from bayesgame_ros.inference.motion import Motion
-from bayesgame_ros.inference.past import LAGS, count_instruments, is_probed, new_past, remember
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise
 from bayesgame_ros.inference.priors import Prior
-from bayesgame_ros.inference.regression import STENCIL, Regression
-from bayesgame_ros.inference.rest import new_rest, rests
-from bayesgame_ros.inference.stored import name_learner, name_solution, name_windows
-from bayesgame_ros.inference.validity import Validity, new_validity, renew_validity
-from bayesgame_ros.inference.windows import last_window, new_windows, observe
-from bayesgame_ros.numerics import Array, bind, records
-
-_BUDGET = 4e7  # Multiplications in one Gauss-Newton step, over all players, per window.
-_LONGEST_ROW = 1200  # Features times windows. A player's moments take 24 bytes times its square.
-# Habits are weighed anew when the windows have grown by this share, but not before so many
-# windows, nor after so many solves.
-_GROWTH, _FEWEST_WINDOWS, _MOST_SOLVES = 1 / 2, 6, 30
-_EVIDENCE = 40  # Windows before the fit is judged.
-_COARSE = 0.25  # Bases that miss the equations by more than this do not describe the player.
-_MOTION = Habits(delay=0, feedforward=0)  # What the model misses of it may have an offset.
-
-
-class _Steps(NamedTuple):
-    """The compiled steps, bound to one player's arrays."""
-
-    add_window: Callable[[], None]
-    project: Callable[[], None]
-    refit: Callable[[], None]
-    learn_colour: Callable[[], None]
-    weigh_habits: Callable[[bool], None]
-    export: Callable[[], None]
-    noise_levels: Callable[[Array, Array, Array], None]
-    raw_regression: Callable[[int, float], Regression]
-
-    @classmethod
-    def of(cls, learner: Learner, validity: Validity, policies: Policies) -> "_Steps":
-        evidence, shape = learner.evidence, learner.evidence.assumed.shape
-        critical = levels.chi_square(levels.WIDENING, count_instruments(learner.past))
-        return cls(
-            bind(add_window, learner),
-            bind(project, evidence.moments, shape.features, evidence.projection),
-            bind(refit, evidence),
-            bind(learn_colour, evidence),
-            bind(weigh_habits, evidence, validity, critical, then=(True,)),
-            bind(export_policies, evidence.behaviour, shape.first_output, policies),
-            bind(findings.noise_levels, evidence, then=(np.zeros(shape.outputs),) * 3),
-            bind(findings.raw_regression, evidence, then=(0, 0.0)),
-        )
+from bayesgame_ros.inference.solver import Solver, output_groups
+from bayesgame_ros.inference.stored import name_windows
+from bayesgame_ros.inference.windows import Windows, new_windows, observe
+from bayesgame_ros.numerics import Array, bind
 
 
 class NoiseAware:
-    """See docs/estimator.md. The posterior is solved anew whenever a window closes."""
+    """See docs/estimator.md."""
 
     def __init__(
         self,
@@ -84,169 +27,74 @@ class NoiseAware:
         motion: Motion,
         window: float,
         forgetting_time: float,
-        habits: Mapping[str, Habits],
+        habits: Mapping[str, Habits] | None = None,
     ) -> None:
-        self._game, layout = game, game.layout()
-        groups = [(role.name, role.inputs, habits.get(role.name, Habits())) for role in game.roles]
-        if motion.settings["keeps_d"][0]:
-            groups.append(("", slice(game.inputs, game.inputs + game.states), _MOTION))
-        outputs = groups[-1][1].stop
-        self._features = features = choose_features(game, priors, outputs)
-        assumed = [_assume(features, window, motion, *group) for group in groups]
-        count, candidates = features.projection.shape
-        self._windows = windows = new_windows(
-            game.states, candidates, outputs, game.disturbance_size, window
-        )
-        closed = last_window(windows)
-        self._past = past = new_past(closed, max(each.shape.depth for each in assumed), count)
-        self._rest, self._schedule = new_rest(game.states), records("learned solved weighed")
-        self._learners = [
-            new_learner(each, features.prior_mean[rows], windows, past, forgetting_time)
-            for each, (_, rows, _) in zip(assumed, groups)
-        ]
-        self._policies = policies = new_policies(
-            features.prior_mean, features.prior_std, len(features.at_points)
-        )
-        equations = [
-            new_equations(game, role, prior, features.at_points, outputs)
-            for role, prior in zip(game.roles, priors)
-        ]
-        self._solutions = [new_solution(prior, policies.mean, game.is_lq) for prior in priors]
-        validities = [
-            new_validity(len(equations[i].positive) if name else 0, rows.stop - rows.start, count)
-            for i, (name, rows, _) in enumerate(groups)
-        ]
-        rows = len(game.nested_points) * (2 if game.is_lq else 1 + game.inputs)
-        work = sum(rows * (policies.mean.size + role.size) ** 2 for role in game.roles)
-        self._windows_per_solve = math.ceil(work / _BUDGET)
-
-        self._observe = bind(observe, layout, motion, windows, then=(0.0,))
-        on_state = game.acts_on == "state"
-        self._remember = bind(
-            remember, layout, on_state, features.projection, closed, windows.clock, past
-        )
-        self._rests = bind(rests, self._rest, closed.candidates, then=(0.0,))
-        self._steps = [_Steps.of(*each, policies) for each in zip(self._learners, validities)]
-        solved = list(zip(equations, [policies] * len(priors), self._solutions))
-        self._invert = [bind(invert, *each) for each in solved]
-        self._renew_validity = [
-            bind(renew_validity, *each, validity) for each, validity in zip(solved, validities)
-        ]
-        self._learn_policies(weigh=True)  # The habits' prior.
+        groups = output_groups(game, motion, habits or {})
+        features = choose_features(game, priors, outputs := groups[-1][1].stop)
+        candidates = features.projection.shape[1]
+        self._windows = new_windows(game.states, candidates, outputs, game.disturbance_size, window)
+        self._observe = bind(observe, game.layout(), motion, self._windows, then=(0.0,))
+        closed = self._for_solver()
+        self.solver = Solver(game, priors, features, groups, closed, motion.hidden, forgetting_time)
 
     def update(self, dt: float) -> int:
         status: int = self._observe(dt)
-        if status < CHANGED:
-            return status
-        self._remember()
-        if self._rests(self._period):
-            return status - CHANGED
-        for player in self._steps:
-            player.add_window()
-        if not self._solve_is_due():
-            return status - CHANGED
-        self._learn_policies(weigh=self._weighing_is_due())
-        self._invert_policies()
-        return status
-
-    def _solve_is_due(self) -> bool:
-        """Count a window. Large games solve only every few."""
-        learned, solved, weighed = self._schedule.item()
-        due = bool(learned + 1 - solved >= self._windows_per_solve)
-        self._schedule[0] = learned + 1, learned + 1 if due else solved, weighed
-        return due
-
-    def _weighing_is_due(self) -> bool:
-        learned, _, weighed = self._schedule.item()
-        wait = min(max(_GROWTH * weighed, _FEWEST_WINDOWS), _MOST_SOLVES * self._windows_per_solve)
-        due = learned - weighed >= wait
-        if due:
-            self._schedule["weighed"] = learned
-        return bool(due)
-
-    def _learn_policies(self, weigh: bool) -> None:
-        for renew in self._renew_validity if weigh else ():
-            renew()
-        for learner, player in zip(self._learners, self._steps):
-            player.project()
-            if weigh:
-                relearn_colour(learner.evidence, player.refit, player.learn_colour)
-                player.weigh_habits(is_probed(self._past, learner.evidence.moments.products))
-            player.refit()
-            player.export()
-
-    def _invert_policies(self) -> None:
-        np.dot(self._policies.mean, self._features.projection, out=self._windows.policy)
-        if not self._game.is_lq:  # Bases that approximate say little where there are no data.
-            find_trust(self._features.at_points, self._policies)
-        for step in self._invert:
-            step()
-
-    @property
-    def _period(self) -> float:
-        return float(self._windows.clock["period"][0])
+        return status - CHANGED if status >= CHANGED and self.solver.learn() is None else status
 
     @property
     def spikes(self) -> int:
         return int(self._windows.screen.counts["spikes"][0])
 
     def gaussian(self, player: int) -> tuple[Array, Array]:
-        solution = self._solutions[player]
-        return solution.mean.copy(), solution.covariance.copy()
+        return self.solver.gaussian(player)
 
     def habits(self, player: int) -> HabitEstimates:
-        return findings.habit_estimates(self._learners[player])
+        return self.solver.habits(player)
 
     def noise(self) -> Noise:
-        n, m, windows = self._game.states, self._game.inputs, self._windows
-        sensors, variance = windows.screen.noise_std, windows.output_variance[:m].copy()
-        slow = np.empty(m)
-        for role, player in zip(self._game.roles, self._steps):
-            player.noise_levels(*(each[role.inputs] for each in (sensors[n:], variance, slow)))
-        return Noise(sensors[:n].copy(), np.sqrt(variance), slow * self._period)
+        return self.solver.noise()
 
     def fit(self, player: int) -> Fit:
-        if self._rest.clock["windows"][0] < _EVIDENCE:
-            return Fit()
-        fit = self._solutions[player].fit[0]
-        bent = fit["distance"] if fit["surprise"] > 1 else 0.0
-        missed = min(fit["miss"], 1.0) if fit["miss"] > _COARSE else 0.0
-        learner = self._learners[player]
-        probed = is_probed(self._past, learner.evidence.moments.products)
-        found = findings.departures(learner, self._steps[player].raw_regression, probed)
-        skipped = learner.tally["skipped"][0] / max(self._schedule["learned"][0], _EVIDENCE)
-        return found._replace(suboptimal=float(max(bent, missed)), skipped=float(skipped))
+        return self.solver.fit(player)
 
     def memory(self) -> dict[str, np.ndarray]:
-        named = name_windows(self._windows, self._past, self._rest, self._schedule)
-        for i, learner in enumerate(self._learners):
-            named |= name_learner(f"behaviour.{i}", learner, self._policies)
-        for i, solution in enumerate(self._solutions):
-            named |= name_solution(f"cost.{i}", solution)
-        return named | {"collocation.trust": self._policies.trust}
+        return self.gathered() | self.solver.memory()
+
+    def gathered(self) -> dict[str, np.ndarray]:
+        """The part of `memory` that single samples change."""
+        return name_windows(self._windows)
+
+    def _for_solver(self) -> Windows:
+        return self._windows
 
 
-def _assume(
-    features: Features, window: float, motion: Motion, name: str, rows: slice, habits: Habits
-) -> Assumptions:
-    count, outputs = len(features.projection), rows.stop - rows.start
-    given = habits.arrays(name, outputs)
-    delay = float(given.delay)
-    longest = LONGEST_DELAY if math.isnan(delay) else delay
-    wanted = max(math.ceil(longest / window - 1e-9), STENCIL - 1) if longest else 0
-    reach = min(wanted, max(_LONGEST_ROW // count - LAGS, 1))
-    if reach * window < delay - 1e-9:
-        raise InputError(
-            f"players.{name}.delay: this game remembers only {reach * window:.3g} s; "
-            "raise estimator.window, or choose smaller bases"
+class Gatherer(NoiseAware):
+    """The same in two halves, for two threads. `update` only gathers, and says CHANGED when a
+    window has closed. `take_window` then copies it, for the other thread to `show` the solver."""
+
+    def update(self, dt: float) -> int:
+        return int(self._observe(dt))
+
+    def take_window(self) -> list[np.ndarray]:
+        window = self.copy_window()
+        self._windows.clock["broken"] = 0
+        return window
+
+    def copy_window(self) -> list[np.ndarray]:
+        return [part.copy() for part in _closed_parts(self._windows)]
+
+    def show(self, window: Sequence[np.ndarray]) -> None:
+        for part, values in zip(_closed_parts(self._shown), window):
+            part[...] = values
+
+    def _for_solver(self) -> Windows:
+        mean, clock, noise_std, variance = self.copy_window()
+        screen = self._windows.screen._replace(noise_std=noise_std)
+        self._shown = self._windows._replace(
+            mean=mean, clock=clock, screen=screen, output_variance=variance
         )
-    return Assumptions(
-        RowShape(reach + LAGS, count, outputs, rows.start),
-        delay,
-        given.feedforward,
-        given.offset,
-        given.limits,
-        rows.start in motion.hidden,
-        features.prior_std[rows] ** -2,
-        features.least_variance[rows],
-    )
+        return self._shown
+
+
+def _closed_parts(windows: Windows) -> list[np.ndarray]:
+    return [windows.mean, windows.clock, windows.screen.noise_std, windows.output_variance]

@@ -16,7 +16,7 @@ from bayesgame_ros.inference.windows import Windows
 Named = dict[str, np.ndarray]
 
 
-def name_windows(windows: Windows, past: Past, rest: Rest, schedule: np.ndarray) -> Named:
+def name_windows(windows: Windows) -> Named:
     screen, reference, clock = windows.screen, windows.reference, windows.clock
     return {
         "sensors.recent_samples": screen.recent,
@@ -26,7 +26,6 @@ def name_windows(windows: Windows, past: Past, rest: Rest, schedule: np.ndarray)
         "sensors.samples_judged": screen.counts["judged"],
         "sensors.spikes": screen.counts["spikes"],
         "sensors.sample_interval": clock["interval"],
-        "sensors.feedback_by_candidate": windows.policy,
         "sensors.variance_about_feedback": windows.output_variance,
         "reference.position": reference.position,
         "reference.largest_recent_change": reference.largest_change,
@@ -38,6 +37,12 @@ def name_windows(windows: Windows, past: Past, rest: Rest, schedule: np.ndarray)
         "windows.after_gap": clock["broken"],
         "windows.period": clock["period"],
         "windows.closed": clock["closed"],
+    }
+
+
+def name_past(policy: np.ndarray, past: Past, rest: Rest, schedule: np.ndarray) -> Named:
+    return {
+        "sensors.feedback_by_candidate": policy,
         "windows.learned": schedule["learned"],
         "windows.learned_at_last_solve": schedule["solved"],
         "windows.learned_at_last_weighing": schedule["weighed"],

@@ -13,6 +13,7 @@ from bayesgame_ros.inference.inversion import Policies, Solution, data_precision
 from bayesgame_ros.inference.regression import Fitted
 from bayesgame_ros.numerics import (
     Array,
+    add_scaled,
     cholesky,
     compiled,
     copy_into,
@@ -53,20 +54,21 @@ def renew_validity(
     split, hessian = outputs * features, data_precision(equations, policies, solution)
     factor = equations.prior_precision.copy()
     for a in range(size):
-        for b in range(size):
+        for b in range(a + 1):
             factor[a, b] += hessian[split + a, split + b]
     if not cholesky(factor):
         return
-    slope = np.empty(features)
     for j, weight in enumerate(equations.positive):
         column = np.zeros(size)
         column[weight] = 1.0
         solve(factor, column)
         validity.present[j] = validity.intercepts[j] = solution.mean[weight]
         validity.variances[j] = column[weight]
+        slopes = np.zeros(split)
+        for a in range(size):
+            add_scaled(slopes, -column[a], hessian[split + a])
         for k in range(outputs):
-            for a in range(features):
-                slope[a] = -dot(column, hessian[k * features + a, split:])
+            slope = slopes[k * features : (k + 1) * features]
             if 0 <= k - equations.first_input < validity.slopes.shape[1]:
                 copy_into(validity.slopes[j, k - equations.first_input], slope)
                 validity.intercepts[j] -= dot(slope, solution.theta[k * features :])

@@ -10,12 +10,14 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from bayesgame_ros.forecast.calibration import OFF, SHORT
 from bayesgame_ros.health import state
 from bayesgame_ros.health.state import Health
+from bayesgame_ros.inference.threaded import ThreadedEstimator
 from bayesgame_ros.nodes.forecasting import Forecasting
 from bayesgame_ros.nodes.inputs import Input
 from bayesgame_ros.nodes.pipeline import Pipeline
 from bayesgame_ros.numerics import NANOSECONDS
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+_FAR_BEHIND = 2.0  # Seconds.
 
 
 class Diagnostics:
@@ -110,6 +112,7 @@ class Diagnostics:
         }
         if latencies:
             values["latency median (ms)"] = round(latencies[len(latencies) // 2] / 1e6, 3)
+            values["latency p99 (ms)"] = round(latencies[len(latencies) * 99 // 100] / 1e6, 3)
             values["latency max (ms)"] = round(latencies[-1] / 1e6, 3)
         level, text = OK, "Running"
         causes = [
@@ -117,6 +120,17 @@ class Diagnostics:
         ]
         if recent := self._growth("dropped", dropped.total()):
             level, text = WARN, f"{recent} samples were just dropped ({', '.join(causes)})"
+        if isinstance(estimator, ThreadedEstimator):
+            age = max(estimator.stamp - estimator.solved.stamp, 0) / NANOSECONDS
+            values["posterior age (s)"] = round(age if estimator.solved.samples else 0, 3)
+            values["solve duration (ms)"] = round(1e3 * estimator.duration, 2)
+            if (behind := estimator.backlog[1]) > _FAR_BEHIND:
+                level = WARN
+                text = (
+                    f"The solves are {behind:.0f} s behind; raise estimator.window, or free a core"
+                )
+            if estimator.failure:
+                level, text = WARN, f"The last solve failed ({estimator.failure}); samples are kept"
         if pipeline.paused or not pipeline.inputs:
             level, text = WARN, "Paused" if pipeline.paused else "Inactive"
         if pipeline.saver and pipeline.saver.failure:

@@ -1,14 +1,17 @@
 """The `estimator` executable."""
 
+from functools import partial
+
 from bayesgame_ros.nodes.generate import require_messages
 
 
 def main() -> None:
     require_messages()
     from bayesgame_ros.nodes.estimator_node import EstimatorNode
+    from bayesgame_ros.nodes.helper import Helper
     from bayesgame_ros.nodes.runtime import run
 
-    run(EstimatorNode)
+    run(partial(EstimatorNode, Helper.if_possible()))
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from bayesgame_ros.errors import InputError
 from bayesgame_ros.health.state import Health
 from bayesgame_ros.nodes import markers
 from bayesgame_ros.nodes.diagnostics import Diagnostics
+from bayesgame_ros.nodes.helper import Helper
 from bayesgame_ros.nodes.parameters import LiveParameters, Parameters, StartParameters
 from bayesgame_ros.nodes.pipeline import Pipeline
 from bayesgame_ros.nodes.runtime import every, latched
@@ -24,10 +25,14 @@ _UNCONFIGURED = "The node is not configured; trigger its configure transition fi
 
 
 class EstimatorNode(LifecycleNode):
-    """Configuring loads the game and any checkpoint. Activating subscribes."""
+    """Configuring loads the game and any checkpoint. Activating subscribes.
 
-    def __init__(self, **options: Any) -> None:
+    Without a `helper`, forecasts and the plant's test run on threads of this process.
+    """
+
+    def __init__(self, helper: Helper | None = None, **options: Any) -> None:
         super().__init__("bayesgame", **options)
+        self._helper = helper
         self.pipeline: Pipeline | None = None
         self._failure, self._ticks = "", 0
         self._start = Parameters(self, StartParameters(), accept=self._refuse_once_configured)
@@ -48,7 +53,7 @@ class EstimatorNode(LifecycleNode):
 
     def on_configure(self, state: Any) -> Any:
         try:
-            self.pipeline = Pipeline(self, self._start.values, self._live)
+            self.pipeline = Pipeline(self, self._start.values, self._live, self._helper)
         except Exception as error:  # rclpy would swallow it without a word.
             self._failure = str(error) if isinstance(error, InputError) else repr(error)
             if self.executor:  # Otherwise the constructor raises it.

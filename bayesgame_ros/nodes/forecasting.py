@@ -16,8 +16,10 @@ from bayesgame_ros.forecast.forecaster import Forecast, Forecaster
 from bayesgame_ros.forecast.scoring import Coverage
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.nodes import markers
+from bayesgame_ros.nodes.helper import Helper
 from bayesgame_ros.nodes.parameters import Parameters
 from bayesgame_ros.nodes.planning import Planning
+from bayesgame_ros.nodes.remote import RemotePredictor
 from bayesgame_ros.nodes.runtime import latched, pack
 from bayesgame_ros.signals.results import error_names, fill_calibration, fill_forecast, of_errors
 
@@ -25,7 +27,9 @@ from bayesgame_ros.signals.results import error_names, fill_calibration, fill_fo
 class Forecasting:
     """Publishes under `prefix`, and owns the node's `forecast.*` parameters."""
 
-    def __init__(self, node: Any, setup: Setup, prefix: str, estimator: Learner) -> None:
+    def __init__(
+        self, node: Any, setup: Setup, prefix: str, estimator: Learner, helper: Helper | None = None
+    ) -> None:
         self._node, self._setup = node, setup
         self._names = [quantity.name for quantity in setup.quantities]
         self._parameters = Parameters(node, setup.file.forecast, "forecast.", self._apply)
@@ -35,7 +39,8 @@ class Forecasting:
             self._parameters.remove()
             raise
         forecaster = Forecaster(setup.game, options)
-        self.engine = Engine(estimator, forecaster, 0.0, self._publish, self._report)
+        predictor = helper and RemotePredictor(forecaster, setup, helper)
+        self.engine = Engine(estimator, forecaster, 0.0, self._publish, self._report, predictor)
         self._publishers = {
             name: node.create_publisher(kind, f"{prefix}/{name}", qos)
             for name, kind, qos in (

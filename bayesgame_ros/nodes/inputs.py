@@ -8,6 +8,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.subscription import Subscription
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.nodes.decoding import Decoder
 from bayesgame_ros.nodes.parameters import StartParameters
 from bayesgame_ros.nodes.runtime import message_class
 from bayesgame_ros.signals.buffer import Readings
@@ -94,24 +95,26 @@ class Input:
         )
         message = message_class(kind)
         self.close()
+        self._decode = Decoder(kind)
         receive = self._receive if HAS_MESSAGE_INFO else lambda message: self._receive(message, {})
         self._subscription = self._node.create_subscription(
             message,
             self.stream.topic,
             self._on_message or receive,
             qos,
+            raw=not self._on_message,
             # A mismatch mends itself at the next look at the publishers, so it needs no warning.
             event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),
         )
 
-    def _receive(self, message: Any, info: dict[str, Any]) -> None:
+    def _receive(self, data: bytes, info: dict[str, Any]) -> None:
         self.received += 1
         self.heard = arrival = info.get("received_timestamp") or time.time_ns()
         sequence = info.get("publication_sequence_number") or 0
         if 0 < self._sequence < sequence - 1 and self.publishers == 1:
             self.lost += sequence - self._sequence - 1
         self._sequence = sequence
-        stamp, readings = self.extract(message)
+        stamp, readings = self.extract(self._decode(data))
         if readings is not None:
             self._deliver(
                 stamp, self._clock.now().nanoseconds if self._clock else arrival, readings

@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 
 from bayesgame_ros import msg
-from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
+from bayesgame_ros.config.mapping_builder import habits_topic
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.monitor import blame
 from bayesgame_ros.inference.estimator import Estimator
 from bayesgame_ros.inference.posterior import Estimate, HabitEstimates, Noise, Posterior
+from bayesgame_ros.nodes.posteriors import Posteriors
 from bayesgame_ros.nodes.runtime import latched, pack
-from bayesgame_ros.numerics import NANOSECONDS, Array, frozen
+from bayesgame_ros.numerics import NANOSECONDS, frozen
 from bayesgame_ros.signals.fields import header_stamp
 from bayesgame_ros.signals.findings import Finding
-from bayesgame_ros.signals.results import HABITS, fill_habits, fill_posterior
+from bayesgame_ros.signals.results import HABITS, fill_habits
 
 
 class Outputs:
@@ -24,17 +25,13 @@ class Outputs:
 
     def __init__(self, node: Any, estimator: Estimator) -> None:
         self._node, self._estimator, roles = node, estimator, estimator.game.roles
-        self._publishers = [
-            node.create_publisher(msg.Posterior, posterior_topic("~", role.name), latched(100))
-            for role in roles
-        ]
-        self._messages = [msg.Posterior(player=role.name, names=role.names) for role in roles]
+        self.posteriors = Posteriors(node, estimator, self._send)
         self._habit_publishers = [
             node.create_publisher(msg.Habits, habits_topic("~", role.name), latched())
             for role in roles
         ]
         self.habits = {role.name: msg.Habits() for role in roles}
-        self._habits_at: tuple[int, int] | None = None
+        self._habits_at: tuple[int, int, int] | None = None
         self._sample_publisher = node.create_publisher(msg.Sample, "~/sample", 1000)
         self._disturbed_publisher = None
         if estimator.game.disturbances:
@@ -43,32 +40,23 @@ class Outputs:
         self._disturbed = msg.DisturbedSample()
         self._sample = self._disturbed.sample
         self._stamp = self._sample.header.stamp
-        self._filled: Array | None = None
         self._watched: list[Any] = []
         """The publishers of samples that have a subscriber."""
-        self.unsent, self.published = 0, -1
-        """Messages that DDS refused, and the sample count of the posteriors published last."""
+        self.unsent = 0
+        """Messages that DDS refused."""
         self.warnings: dict[str, list[str]] = {}
 
     def publish_posteriors(self) -> None:
-        posteriors = self._estimator.posteriors
-        if posteriors[0].mean is not self._filled:
-            self._filled = posteriors[0].mean
-            for message, posterior in zip(self._messages, posteriors):
-                fill_posterior(message, posterior, pack)
-        self.published = posteriors[0].samples
-        seconds, nanoseconds = divmod(posteriors[0].stamp, NANOSECONDS)
-        for publisher, message in zip(self._publishers, self._messages):
-            stamp = message.header.stamp
-            message.samples, stamp.sec, stamp.nanosec = self.published, seconds, nanoseconds
-            self._send(publisher, message)
+        self.posteriors.publish()
 
     def publish_habits(self) -> None:
-        """If a sample has come since the last time."""
+        """If a sample or a solve has come since the last time."""
         estimator = self._estimator
-        if self._habits_at == (estimator.samples, estimator.stamp):
+        if self._habits_at == (
+            now := (estimator.samples, estimator.stamp, estimator.solved.samples)
+        ):
             return
-        self._habits_at, habits = (estimator.samples, estimator.stamp), estimator.habits
+        self._habits_at, habits = now, estimator.habits
         for publisher, posterior in zip(self._habit_publishers, estimator.posteriors):
             fill_habits(self.habits[posterior.player], posterior, habits[posterior.player], pack)
             self._send(publisher, self.habits[posterior.player])
@@ -101,20 +89,19 @@ class Outputs:
     def renew_warnings(self, findings: Sequence[Finding]) -> bool:
         """True if they have changed."""
         before, self.warnings = self.warnings, blame(self._estimator.warnings(), findings)
-        for message in self._messages:
-            message.warnings = self.warnings[message.player]
-        return self.warnings != before
+        if changed := self.warnings != before:
+            self.posteriors.warn(self.warnings)
+        return changed
 
     def _send(self, publisher: Any, message: Any) -> None:
         try:
             publisher.publish(message)
-        except (
-            RuntimeError
-        ):  # DDS times out on an overloaded machine. The next message replaces it.
+        except RuntimeError:  # DDS times out under overload. The next message replaces it.
             self.unsent += 1
 
     def close(self) -> None:
-        for publisher in (*self._publishers, *self._habit_publishers, self._sample_publisher):
+        self.posteriors.close()
+        for publisher in (*self._habit_publishers, self._sample_publisher):
             self._node.destroy_publisher(publisher)
         if self._disturbed_publisher:
             self._node.destroy_publisher(self._disturbed_publisher)

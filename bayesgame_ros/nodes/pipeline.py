@@ -3,6 +3,7 @@
 import time
 from collections import Counter, deque
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,11 @@ from std_msgs.msg import String
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.monitor import Monitor
 from bayesgame_ros.nodes.forecasting import Forecasting
+from bayesgame_ros.nodes.helper import Helper, HelperGoneError
 from bayesgame_ros.nodes.inputs import Input
 from bayesgame_ros.nodes.outputs import Outputs
 from bayesgame_ros.nodes.parameters import LiveParameters, Parameters, StartParameters
+from bayesgame_ros.nodes.remote import Remote, RemoteMonitor
 from bayesgame_ros.nodes.runtime import latched, message_class
 from bayesgame_ros.nodes.saving import Saver
 from bayesgame_ros.numerics import NANOSECONDS
@@ -23,36 +26,47 @@ from bayesgame_ros.signals.aligner import Aligner
 from bayesgame_ros.signals.findings import Finding
 
 _EXAMINATION_TICKS, _EXAMINATION_SHARE = 30, 0.03  # The share is of one core.
+_REST = 0.003  # Seconds after each piece of an examination.
 
 
 class Pipeline:
-    def __init__(self, node: Any, start: StartParameters, live: Parameters[LiveParameters]) -> None:
+    def __init__(
+        self,
+        node: Any,
+        start: StartParameters,
+        live: Parameters[LiveParameters],
+        helper: Helper | None = None,
+    ) -> None:
         self._node, self._start, self._live = node, start, live
         self.setup = setup = start.load()
         for stream in setup.mapping.streams:
             if stream.type:
                 message_class(stream.type)
-        self.estimator = setup.estimator()
+        helping = helper and helper.make(Remote, setup.to_json())
         smoother.warm_up(setup.game)
-        self.monitor, self._examiner = Monitor(setup), ThreadPoolExecutor(1, "plant")
+        self.monitor = RemoteMonitor(setup, helper) if helper else Monitor(setup)
+        self._examiner = ThreadPoolExecutor(1, "plant")
         self._examination: Future[float] | None = None
-        self._examined = 0
-        self.forecasting, self.saver = Forecasting(node, setup, "~", self.estimator), None
-        try:
+        self._examined, self.saver = 0, None
+        with ExitStack() as undo:
+            self.estimator = undo.enter_context(closing(setup.estimator(threaded=True)))
+            self.forecasting = Forecasting(node, setup, "~", self.estimator, helper)
+            undo.callback(self.forecasting.close)
             if start.checkpoint:
                 path = Path(start.checkpoint).expanduser()
                 self.saver = Saver(path, self.estimator, self.forecasting.engine.predictor)
-        except Exception:
-            self.forecasting.close()
-            raise
+            if helping:
+                with suppress(HelperGoneError):
+                    helping.result()
+            undo.pop_all()
         self.outputs = Outputs(node, self.estimator)
         self.aligner = Aligner(
             setup.mapping, setup.mapping.streams, self._update, self._jumped, self._warn_of_drop
         )
         self.inputs: list[Input] = []
         self.paused, self.jumps, self._while_paused = False, 0, 0
-        self.latencies: deque[int] = deque(maxlen=2000)
-        """Nanoseconds from the arrival of a sample's last message until it was published."""
+        self.latencies: deque[int] = deque(maxlen=10_000)
+        """Nanoseconds from the arrival of a sample's last message until it was taken in."""
         self._published_stamp, self._warned_at, self._ticks = 0, -1e9, 0
         self._received, self._busy_at = 0, time.monotonic()
         self._game = node.create_publisher(String, "~/game", latched())
@@ -99,11 +113,11 @@ class Pipeline:
         if idle:
             self.aligner.flush()
         self.outputs.refresh()
+        self.outputs.posteriors.flush()
         if self._ticks % 4 == 1:
-            changed = self.outputs.renew_warnings(self.findings())
-            behind = self.outputs.published != self.estimator.samples
-            if (changed or behind) and idle and self.inputs:
-                self.outputs.publish_posteriors()  # No sample will come to carry the news.
+            self.outputs.renew_warnings(self.findings())
+        if self.outputs.posteriors.behind and idle and self.inputs:
+            self.outputs.publish_posteriors()  # No sample will come to carry the news.
         if self._ticks % 4 == 3 and self.inputs:
             self.outputs.publish_habits()
         if self._ticks % _EXAMINATION_TICKS == 0:
@@ -114,6 +128,9 @@ class Pipeline:
     def close(self) -> None:
         self.stop_listening()
         self._examiner.shutdown()
+        self.estimator.close()
+        if self.outputs.posteriors.behind:
+            self.outputs.publish_posteriors()
         self.forecasting.close()
         if self.saver:
             self.saver.close()
@@ -136,9 +153,14 @@ class Pipeline:
 
     def _test_plant(self) -> float:
         """Returns when the next test may begin, so that large games spend little on them."""
-        began = time.thread_time()
-        self.monitor.examine(partial(time.sleep, 0.003), self.aligner.sensorless.states)
-        return time.monotonic() + (time.thread_time() - began) / _EXAMINATION_SHARE
+        began, rests = time.monotonic(), []
+
+        def rest() -> None:
+            rests.append(_REST)
+            time.sleep(_REST)
+
+        self.monitor.examine(rest, self.aligner.sensorless.states)
+        return time.monotonic() + (time.monotonic() - began - sum(rests)) / _EXAMINATION_SHARE
 
     def _update(self, sample: Sample) -> None:
         if self.paused:
@@ -147,15 +169,13 @@ class Pipeline:
             self._warn_of_drop("not finite", "")
 
     def _publish(self, sample: Sample) -> None:
+        self.latencies.append(time.time_ns() - max([each.heard for each in self.inputs], default=0))
         rate = self._live.values.publish_rate
         if not rate or abs(sample.stamp - self._published_stamp) * rate >= 0.999 * NANOSECONDS:
             self._published_stamp = sample.stamp
             self.outputs.publish_posteriors()
             self.outputs.publish_sample(sample)
         self.monitor.observe(sample)
-        self.latencies.append(
-            time.time_ns() - max([source.heard for source in self.inputs], default=0)
-        )
 
     def _publish_now(self) -> None:
         self.outputs.renew_warnings(self.findings())

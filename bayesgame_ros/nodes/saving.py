@@ -10,7 +10,7 @@ from pathlib import Path
 from bayesgame_ros import checkpoint
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast.predictor import Predictor
-from bayesgame_ros.inference.estimator import Estimator
+from bayesgame_ros.inference.estimator import Estimator, Memory
 
 
 class Saver:
@@ -34,8 +34,8 @@ class Saver:
     def save(self) -> "Future[str]":
         """Copy the state now, and write it later. The result says what went wrong, if anything."""
         self._saved_at, self._saved = time.monotonic(), self._progress()
-        contents = checkpoint.capture(self._estimator) if self._estimator else {}
-        self._writing = self._thread.submit(self._write, contents)
+        memory = self._estimator.freeze() if self._estimator else None
+        self._writing = self._thread.submit(self._write, memory)
         return self._writing
 
     def save_if_due(self, period: float) -> None:
@@ -58,10 +58,10 @@ class Saver:
         estimator = self._estimator
         return (estimator.samples, estimator.stamp) if estimator else self._predictor.standing
 
-    def _write(self, contents: checkpoint.Contents) -> str:
-        contents = (
-            checkpoint.capture_forecasts(self._predictor) | contents
-        )  # It waits for a forecast.
+    def _write(self, memory: "Future[Memory] | None") -> str:
+        contents = checkpoint.capture_forecasts(self._predictor)  # It waits for a forecast.
+        if self._estimator and memory:
+            contents |= checkpoint.capture(self._estimator, memory.result())
         try:
             checkpoint.write_checkpoint(self.path, contents)
             self.failure = ""

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.sample import Sample
@@ -79,6 +78,8 @@ def _fill(message: Any, stream: Stream, stamp: int, readings: list[float]) -> No
                 f"signals: {channel.field} of {stream.type} cannot be written"
             ) from None
     for quaternion, angles in rotations.values():
+        from scipy.spatial.transform import Rotation  # Slow to import.
+
         parts = Rotation.from_euler("xyz", angles).as_quat()
         quaternion.x, quaternion.y, quaternion.z, quaternion.w = parts
 

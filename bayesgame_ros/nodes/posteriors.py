@@ -1,0 +1,117 @@
+"""Publishes the posteriors. Each is serialised once, and then only its stamp and count change."""
+
+import struct
+import threading
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from rclpy.serialization import serialize_message
+
+from bayesgame_ros import msg
+from bayesgame_ros.config.mapping_builder import posterior_topic
+from bayesgame_ros.inference.estimator import Estimator, Solved
+from bayesgame_ros.inference.threaded import ThreadedEstimator
+from bayesgame_ros.nodes.runtime import latched, pack
+from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.signals.encoding import set_stamp
+from bayesgame_ros.signals.results import fill_posterior
+
+# The messages that follow a window wait for its solve if solves are this quick, but no longer than
+# this. They then equal the library's one by one. The samples themselves never wait.
+_QUICK, _PATIENCE = 0.003, 0.05
+_HISTORY = 16_000_000  # Bytes that a topic may keep for subscribers that fall behind.
+
+
+class _Wire:
+    """A serialised Posterior: four bytes that tell the byte order, the stamp, two strings, the
+    count on a multiple of eight, and the rest."""
+
+    def __init__(self, message: Any) -> None:
+        data = serialize_message(message)
+        order, end = "<" if data[1] & 1 else ">", 8
+        for _ in range(2):
+            end += -end % 4
+            end += 4 + struct.unpack_from(f"{order}I", data, 4 + end)[0]
+        count = 4 + end + -end % 8
+        self._pack = struct.Struct(f"{order}4siI{count - 12}sQ").pack
+        self._order, self._strings, self._rest = data[:4], data[12:count], data[count + 8 :]
+
+    def at(self, samples: int, stamp: int) -> bytes:
+        time = divmod(stamp, NANOSECONDS)
+        return self._pack(self._order, *time, self._strings, samples) + self._rest
+
+
+class Posteriors:
+    def __init__(self, node: Any, estimator: Estimator, send: Callable[[Any, Any], None]) -> None:
+        self._node, self._estimator, self._send = node, estimator, send
+        roles = estimator.game.roles
+        depths = [min(max(_HISTORY // (8 * role.size**2), 10), 100) for role in roles]
+        self._publishers = [
+            node.create_publisher(msg.Posterior, posterior_topic("~", role.name), latched(depth))
+            for role, depth in zip(roles, depths)
+        ]
+        self._solves = node.create_publisher(msg.Solve, "~/solve", latched(10))
+        self._messages = [msg.Posterior(player=role.name, names=role.names) for role in roles]
+        self._wires: list[_Wire] = []
+        self._filled: Solved | None = None
+        self._due: deque[tuple[int, int]] = deque()
+        self._lock = threading.RLock()
+        self._published: tuple[int, list[_Wire]] | None = None
+        self._threaded = estimator if isinstance(estimator, ThreadedEstimator) else None
+        self._fill(estimator.solved)
+        if self._threaded:
+            self._threaded.on_solved, self._threaded.on_learned = self._take_over, self.flush
+
+    @property
+    def behind(self) -> bool:
+        """Whether there is news that no message has carried."""
+        return self._published != (self._estimator.samples, self._wires)
+
+    def publish(self) -> None:
+        """For the newest sample."""
+        estimator = self._estimator
+        if not self._threaded and estimator.solved is not self._filled:
+            self._fill(estimator.solved)
+        self._due.append((estimator.samples, estimator.stamp))
+        self.flush()
+
+    def flush(self) -> None:
+        """Send what no longer waits for a solve. Either thread may."""
+        solver, due = self._threaded, self._due
+        with self._lock:
+            while due:
+                if solver and solver.duration < _QUICK:
+                    unknown, waited = solver.backlog
+                    if due[0][0] >= unknown and waited < _PATIENCE:
+                        return
+                samples, stamp = due.popleft()
+                self._published = samples, self._wires
+                for publisher, wire in zip(self._publishers, self._wires):
+                    self._send(publisher, wire.at(samples, stamp))
+
+    def warn(self, warnings: Mapping[str, Sequence[str]]) -> None:
+        with self._lock:
+            for message in self._messages:
+                message.warnings = warnings[message.player]
+            self._wires = list(map(_Wire, self._messages))
+
+    def close(self) -> None:
+        for publisher in (*self._publishers, self._solves):
+            self._node.destroy_publisher(publisher)
+
+    def _fill(self, solved: Solved) -> None:
+        with self._lock:
+            self._filled = solved
+            for message, posterior in zip(self._messages, solved.posteriors):
+                fill_posterior(message, posterior, pack)
+            self._wires = list(map(_Wire, self._messages))
+
+    def _take_over(self, solved: Solved) -> None:
+        """On the solver's thread."""
+        assert self._threaded
+        self._fill(solved)
+        age = max(self._estimator.stamp - solved.stamp, 0) / NANOSECONDS
+        message = msg.Solve(samples=solved.samples, age=age, duration=self._threaded.duration)
+        set_stamp(message.header.stamp, solved.stamp)
+        self._send(self._solves, message)

@@ -1,0 +1,39 @@
+"""The estimator's node, which at its end writes down how long each sample took to be taken in."""
+
+import array
+from collections import deque
+from functools import partial
+from pathlib import Path
+
+from bayesgame_ros.nodes.estimator_node import EstimatorNode
+from bayesgame_ros.nodes.helper import Helper
+from bayesgame_ros.nodes.runtime import run
+
+
+class _Kept(deque[int]):
+    """The diagnostics clear the latencies each second."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.all = array.array("q")
+
+    def clear(self) -> None:
+        self.all.extend(self)
+        super().clear()
+
+
+class TimedNode(EstimatorNode):
+    def __init__(self, helper: Helper | None) -> None:
+        super().__init__(helper)
+        assert self.pipeline
+        self._kept = self.pipeline.latencies = _Kept()
+        self._path = Path(self.declare_parameter("latencies", "").value)
+
+    def destroy_node(self) -> None:
+        self._kept.clear()
+        self._path.write_bytes(self._kept.all.tobytes())
+        super().destroy_node()
+
+
+if __name__ == "__main__":
+    run(partial(TimedNode, Helper.if_possible()))
