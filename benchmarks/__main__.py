@@ -53,6 +53,8 @@ def main(sections: tuple[str, ...], as_json: bool) -> None:
     for key, (side, target) in TARGETS.items():
         met = ratios[key] >= target if side == "at least" else ratios[key] <= target
         print(f"{key:30} {ratios[key]:6.2f}   {side} {target}{'' if met else '   MISSED'}")
+    for key in ratios.keys() - TARGETS.keys():
+        print(f"{key:30} {ratios[key]:6.2f}")
 
 
 if __name__ == "__main__":

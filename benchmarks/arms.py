@@ -21,10 +21,12 @@ def measure(seconds: int = 60) -> dict[str, float]:
             _, baseline = _run("lq", rate, span, folder)
             ratios[f"{key}_lost"], tail = _run(write_arm(folder, joints), rate, span, folder)
             ratios[f"{key}_p99_vs_lq"] = tail / baseline
-    with driven(ESTIMATOR, overrides=["simulation.rate=3000"], forecast_rate=5) as driver:
-        load = driver.drive(3000, seconds // 3)
-    # A publisher that cannot keep the rate must not pass for a node that can.
-    return ratios | {"lost_at_3_khz": load.lost + (seconds // 3) * max(round(2970 - load.rate), 0)}
+    for key, module in (("lost_at_3_khz", ESTIMATOR), ("relay_lost_at_3_khz", "benchmarks.relay")):
+        with driven(module, overrides=["simulation.rate=3000"], forecast_rate=5) as driver:
+            load = driver.drive(3000, seconds // 6)
+        # A publisher that cannot keep the rate must not pass for a node that can.
+        ratios[key] = load.lost + seconds // 6 * max(round(2970 - load.rate), 0)
+    return ratios
 
 
 def _run(config: str, rate: int, seconds: int, folder: Path) -> tuple[int, float]:

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +18,7 @@ from bayesgame_ros.config import load_game
 from bayesgame_ros.forecast.forecaster import Forecaster
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import is_positive_definite
+from benchmarks import exports
 from benchmarks.forecasts import SCENARIO, snapshot_after
 from benchmarks.tables import header, row
 from benchmarks.timing import median_times
@@ -92,13 +94,15 @@ def _sizes(folder: Path) -> Iterator[str]:
         "weights per player",
         "update",
         "share of a core at 500 Hz",
+        "solves per second",
+        "second start (s)",
         "paper's update",
         "forecast",
     )
     first = None
-    for joints in (2, 6, 12):
+    for joints in (2, 7, 12, 16):
         path = write_arm(folder, joints)
-        costs, size = _costs(path)
+        costs, size, solves = _costs(path)
         first = first or costs
         update, paper, forecast = np.divide(costs, first)
         yield row(
@@ -106,6 +110,8 @@ def _sizes(folder: Path) -> Iterator[str]:
             size,
             f"{update:.1f}",
             f"{500 * costs[0]:.1%}",
+            f"{solves:.1f}",
+            f"{_second_start(path):.1f}",
             f"{paper:.1f}",
             f"{forecast:.1f}",
         )
@@ -116,49 +122,59 @@ def _sizes(folder: Path) -> Iterator[str]:
     yield f"\n100,000 rollouts over 10,000: {times[1] / times[0]:.1f}"
 
 
-def _costs(path: str) -> tuple[list[float], int]:
-    """Seconds per update with each method and per forecast, and the number of weights."""
+def _costs(path: str) -> tuple[list[float], int, float]:
+    """Seconds per update with each method and per forecast; the weights; the rate of solves."""
     setup = load_game(path)
     samples, costs = list(setup.simulate()), []
     estimators = [setup.estimator(), load_game(path, ["estimator.method=paper"]).estimator()]
+    solves = {0}
     for estimator in estimators:
         start = time.perf_counter()
         for sample in samples:
             estimator.update(sample)
             _ = estimator.posteriors
+            solves.add(estimators[0].solved.samples)
         costs.append((time.perf_counter() - start) / len(samples))
     forecaster, snapshot = setup.forecaster(), estimators[0].snapshot()
-    return [*costs, *median_times(lambda: forecaster.forecast(snapshot))], setup.game.roles[0].size
+    costs += median_times(lambda: forecaster.forecast(snapshot))
+    return costs, setup.game.roles[0].size, (len(solves) - 1) * 500 / len(samples)
+
+
+def _second_start(game: str) -> float:
+    """The least of three times for a new process to load a game, its estimator and its engine."""
+    script = "import sys, bayesgame_ros as bg; bg.load_game(sys.argv[1]).engine(print)"
+    return min(
+        timeit.repeat(
+            lambda: subprocess.run([sys.executable, "-c", script, game], check=True),
+            number=1,
+            repeat=3,
+        )
+    )
 
 
 def _logs(folder: Path) -> Iterator[str]:
     yield header("log", "time, 600 s of log over 60 s", "peak memory")
-    for kind, name in (("CSV", "run{}.csv"), ("sqlite3", "sqlite{}"), ("mcap", "mcap{}")):
-        figures = []
-        for seconds in (60, 600):
-            log = str(folder / name.format(seconds))
-            episodes = [
-                {"duration": 6, "start": [3, -4, (-1) ** k, k % 3]} for k in range(seconds // 6)
-            ]
-            storage = [] if kind == "CSV" else ["--storage", kind]
-            making = [
-                "simulate",
-                "--out",
-                log,
-                *storage,
-                "--set",
-                f"simulation.episodes={episodes}",
-            ]
-            _run(making)
-            figures.append(_run(["replay", log, "--out", str(folder / "out")]))
-        longer, larger = np.divide(figures[1], figures[0])
+    figures: dict[str, list[tuple[float, int]]] = {}
+    for seconds in (60, 600):
+        starts = [{"duration": 6, "start": [3, -4, (-1) ** k, k % 3]} for k in range(seconds // 6)]
+        logs = {kind: folder / f"{seconds}.{kind.lower()}" for kind in ("CSV", "sqlite3", "mcap")}
+        for kind, log in logs.items():
+            making = ["simulate", "--out", str(log), "--set", f"simulation.episodes={starts}"]
+            _run([*making, "--config", "lq", *["--storage", kind] * (kind != "CSV")])
+        for kind, log in (logs | exports.write_all(logs["CSV"])).items():
+            replaying = ["replay", str(log), "--out", str(folder / "out"), "--config", "lq"]
+            figures.setdefault(kind, []).append(
+                _run([*replaying, *["--set", "forecast.rate=0"] * (kind not in logs)])
+            )
+    for kind, (short, long) in figures.items():
+        longer, larger = np.divide(long, short)
         yield row(kind, f"{longer:.1f}", f"{larger:.2f}")
 
 
 def _run(arguments: list[str]) -> tuple[float, int]:
     """The time and the peak memory of a command."""
     start, peak = time.perf_counter(), 0
-    with psutil.Popen([*COMMAND, *arguments, "--config", "lq"], stdout=subprocess.DEVNULL) as child:
+    with psutil.Popen([*COMMAND, *arguments], stdout=subprocess.DEVNULL) as child:
         while child.poll() is None:
             peak = max(peak, child.memory_info().rss)
             time.sleep(0.02)

@@ -86,7 +86,7 @@ simulation:
   state_noise: [0.0002, 0.0002, 0.0002, 0.0002, 0.0002, 0.0002, 0.0002,
                 0.005, 0.005, 0.005, 0.005, 0.005, 0.005, 0.005]
   input_noise: 0.05
-  episodes:                  # The goals must differ in every direction, or joints cannot be told apart.
+  episodes:                  # The goals must differ in every direction, to tell the joints apart.
     - {duration: 2, reference: [-0.6, 0.7, -0.4, -0.4, 0.2, 0.5, -0.3, 0, 0, 0, 0, 0, 0, 0]}
     - {duration: 2, reference: [-0.5, 0.3, 0.6, -0.5, 0.7, 0.7, 0.3, 0, 0, 0, 0, 0, 0, 0]}
     - {duration: 2, reference: [0.1, -0.3, 0.3, 0.2, -0.5, -0.1, -0.2, 0, 0, 0, 0, 0, 0, 0]}

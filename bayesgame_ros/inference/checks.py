@@ -14,7 +14,7 @@ from bayesgame_ros.numerics import Array
 
 _SURE = 2.0  # A cost counts as negative when its whole published band is.
 _UNTOUCHED = 0.99  # A band that keeps this share of its prior's width looks the same in two digits.
-_HALVED = 0.5
+_HALVED, _MOST = 0.5, 0.6
 _GIVEN = 0.02  # A weight whose prior is this narrow was given, and needs no data.
 _NAMED = 0.1  # A weight is named if this share of its variance lies along such directions.
 _PROBE = "a small probing input that nobody can foresee, declared under disturbances"
@@ -125,14 +125,14 @@ def _negative_parts(game: Game, role: Role, posterior: Posterior) -> list[str]:
 
 
 def _hardly_narrowed(role: Role, posterior: Posterior, prior: Prior) -> list[str]:
-    """The weights about which the prior tells more than the data, and whose band reaches zero."""
+    """The weights that keep most of their prior variance, and whose band reaches zero."""
     mean, std = posterior.mean[role.cost], posterior.std[role.cost]
     before = np.diag(prior.covariance)[role.cost]
     # A weight that is expected to be zero is well known as long as it is small beside the others.
     vague = _SURE * std > np.maximum(
         np.abs(mean), TOLERANCE * np.abs(mean).max() * ~role.squares[role.cost]
     )
-    named = vague & (std**2 > _HALVED * before)
+    named = vague & (std**2 > _MOST * before)
     return [name for name, chosen in zip(role.names[role.cost], named) if chosen]
 
 

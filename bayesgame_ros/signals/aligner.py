@@ -108,7 +108,10 @@ class Aligner:
 
     def _take(self, stream: int, stamp: int, arrival: int, readings: Readings) -> None:
         if isinstance(readings, list):
-            readings = self._checked(stream, readings)
+            if math.isfinite(sum(readings)):
+                self.sensorless.whole.add(stream)
+            else:
+                readings = self._not_finite(stream, readings)
         time, exact = self._clocks.time(stream, stamp, arrival)
         if self._clocks.retimed:
             self._retime(stream)
@@ -131,10 +134,7 @@ class Aligner:
         if lead.times:
             self._emit(lead.times[-1] - self._timeout)
 
-    def _checked(self, stream: int, readings: list[float]) -> Readings:
-        if math.isfinite(sum(readings)):
-            self.sensorless.note_whole(stream)
-            return readings
+    def _not_finite(self, stream: int, readings: list[float]) -> Readings:
         channels = self._buffers[stream].stream.channels
         broken = [channel for channel, v in zip(channels, readings) if not math.isfinite(v)]
         if broken and self.sensorless.excuses(stream, broken, readings):

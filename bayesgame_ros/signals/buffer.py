@@ -103,7 +103,7 @@ class Buffer:
 
     def discard(self, count: int) -> None:
         del self.times[:count], self.values[:count]
-        self._next = max(self._next - count, 0)
+        self._next = self._next - count if self._next > count else 0
 
     def value_at(self, time: int, following: float, waited: bool) -> Readings | None:
         """`following` is the next sample's time, if known. `waited` says that time is up."""
@@ -139,9 +139,11 @@ class Buffer:
         times, k, before = self.times, self._next, self._paired_at
         if before is not None and k:
             self._period += (0.05 if self._period else 1) * (time - before - self._period)
-            rival = min(abs(each - before) for each in (times[k], *times[max(k - 2, 0) : k - 1]))
-            slipped = abs(times[k - 1] - before) > max(_CLEARLY * rival, self._period / 2)
-            self._slips = max(0, self._slips + (1 if slipped else -1))
+            apart = abs(times[k - 1] - before)
+            if apart > self._period / 2 and apart > _CLEARLY * self._nearest_rival(k, before):
+                self._slips += 1
+            elif self._slips:
+                self._slips -= 1
         overtaken = k + 1 < len(times) and times[k + 1] <= time
         in_turn = before is not None and before <= times[k] <= following and not overtaken
         reach = self._timeout if in_turn else self._tolerance
@@ -151,6 +153,10 @@ class Buffer:
         self._next, self._paired_at = k + 1, time
         self._prune(k)
         return True
+
+    def _nearest_rival(self, k: int, time: int) -> int:
+        """How near to a time the neighbours of message k - 1 are."""
+        return min(abs(each - time) for each in (self.times[k], *self.times[max(k - 2, 0) : k - 1]))
 
     def _last_before(self, time: int, waited: bool) -> Readings | None:
         """In a hole of a stream, a value counts only if the next message confirms it."""

@@ -22,6 +22,8 @@ class Sensorless:
         self._asked = frozenset(observation.states if observation else ())
         self._empty: dict[int, frozenset[int]] = {}
         """For each stream, the states that it has never filled."""
+        self.whole: set[int] = set()
+        """The streams that have had a message in which nothing lacked."""
         self._channels: dict[int, Channel] = {}
         self._smoother: Smoother | None = None
         self._modelled: list[int] = []
@@ -32,12 +34,9 @@ class Sensorless:
         """Those that are estimated at present."""
         self._choose(self._asked)
 
-    def note_whole(self, stream: int) -> None:
-        self._empty[stream] = _NONE
-
     def excuses(self, stream: int, broken: Sequence[Channel], readings: Sequence[float]) -> bool:
         """Whether a message can be used although these channels are not finite."""
-        slots = frozenset(channel.slot for channel in broken if channel.state)
+        slots = frozenset(c.slot for c in broken if c.state and stream not in self.whole)
         self._empty[stream] = self._empty.get(stream, slots) & slots
         if len(self._empty[stream]) < len(broken) or any(map(math.isinf, readings)):
             return False
