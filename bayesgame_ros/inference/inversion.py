@@ -37,8 +37,8 @@ _TIGHTENING = 0.9  # ... by at most this factor in each solve.
 # attract the mode, so the prior is multiplied by |R[k,k]| to this power.
 _REPULSION = 0.5
 _ITERATIONS = 8
-# Iteration ends with a step this short for each weight, and a correction this short in all. Both
-# are in squared posterior deviations of W.
+# In squared posterior deviations of W. Exact equations have a step corrected if it is this short
+# for each weight; and iteration ends with a step or a correction this short in all.
 _NEAR, _SETTLED = 0.25, 0.01
 
 
@@ -146,13 +146,10 @@ def _starting_point(equations: Equations, policies: Policies, solution: Solution
 
 @inner
 def _find_mode(equations: Equations, policies: Policies, start: Array, solution: Solution) -> _Mode:
-    """Each step is corrected for the equations' curvature with the same factor, which costs little.
-    If that correction is small, the equations are as good as linear over the step."""
     unknowns, before, step = start, start.copy(), np.empty(len(start))
     tolerance, split = _tolerance(equations, solution), len(solution.theta)
-    jacobian, residual = _linearised(equations, unknowns, policies.trust, tolerance)
-    later, bend = np.empty(jacobian.shape), np.empty(len(residual))
-    for _ in range(_ITERATIONS):
+    for iteration in range(_ITERATIONS):
+        jacobian, residual = _linearised(equations, unknowns, policies.trust, tolerance)
         factor = _normal_matrix(equations, jacobian)
         _add_priors(equations, policies, unknowns, factor, step)
         for row in range(len(residual)):
@@ -162,19 +159,31 @@ def _find_mode(equations: Equations, policies: Policies, start: Array, solution:
         solve(factor, step)
         copy_into(before, unknowns)
         add_scaled(unknowns, 1.0, step)
-        linearise(equations, unknowns, policies.trust, tolerance, later, bend)
-        for row in range(len(residual)):
-            bend[row] -= residual[row] + dot(jacobian[row], step)
-        near = _length(factor, step, split) < _NEAR * len(solution.mean)
-        step.fill(0.0)
-        for row in range(len(residual) if near else 0):
-            add_scaled(step, -bend[row], jacobian[row])
-        solve(factor, step)
-        add_scaled(unknowns, 1.0, step)
-        if near and _length(factor, step, split) < _SETTLED:
+        length = _length(factor, step, split)
+        if iteration > 0 and length < _SETTLED:
             break
-        linearise(equations, unknowns, policies.trust, tolerance, jacobian, residual)
+        if not equations.redundancy and length < _NEAR * len(solution.mean):
+            _, bend = _linearised(equations, unknowns, policies.trust, tolerance)
+            add_scaled(bend, -1.0, residual)
+            _correct(jacobian, factor, bend, step)
+            add_scaled(unknowns, 1.0, step)
+            if _length(factor, step, split) < _SETTLED:
+                break
     return _Mode(unknowns, factor, before, dot(unknowns, unknowns) < math.inf)
+
+
+@inner_lean
+def _correct(jacobian: Array, factor: Array, change: Array, step: Array) -> None:
+    """Replace a step by its correction for the curvature that the residuals' `change` shows.
+
+    That needs no new factor. If it is small, the equations were as good as linear over the step.
+    """
+    for row in range(len(change)):
+        change[row] -= dot(jacobian[row], step)
+    step.fill(0.0)
+    for row in range(len(change)):
+        add_scaled(step, -change[row], jacobian[row])
+    solve(factor, step)
 
 
 @inner
