@@ -1,5 +1,6 @@
 """The `bayesgame` command. Each subcommand imports what it needs, so that --help is instant."""
 
+import io
 import itertools
 import os
 import shlex
@@ -12,6 +13,7 @@ import click
 
 from bayesgame_ros import __version__
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.text import SPELL_OUT
 
 _PATH = click.Path(path_type=Path, readable=False)
 _CONFIG_HELP = "A game file, or the name of a shipped one."
@@ -68,7 +70,10 @@ def replay(
     if len(logs) > 1:
         console.print_comparison(setup, outcomes)
         batch.write_comparison(out / "comparison.csv", setup, outcomes)
-        print(f"Results are in {out}, and compared in {out / 'comparison.csv'}")
+        drawn = options.report and batch.draw_comparison(out / "comparison.png", setup, outcomes)
+        print(
+            f"Results are in {out}, and compared in {out / 'comparison.csv'}{' and .png' * drawn}"
+        )
     elif outcomes[0].summary:
         console.print_summary(setup, outcomes[0].summary)
         print(f"Results are in {outcomes[0].folder}")
@@ -137,18 +142,14 @@ def simulate(config: str, out: Path, storage: str, seed: int, overrides: tuple[s
 @_out("out/paper")
 def paper(out: Path) -> None:
     """Draw the paper's four figures, and print its ε."""
-    from bayesgame_ros.forecast.certificates import violation_bound
     from bayesgame_ros.offline.paper import reproduce
 
     paths, forecast = reproduce(out)
-    support, failed = (
-        2 * len(forecast.times) * forecast.certified,
-        forecast.invalid_share + forecast.diverged_share,
+    support = 2 * len(forecast.times) * forecast.certified
+    print(
+        f"ε = {forecast.epsilon:.4f} for N = {forecast.rollouts}, d = {support}: with "
+        f"{1 - forecast.beta:.0%} confidence, at most this share of paths leaves the envelope."
     )
-    epsilon = violation_bound(forecast.rollouts, support, forecast.beta)
-    print(f"ε = {epsilon:.4f} for N = {forecast.rollouts}, d = {support}, β = {forecast.beta:g}")
-    if failed:
-        print(f"{failed:.2%} of the draws failed; with those, ε = {forecast.epsilon:.4f}")
     print("Wrote", *paths, sep="\n  ")
 
 
@@ -176,10 +177,14 @@ def demo(game: str, out: Path, seed: int, overrides: tuple[str, ...], domain: in
     _compile(setup)
     from bayesgame_ros.nodes.demo import keep_local, run_demo
 
+    yours = os.environ.get("ROS_DOMAIN_ID")
     keep_local(domain)
     names = (f"demo_{Path(game).stem}" + f"_{k}" * (k > 1) for k in itertools.count(1))
     folder = next(out / name for name in names if not (out / name).exists())
-    print(f"A robot and an estimator are running in ROS domain {os.environ['ROS_DOMAIN_ID']}.")
+    ours = os.environ["ROS_DOMAIN_ID"]
+    print(f"A robot and an estimator are running in ROS domain {ours}, on this machine only.")
+    if yours and domain is None:
+        print(f"They are not in your ROS_DOMAIN_ID {yours}; --domain {yours} would join it.")
     with console.progress_bar("Learning") as advance:
         parameters: dict[str, object] = {"config": game, "overrides": ";".join(overrides)}
         players = run_demo(setup, parameters, seed, folder / "bag", advance)
@@ -233,7 +238,7 @@ def prepare(games: tuple[str, ...]) -> None:
 
     if find_spec("rclpy"):
         ensure_messages()
-    print("Compiling; the first time takes about two minutes ...", file=sys.stderr)
+    print("Compiling; the first time takes two or three minutes ...", file=sys.stderr)
     for game in games or ["lq"]:
         _compile(load_game(game))
 
@@ -255,6 +260,9 @@ def _own_name() -> str:
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=SPELL_OUT)
     try:
         commands(prog_name="bayesgame")
     except (InputError, OSError) as error:

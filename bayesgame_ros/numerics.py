@@ -1,6 +1,7 @@
 """What all compiled code shares: the compiler's settings and small dense linear algebra."""
 
 import math
+import os
 import re
 import zlib
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bayesgame_ros.cache import cache_directory, is_writable
 from bayesgame_ros.lapack import PLAIN, UPPER, dpotrf, dpotri, dsyrk
 
 Array = NDArray[np.float64]
@@ -27,6 +29,10 @@ _TEXTS = (file.read_bytes() for file in sorted(Path(__file__).parent.glob("**/*.
 _SOURCES = (
     f"{zlib.crc32(b''.join(t for t in _TEXTS if re.search(b'@(comp|lean|inner)|intrinsic', t))):x}"
 )
+
+if not (numba.config.CACHE_DIR or is_writable(Path(__file__).with_name("__pycache__"))):
+    # Numba reads the variable again before it compiles.
+    numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = str(cache_directory() / "numba")
 
 
 def _jit(function: _Function, allocates: bool, entry: bool) -> _Function:

@@ -1,7 +1,11 @@
 """Finds out how a text file is encoded."""
 
 import codecs
+import unicodedata
 
+SPELL_OUT = "bayesgame_spell_out"
+"""The handler of encoding errors that writes ± as +/-, for a terminal that lacks it."""
+_SPELT = str.maketrans({"±": "+/-", "σ": "sigma", "ε": "epsilon", "β": "beta", "²": "^2", "·": "*"})
 LEGACY = "cp1252"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,3 +29,17 @@ def detect_encoding(head: bytes) -> str:
     except UnicodeDecodeError:
         return LEGACY
     return "utf-8"
+
+
+def to_ascii(text: str) -> str:
+    return text.encode("ascii", SPELL_OUT).decode()
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letters = unicodedata.normalize("NFKD", error.object[error.start : error.end].translate(_SPELT))
+    plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return plain.encode("ascii", "replace").decode(), error.end
+
+
+codecs.register_error(SPELL_OUT, _spell_out)

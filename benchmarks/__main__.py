@@ -23,7 +23,16 @@ TARGETS = {
     "large_arm_p99_vs_lq": ("at most", 3),
     "lost_at_3_khz": ("at most", 0),
 }
-SECTIONS = ("accuracy", "alarms", "encoders", "envelopes", "growth", "holding", "throughput")
+SECTIONS = (
+    "accuracy",
+    "alarms",
+    "encoders",
+    "envelopes",
+    "growth",
+    "holding",
+    "picture",
+    "throughput",
+)
 
 
 @click.command()

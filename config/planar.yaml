@@ -55,7 +55,7 @@ forecast:
 view:
   positions: [x, y]
   frame: map
-  arrow_scale: 0.03          # m per N
+  arrow_scale: 0.06          # m per N
 
 simulation:
   rate: 1000

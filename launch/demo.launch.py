@@ -6,6 +6,7 @@ from bayesgame_ros.launching import (
     argument,
     estimator_and_viewers,
     game_parameters,
+    own_domain,
     package_node,
     parameter,
 )
@@ -14,8 +15,12 @@ from bayesgame_ros.launching import (
 def generate_launch_description() -> LaunchDescription:
     return LaunchDescription(
         [
-            *estimator_and_viewers(config="lq"),
-            argument("loop", "Let the robot play its episodes again and again", "true"),
-            package_node("robot", game_parameters() | parameter("loop", bool)),
+            own_domain(
+                [
+                    *estimator_and_viewers(config="lq"),
+                    argument("loop", "Let the robot play its episodes again and again", "true"),
+                    package_node("robot", game_parameters() | parameter("loop", bool)),
+                ]
+            )
         ]
     )

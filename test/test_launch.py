@@ -49,9 +49,18 @@ def test_estimator_alone(graph, tmp_path):
 
 @needs("ros2launch")
 def test_demo(graph, tmp_path):
-    with launched(tmp_path, "demo.launch.py"):
+    with launched(tmp_path, "demo.launch.py", "domain:=inherit"):
         posteriors = graph.posteriors("player1")
         graph.until(lambda: posteriors[-1].samples > 100)
+
+
+@needs("ros2launch")
+def test_the_demo_keeps_out_of_the_labs_domain(graph, tmp_path):
+    with launched(tmp_path, "demo.launch.py", "config:=planar") as log:
+        graph.until(lambda: all(s in log.read_text() for s in ("Listening to", "for subscribers")))
+        graph.wait(3)
+        assert graph.node.count_publishers("/odom") == graph.node.count_publishers("/goal") == 0
+    assert "The demo runs in ROS_DOMAIN_ID" in log.read_text()
 
 
 @needs("ros2launch", "ros2bag")

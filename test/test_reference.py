@@ -62,4 +62,5 @@ def test_paper_command(bayesgame, tmp_path):
     status, text = bayesgame("paper", "--out", tmp_path)
     assert status == 0
     assert "ε = 0.0531 for N = 10000, d = 480" in text
+    assert text.count("ε") == 1
     assert len([file for file in tmp_path.glob("*.png") if file.stat().st_size > 20_000]) == 4

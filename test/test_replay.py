@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 
+import numpy as np
 import pytest
 
 from bayesgame_ros.signals.writers import write_samples
@@ -122,3 +123,34 @@ def test_the_report_works_offline_and_keeps_names_as_text(bayesgame, log, tmp_pa
     assert (headings[0], headings[-1]) == ("Convergence", "Data quality")
     assert complaints == []
     assert [url for url in requests if not url.startswith("data:")] == [address]
+
+
+def test_the_report_flags_coverage_that_falls_short_and_logs_are_compared(bayesgame, tmp_path):
+    """The second log is of a heavier mass than the game file says, so its first forecasts fail."""
+    for name, mass in (("right", 4), ("heavy", 12)):
+        keys = ["--set", "simulation.rate=100", "--set", f"constants.m={mass}"]
+        bayesgame("simulate", "--config", "planar", "--out", tmp_path / f"{name}.csv", *keys)
+    logs = tmp_path / "right.csv", tmp_path / "heavy.csv"
+    assert bayesgame("replay", *logs, "--config", "planar", "--out", tmp_path, "--jobs", 1)[0] == 0
+    right, heavy = (
+        (tmp_path / f"{log.stem}/report.html").read_text(encoding="utf-8").partition("<h2>")[0]
+        for log in logs
+    )
+    assert "feedforward" in right
+    assert "stayed inside their envelope" in right
+    assert ("too narrow for this log" in right, "too narrow for this log" in heavy) == (False, True)
+    assert (tmp_path / "comparison.png").stat().st_size > 20_000
+
+
+def test_an_unmeasured_input_is_rebuilt_for_the_report():
+    from bayesgame_ros.health.monitor import Monitor
+
+    quiet = ["simulation.input_noise=0", "simulation.episodes.0.duration=5"]
+    setup = shipped("person", "signals.unmeasured=[human]", *quiet)
+    monitor, samples, rows = Monitor(setup), list(setup.simulate()), []
+    for sample in samples:
+        monitor.observe(sample._replace(inputs=[None, sample.inputs[1]]))
+        rows += [row] if (row := monitor.rebuild()) is not None else []
+    times, rebuilt, _ = np.transpose(rows)
+    true = np.interp(times, np.arange(500) / 100, [sample.inputs[0][0] for sample in samples])
+    assert np.std(rebuilt - true) < 0.1 * true.std()

@@ -54,16 +54,22 @@ def load_game(name: str | Path, overrides: Iterable[str] = ()) -> "Setup":
     """Load a game file by path or shipped name. An override reads `forecast.epsilon=0.01`."""
     path = find_game_file(name)
     try:
-        document = read_yaml(path)
-        if isinstance(document, dict):
-            # Through JSON, so that an override of one alias leaves the others alone.
-            document = json.loads(json.dumps(document, default=str, skipkeys=True))
-            document.setdefault("name", path.stem)
-            for override in overrides:
-                _apply(document, override)
-        return Setup(validate(document), path.parent)
+        return Setup(read_game_file(path, overrides), path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def read_game_file(name: str | Path, overrides: Iterable[str] = ()) -> GameFile:
+    """Its keys alone, for which nothing is compiled."""
+    path = find_game_file(name)
+    document = read_yaml(path)
+    if isinstance(document, dict):
+        # Through JSON, so that an override of one alias leaves the others alone.
+        document = json.loads(json.dumps(document, default=str, skipkeys=True))
+        document.setdefault("name", path.stem)
+        for override in overrides:
+            _apply(document, override)
+    return validate(document)
 
 
 class Setup:

@@ -15,6 +15,7 @@ from bayesgame_ros.forecast.scoring import Coverage, Scorer
 from bayesgame_ros.forecast.track import Track
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.posterior import Snapshot
+from bayesgame_ros.numerics import Array
 
 FORMAT = 1
 """Of `Predictor.memory`; docs/checkpoints.md describes it."""
@@ -82,6 +83,16 @@ class Predictor:
             standing = Standing(text=_PAPER) if paper else self._calibration.standing(options)
             self.standing, self.snapshot = standing._replace(reference=outlook.source), snapshot
             return forecast
+
+    def past(self) -> Array:
+        """The states and the inputs since the last gap, as means over the track's cells."""
+        with self._lock:
+            cells, at = self._track.since_gap(), self._track.columns
+            rows = np.hstack([cells[:, at.errors] + cells[:, at.reference], cells[:, at.inputs]])
+            inputs = self.snapshot.sample.inputs if self.snapshot else ()
+            for role, given in zip(self.forecaster.game.roles, inputs):
+                rows[:, at.errors.stop :][:, role.inputs] += np.nan if given is None else 0
+            return rows
 
     def memory(self) -> dict[str, np.ndarray]:
         """A copy of all that has been learned, for `restore`."""

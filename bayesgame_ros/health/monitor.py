@@ -10,8 +10,9 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.blocks import Block, Blocks, merge
 from bayesgame_ros.health.diagnosis import diagnose
 from bayesgame_ros.health.leaps import find_excursion
-from bayesgame_ros.health.plant import Motion, Plant
+from bayesgame_ros.health.plant import Motion, Plant, Variant
 from bayesgame_ros.health.repeats import Repeats
+from bayesgame_ros.numerics import Array
 from bayesgame_ros.signals.findings import DOUBT, FAULT, Finding
 
 _MERGED, _FEWEST = 4, 30
@@ -76,6 +77,20 @@ class Monitor:
             while motion.drowned and len(blocks.mean) >= _MERGED * _FEWEST:
                 motion = Motion(self._plant, blocks := merge(blocks, _MERGED), estimated)
             return Verdict(diagnose(self._setup, motion, interval, self._columns, pause), excursion)
+
+    def rebuild(self) -> Array | None:
+        """[seconds, inputs] between the newest two blocks, with what the motion says of each input
+        that has no sensor. None if there is no such input, or a gap lies between them."""
+        closed, plant = self._blocks.closed, self._plant
+        if not plant.hidden or len(closed) < 2 or not closed[-1].joined:
+            return None
+        before, after, n = closed[-2], closed[-1], plant.game.states
+        middle = Variant((before.mean + after.mean)[None] / 2, plant.game.acts_on == "state")
+        rate = plant.game.error(after.mean[:n], before.mean[:n]) / (after.time - before.time)
+        g, inputs = plant.matrices(middle)[1][0][:, plant.hidden], middle.table[0, plant.inputs]
+        miss = np.nan_to_num(rate - plant.derivatives(middle)[0])
+        inputs[plant.hidden] = np.linalg.lstsq(np.nan_to_num(g), miss, rcond=None)[0]
+        return np.append((before.time + after.time) / 2, inputs)
 
     def findings(self) -> list[Finding]:
         return [each for each in (self._misfit, self._excursion, self._repeats.finding()) if each]

@@ -1,7 +1,6 @@
 """Runs the simulated robot and the estimator as processes, and records them over DDS."""
 
 import os
-import random
 import signal
 import subprocess
 import sys
@@ -18,6 +17,7 @@ from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.nodes.domain import apart
 from bayesgame_ros.nodes.inputs import HAS_MESSAGE_INFO
 from bayesgame_ros.nodes.runtime import latched, message_class, ros
 from bayesgame_ros.nodes.spinning import spin
@@ -34,11 +34,7 @@ from bayesgame_ros.signals.writers import BagWriter
 
 def keep_local(domain: int | None = None) -> None:
     """Keep this process and its children on this machine, in a domain of their own."""
-    os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
-    os.environ["ROS_DOMAIN_ID"] = str(random.randint(20, 100) if domain is None else domain)
-    os.environ.pop("ROS_STATIC_PEERS", None)
-    if os.environ.get("ROS_DISTRO") == "humble":
-        os.environ["ROS_LOCALHOST_ONLY"] = "1"
+    os.environ.update(apart(domain))
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from bayesgame_ros.forecast.calibration import OFF, SHORT
 from bayesgame_ros.health import state
 from bayesgame_ros.health.state import Health
 from bayesgame_ros.inference.threaded import ThreadedEstimator
+from bayesgame_ros.nodes.domain import reach
 from bayesgame_ros.nodes.forecasting import Forecasting
 from bayesgame_ros.nodes.inputs import Input
 from bayesgame_ros.nodes.pipeline import Pipeline
@@ -90,6 +91,8 @@ class Diagnostics:
         ):
             silent.append("/clock (use_sim_time is set)")
         text = f"Waiting for {', '.join(filter(None, silent))}" if any(silent) else ""
+        if any(why and not source.publishers for why, source in zip(silent, pipeline.inputs)):
+            text += f". {reach()}"
         losing = self._growth("lost", sum(source.lost for source in pipeline.inputs))
         text = text or (f"{losing} messages were just lost on the way here" if losing else "")
         return self._status("inputs", WARN if text else OK, text or "Receiving", values)

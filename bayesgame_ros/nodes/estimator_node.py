@@ -45,6 +45,7 @@ class EstimatorNode(LifecycleNode):
         self._offer("pause", lambda p: setattr(p, "paused", True), "Paused")
         self._offer("resume", lambda p: setattr(p, "paused", False), "Running")
         self.create_service(Trigger, "~/save", self._save, callback_group=ReentrantCallbackGroup())
+        self._survive_invalid_transitions()
         every(self, 0.1, self._tick)
         if self._start.values.autostart:
             if self.trigger_configure() != TransitionCallbackReturn.SUCCESS:
@@ -86,6 +87,20 @@ class EstimatorNode(LifecycleNode):
     def destroy_node(self) -> None:
         self.on_cleanup(None)
         super().destroy_node()
+
+    def _survive_invalid_transitions(self) -> None:
+        """Before Kilted, rclpy raises in the service's callback, which would end the process."""
+        change = self._service_change_state.callback
+
+        def guarded(request: Any, response: Any) -> Any:
+            try:
+                return change(request, response)
+            except RuntimeError as error:
+                self.get_logger().error(f"That transition is not possible now: {error}")
+                response.success = False
+                return response
+
+        self._service_change_state.callback = guarded
 
     def _refuse_once_configured(self, values: StartParameters) -> None:
         if self.pipeline and values != self._start.values:

@@ -39,7 +39,7 @@ class Forecasting:
             self._parameters.remove()
             raise
         forecaster = Forecaster(setup.game, options)
-        predictor = helper and RemotePredictor(forecaster, setup, helper)
+        predictor = RemotePredictor(forecaster, setup, helper) if helper else None
         self.engine = Engine(estimator, forecaster, 0.0, self._publish, self._report, predictor)
         self._publishers = {
             name: node.create_publisher(kind, f"{prefix}/{name}", qos)
@@ -102,10 +102,11 @@ class Forecasting:
             names = error_names(forecast, self._names)
             fill_forecast(self._forecast, of_errors(forecast), coverage, names, pack)
             out["error_forecast"].publish(self._forecast)
-        if predictor.snapshot and out["markers"].get_subscription_count():
-            lifetime, posteriors = 1 + 3 / (self.engine.rate or 1), predictor.snapshot.posteriors
+        if out["markers"].get_subscription_count():
+            lifetime = 1 + 3 / (self.engine.rate or 1)
+            drawn = isinstance(predictor, RemotePredictor) and predictor.draw_last(lifetime)
             out["markers"].publish(
-                markers.draw(self._setup, forecast, posteriors, lifetime, standing)
+                drawn or markers.draw_last(self._setup, predictor, forecast, lifetime)
             )
         if out["path"].get_subscription_count():
             out["path"].publish(markers.mean_path(self._setup, forecast))

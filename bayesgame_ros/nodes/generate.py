@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 
 from bayesgame_ros import GENERATED
+from bayesgame_ros.cache import is_writable
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.resources import share_directory
 
@@ -41,7 +42,11 @@ def ensure_messages() -> None:
     stamp = GENERATED / "built"
     if stamp.is_file() and stamp.read_text() == digest:
         return
-    GENERATED.mkdir(parents=True, exist_ok=True)
+    if not is_writable(GENERATED):
+        raise InputError(
+            f"the messages are not built, and {sys.prefix} is read-only; run `bayesgame prepare` "
+            "once as its owner, as when the image is built"
+        )
     with (GENERATED / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not stamp.is_file() or stamp.read_text() != digest:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from rclpy.serialization import serialize_message
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.forecast.calibration import Standing
@@ -19,6 +20,7 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.blocks import Block
 from bayesgame_ros.health.monitor import Monitor, Verdict
 from bayesgame_ros.inference.posterior import Snapshot
+from bayesgame_ros.nodes import markers
 from bayesgame_ros.nodes.helper import Helper, HelperGoneError
 from bayesgame_ros.numerics import Array
 
@@ -50,7 +52,12 @@ class Remote:
         self.catch_up(*news)
         predictor = self._predictor
         predictor.forecaster.options, predictor.plan = options, lambda: plan
-        return predictor.forecast(snapshot), predictor.coverage, predictor.standing
+        self._last = predictor.forecast(snapshot)
+        return self._last, predictor.coverage, predictor.standing
+
+    def draw_last(self, lifetime: float) -> bytes:
+        drawn = markers.draw_last(self._setup, self._predictor, self._last, lifetime)
+        return bytes(serialize_message(drawn))
 
 
 class RemotePredictor(Predictor):
@@ -98,6 +105,10 @@ class RemotePredictor(Predictor):
         (forecast, self._coverage, self.standing), self.snapshot = found, snapshot
         return forecast
 
+    def draw_last(self, lifetime: float) -> bytes | None:
+        """The markers of the last forecast, serialised; None without the helper."""
+        return self._call("draw_last", lifetime) if self._helper else None
+
     def memory(self) -> dict[str, np.ndarray]:
         with self._lock:
             if self._helper:
@@ -113,9 +124,10 @@ class RemotePredictor(Predictor):
         return news
 
     def _call(self, method: str, *arguments: object) -> Any:
-        assert self._helper
+        if not (helper := self._helper):
+            raise HelperGoneError("the helper process has ended")
         try:
-            return self._helper.call(method, *arguments)
+            return helper.call(method, *arguments)
         except HelperGoneError:
             self._helper = None
             if self._saved:

@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import rclpy
@@ -18,6 +19,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.signals import SignalHandlerOptions
 from threadpoolctl import threadpool_limits
 
+from bayesgame_ros.cache import cache_directory, is_writable
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.nodes.spinning import spin
 from bayesgame_ros.numerics import Array
@@ -55,6 +57,11 @@ def ros(arguments: Sequence[str] | None = None) -> Iterator[threading.Event]:
     Traffic stays on this machine unless the environment says otherwise, as a sourced ROS does.
     """
     os.environ.setdefault("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
+    home = os.environ.get("ROS_HOME") or os.path.expanduser("~/.ros")
+    if "ROS_LOG_DIR" not in os.environ and (
+        home.startswith("~") or not is_writable(Path(home, "log"))
+    ):
+        os.environ["ROS_LOG_DIR"] = str(cache_directory() / "log")  # Or rclpy would not start.
     stop = threading.Event()
     numbers = signal.SIGINT, signal.SIGTERM
     before = [signal.signal(number, lambda *_: stop.set()) for number in numbers]

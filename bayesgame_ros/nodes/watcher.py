@@ -14,7 +14,7 @@ from std_srvs.srv import Trigger
 
 from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
-from bayesgame_ros.config.mapping_builder import posterior_topic
+from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
 from bayesgame_ros.forecast.calibration import Standing
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
 from bayesgame_ros.game.sample import Sample
@@ -23,10 +23,11 @@ from bayesgame_ros.inference.history import History
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.nodes.outputs import read_posterior, read_sample
 from bayesgame_ros.nodes.runtime import latched
-from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.signals.fields import header_stamp
-from bayesgame_ros.signals.results import FIGURES, POSTERIOR_TYPE
+from bayesgame_ros.signals.results import FIGURES, POSTERIOR_TYPE, summarise_habits
 
+HELD, MISSED, UNSCORED = "held", "missed", "not scored"
 _PATIENCE = 3.5  # Seconds; health comes every second.
 
 
@@ -91,8 +92,12 @@ class Watcher:
         for role in setup.game.roles:
             topic = posterior_topic(self.estimator, role.name)
             self._listen(msg.Posterior, topic, self._on_posterior, latched())
+            self._listen(
+                msg.Habits, habits_topic(self.estimator, role.name), self._on_habits, latched()
+            )
         self._listen(msg.Sample, f"{self.estimator}/sample", partial(self._on_sample, setup), 1)
         self._listen(msg.Forecast, f"{self.estimator}/forecast", self._on_forecast, 1)
+        self._listen(msg.Forecast, f"{self.estimator}/error_forecast", self._on_errors, 1)
         topic = f"{self.estimator}/calibration"
         self._listen(msg.Calibration, topic, self._on_calibration, latched())
 
@@ -118,9 +123,13 @@ class Watcher:
         self.setup = None
         self.history = History()
         self.posteriors: dict[str, Posterior] = {}
+        self.habits: dict[str, dict[str, Any]] = {}
+        self._errors: dict[int, Array] = {}
         self.warnings: dict[str, list[str]] = {}
         self.samples: deque[Sample] = deque(maxlen=2000)
         self.forecasts: deque[Forecast] = deque(maxlen=200)
+        self.verdicts: dict[int, str] = {}
+        """Of the forecasts whose horizon has passed, by their stamps."""
         self.coverage: tuple[int, float] = 0, 0.0
         self.standing = Standing()
 
@@ -153,6 +162,22 @@ class Watcher:
         self.posteriors[message.player], self.warnings[message.player] = posterior, message.warnings
         self.changes += 1
 
+    def _on_habits(self, message: Any) -> None:
+        self.habits[message.player] = summarise_habits(message)
+
+    def _on_errors(self, message: Any) -> None:
+        """They come on a topic of their own, just before or after their forecast."""
+        shape = len(CURVES), len(message.times), len(message.names)
+        curves = np.reshape([getattr(message, name) for name in CURVES], shape)
+        self._errors = {header_stamp(message): curves}
+        self._join_errors()
+
+    def _join_errors(self) -> None:
+        if self.forecasts and self.forecasts[-1].stamp in self._errors:
+            newest = self.forecasts.pop()
+            self.forecasts.append(newest._replace(errors=self._errors[newest.stamp]))
+        self.changes += 1
+
     def _on_sample(self, setup: Setup, message: Any) -> None:
         self.samples.append(read_sample(message, setup.game, setup.file.signals.unmeasured))
 
@@ -173,5 +198,19 @@ class Watcher:
             rollouts=message.rollouts,
             **fields,
         )
+        self._judge(forecast.stamp, message.scored, message.realised_coverage)
         self.forecasts.append(forecast)
+        self._join_errors()
         self.coverage = message.scored, message.realised_coverage
+
+    def _judge(self, stamp: int, scored: int, share: float) -> None:
+        """The node's counts tell what became of the forecasts that have ended since the last."""
+        before, old = self.forecasts[-1].stamp if self.forecasts else stamp, self.coverage
+        more, held = scored - old[0], round(scored * share) - round(old[0] * old[1])
+        verdict = UNSCORED if not more else HELD if held == more else MISSED if not held else None
+        self.verdicts = {
+            f.stamp: self.verdicts[f.stamp] for f in self.forecasts if f.stamp in self.verdicts
+        }
+        for each in self.forecasts:
+            if verdict and before < each.stamp + round(each.times[-1] * NANOSECONDS) <= stamp:
+                self.verdicts[each.stamp] = verdict

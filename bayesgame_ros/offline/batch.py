@@ -87,6 +87,15 @@ def write_comparison(path: Path, setup: Setup, outcomes: Sequence[Outcome]) -> N
                     writer.write([folder.name, role.name, *row, *notes])
 
 
+def draw_comparison(path: Path, setup: Setup, outcomes: Sequence[Outcome]) -> bool:
+    """False if no log gave a result."""
+    from bayesgame_ros.viz.comparison import comparison_figure  # Matplotlib is slow to import.
+
+    if summaries := {folder.name: summary for folder, summary, _ in outcomes if summary}:
+        comparison_figure(setup, summaries).savefig(path, dpi=130)
+    return bool(summaries)
+
+
 def _attempt(
     setup: Setup | str,
     log: Path,

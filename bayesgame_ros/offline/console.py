@@ -14,12 +14,12 @@ from rich.progress import Progress
 from rich.table import Table
 
 from bayesgame_ros.config import Setup
+from bayesgame_ros.config.wording import list_habits, plus_minus
 from bayesgame_ros.game.model import Role
 from bayesgame_ros.numerics import Array
 from bayesgame_ros.offline.batch import Outcome
 from bayesgame_ros.offline.survey import Entry, clock_warnings, describe_lag
 from bayesgame_ros.signals.paths import LISTED
-from bayesgame_ros.viz.wording import list_habits, plus_minus
 
 _SPELLED = 16  # Entries of an array that are each named.
 
@@ -129,13 +129,11 @@ def _estimate(player: Mapping[str, Any], k: int) -> str:
 
 
 def _habits(setup: Setup, role: Role, player: Mapping[str, Any], truth: bool = False) -> str:
-    phrases = []
-    for habit in list_habits(setup, role, player["habits"], truth):
-        given = habit.spread == "given"
-        words = [habit.name, habit.mean, "" if given else f"± {habit.spread}", habit.unit]
-        words.append("(given)" if given else f"(truth {habit.truth})" if truth else "")
-        phrases.append(" ".join(filter(None, words)))
-    return ", ".join(phrases)
+    return ", ".join(
+        f"{habit.name} {habit.figure}"
+        + f" (truth {habit.truth})" * (truth and habit.spread != "given")
+        for habit in list_habits(setup, role, player["habits"], truth)
+    )
 
 
 def _table(*headers: str) -> Table:

@@ -2,17 +2,26 @@
 
 import dataclasses
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from bayesgame_ros.config import load_game
 from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.estimator import Estimator
 from bayesgame_ros.inference.history import History
 from bayesgame_ros.inference.priors import Prior
+from bayesgame_ros.palette import colour
 from bayesgame_ros.viz import figures
+
+# The paper leaves Σ open, and its data have no noise. At this share of lq_paper's Σ, every draw
+# after 30 samples has a positive R, as the paper's ε takes for granted.
+_NOISE = 0.01
 
 
 def reproduce(out: Path) -> tuple[list[Path], Forecast]:
@@ -27,7 +36,9 @@ def reproduce(out: Path) -> tuple[list[Path], Forecast]:
 
 def _linear_quadratic() -> tuple[dict[str, Any], Forecast]:
     setup, history = load_game("lq_paper"), History()
-    estimator = Estimator(setup.game, _independent(load_game("lq").priors), setup.estimator_options)
+    noise = {name: _NOISE * each for name, each in setup.estimator_options.noise.items()}
+    options = dataclasses.replace(setup.estimator_options, noise=noise)
+    estimator = Estimator(setup.game, _independent(load_game("lq").priors), options)
     samples = list(setup.simulate())
     for sample in samples:
         estimator.update(sample)
@@ -37,8 +48,12 @@ def _linear_quadratic() -> tuple[dict[str, Any], Forecast]:
     forecast = setup.forecaster(seed=0).forecast(early)
     drawn = {
         "parameter_convergence": figures.new_figure(12, 3.4),
-        "input_forecast": figures.new_figure(9, 3.2),
-        "state_forecast": figures.new_figure(9, 5.2),
+        "input_forecast": _fans(
+            forecast, samples, range(4, 6), ["$u_{1,1}$", "$u_{1,2}$"], "inputs of player 1"
+        ),
+        "state_forecast": _fans(
+            forecast, samples, range(4), [f"$x_{j}$" for j in (1, 2, 3, 4)], "states"
+        ),
     }
     figures.draw_convergence(
         drawn["parameter_convergence"],
@@ -48,9 +63,38 @@ def _linear_quadratic() -> tuple[dict[str, Any], Forecast]:
         setup.truth.weights,
         values=True,
     )
-    figures.draw_forecasts(drawn["input_forecast"], setup, [forecast], samples[:600], [4, 5])
-    figures.draw_forecasts(drawn["state_forecast"], setup, [forecast], samples[:600], range(4))
     return drawn, forecast
+
+
+def _fans(
+    forecast: Forecast, samples: Sequence[Sample], signals: range, names: Sequence[str], label: str
+) -> Any:
+    """All signals on one pair of axes, each in its colour."""
+    figure, true = (
+        figures.new_figure(7.5, 4.2),
+        [s for s in samples if s.stamp <= forecast.times[-1] * 1e9],
+    )
+    axes, path = (
+        figure.subplots(),
+        np.array([[*s.state, *np.ravel(np.array(s.inputs))] for s in true]),
+    )
+    for order, (j, name) in enumerate(zip(signals, names)):
+        mean, lower, upper, *envelope = forecast.curves[:, :, j]
+        hue, times = colour(order), [sample.stamp / 1e9 for sample in true]
+        axes.plot(times, path[:, j], color=hue, linewidth=4, alpha=0.45, label=name)
+        axes.plot(forecast.times, mean, color=hue, linewidth=1.2)
+        axes.fill_between(forecast.times, lower, upper, color=hue, alpha=0.2, linewidth=0)
+        axes.plot(forecast.times, np.transpose(envelope), color=hue, linewidth=1, linestyle="--")
+    figures.style(axes, "time (s)", label)
+    axes.legend(frameon=False, ncols=len(names))
+    keys = [
+        Line2D([], [], color="grey", linewidth=4, alpha=0.45, label="true"),
+        Line2D([], [], color="grey", label="posterior mean"),
+        Patch(color="grey", alpha=0.2, label="95% region"),
+        Line2D([], [], color="grey", linestyle="--", label="certified envelope"),
+    ]
+    figures.legend(figure, keys)
+    return figure
 
 
 def _value_functions() -> Any:

@@ -23,7 +23,7 @@ from bayesgame_ros.health.state import Health
 from bayesgame_ros.inference.estimator import OutsideDomainWarning
 from bayesgame_ros.inference.history import History, Thinned
 from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
-from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.offline.foresight import Foresight
 from bayesgame_ros.offline.recorders import ForecastsFile, HistoryFile, ResultsBag
 from bayesgame_ros.offline.window import Window, why_empty
@@ -96,6 +96,7 @@ class _Replay:
         self._resumed, self._elapsed, self._history = self._estimator.samples, 0, History()
         self._samples: Thinned[Sample] = Thinned(3000)
         self._forecasts: Thinned[Forecast] = Thinned(100)
+        self._rebuilt: Thinned[Array] = Thinned(3000)
         self._table: ForecastsFile | None = None
         self._bag: ResultsBag | None = None
 
@@ -124,6 +125,8 @@ class _Replay:
                     next_record = elapsed + _HISTORY_PERIOD
                     for sink in sinks:
                         sink.add(estimator.posteriors)
+                    if self._options.report and (row := window.monitor.rebuild()) is not None:
+                        self._rebuilt.add(row)
                     tick()
             window.examine()
             for sink in () if recorded else sinks:
@@ -217,6 +220,7 @@ class _Replay:
                 self._samples.items,
                 self._forecasts.items,
                 self._setup.truth.weights if options.truth else None,
+                self._rebuilt.items,
             )
             report.convergence_figure(run).savefig(folder / "posterior.png", dpi=130)
             report.write_report(run, folder / "report.html")

@@ -1,4 +1,4 @@
-"""The window's picture, drawn without Qt so that it can be drawn off the interface's thread."""
+"""Pages like the window's as still pictures, for programs that have no Qt."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

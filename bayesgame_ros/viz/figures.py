@@ -1,4 +1,4 @@
-"""The figures that the report, the window and `bayesgame paper` share.
+"""The figures of the report and of `bayesgame paper`.
 
 Each function fills a Matplotlib figure or subfigure, and touches no global state.
 """
@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.schema import Quantity
+from bayesgame_ros.config.wording import title as weight_title
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.forecast.scoring import realised
 from bayesgame_ros.game.sample import Sample
@@ -54,14 +55,18 @@ def draw_convergence(
         means, stds = np.array([(m.means[i], m.stds[i]) for m in moments]).transpose(1, 2, 0)
         for axes, (kind, title) in zip(row, kinds):
             shown = range(role.size)[getattr(role, kind)][:16]
-            _style(
+            style(
                 axes, "time (s)" if i == players[-1] else "", "weight ± 2σ", f"{role.name}: {title}"
             )
             if not shown:
                 axes.set_axis_off()
                 continue
+            names = [
+                role.names[k] if kind == "value" else weight_title(setup, role, role.names[k])
+                for k in shown
+            ]
             for order, k in enumerate(shown):
-                _band(axes, times, means[k], 2 * stds[k], colour(order), role.names[k])
+                _band(axes, times, means[k], 2 * stds[k], colour(order), names[order])
                 axes.collections[-1].set_alpha(min(0.17, 0.7 / len(shown)))
                 axes.lines[-1].set_linestyle("-" if order < 8 else "-.")
                 if truth is not None:
@@ -77,28 +82,44 @@ def draw_convergence(
             handles = axes.get_legend_handles_labels()[0] + truths
             place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "labelspacing": 0.2}
             axes.legend(
-                handles=handles, fontsize=_TEXT - 1, frameon=False, handlelength=1.4, **place
+                handles=handles,
+                ncols=1 + len(handles) // 12,
+                fontsize=_TEXT - 1,
+                frameon=False,
+                handlelength=1.4,
+                **place,
             )
 
 
 def draw_inputs(
-    figure: Any, setup: Setup, samples: Sequence[Sample], posteriors: Sequence[Posterior]
+    figure: Any,
+    setup: Setup,
+    samples: Sequence[Sample],
+    posteriors: Sequence[Posterior],
+    rebuilt: Sequence[Array] = (),
 ) -> None:
-    """Each input as measured, and as the final posterior's policy predicts it from the state."""
+    """Each input as measured, and as the final posterior's policy predicts it from the state.
+
+    `rebuilt` has rows [seconds, inputs], for those that no sensor measures.
+    """
     game, n = setup.game, setup.game.states
     times, path = _seconds(samples, samples[0].stamp), realised(game, samples, np.zeros(n))
     predicted = np.hstack(
         [game.policy(r, p.mean, path[:, :n]) for r, p in zip(game.roles, posteriors)]
     )
     for k, axes in enumerate(_panels(figure, game.inputs, 2, "time (s)")):
+        unmeasured = np.isnan(path[0, n + k])
+        if unmeasured and len(rebuilt):
+            axes.plot(*np.array(rebuilt)[:, [0, 1 + k]].T, color=colour(4), linewidth=1.2)
         axes.plot(times, path[:, n + k], color="#999999", linewidth=1.2)
         axes.plot(times, predicted[:, k], color=colour(0), linewidth=0.8)
-        unmeasured = " (no sensor)" if np.isnan(path[0, n + k]) else ""
-        axes.set_ylabel(label(setup.quantities[n + k]) + unmeasured)
-    _legend(
+        axes.set_ylabel(label(setup.quantities[n + k]) + "\nno sensor" * bool(unmeasured))
+    legend(
         figure,
         [
             Line2D([], [], color="#999999", label="measured"),
+            *[Line2D([], [], color=colour(4), label="rebuilt from the motion")]
+            * bool(len(rebuilt)),
             Line2D([], [], color=colour(0), label="predicted from the state"),
         ],
     )
@@ -124,9 +145,9 @@ def draw_values(
                 axes.plot(errors[:, j], exact, color=colour(i), linestyle="--", linewidth=1.2)
         low, high = min(c.mean.min() for c in curves), max(c.mean.max() for c in curves)
         axes.set_ylim(low - 0.1 * (high - low), high + 0.3 * (high - low) + 1e-12)
-        _style(axes, f"error in {label(setup.quantities[j])}", "value V ± 2σ")
+        style(axes, f"error in {label(setup.quantities[j])}", "value V ± 2σ")
     truths = [Line2D([], [], color="grey", linestyle="--", label="truth")] * bool(truth)
-    _legend(figure, axes.get_legend_handles_labels()[0] + truths)
+    legend(figure, axes.get_legend_handles_labels()[0] + truths)
 
 
 def draw_correlation(figure: Any, posterior: Posterior) -> None:
@@ -134,10 +155,10 @@ def draw_correlation(figure: Any, posterior: Posterior) -> None:
     correlation = posterior.covariance / np.outer(posterior.std, posterior.std)
     image = axes.imshow(correlation, vmin=-1, vmax=1, cmap="RdBu_r")
     ticks = range(0, count, math.ceil(count / 20))
-    names = [_plain(posterior.names[k]) for k in ticks]
+    names = [plain(posterior.names[k]) for k in ticks]
     axes.set_xticks(ticks, names, rotation=90, fontsize=_TEXT - 2)
     axes.set_yticks(ticks, names, fontsize=_TEXT - 2)
-    axes.set_title(_plain(f"{posterior.player}: correlation"), fontsize=_TEXT + 1, loc="left")
+    axes.set_title(plain(f"{posterior.player}: correlation"), fontsize=_TEXT + 1, loc="left")
     figure.colorbar(image, ax=axes, shrink=0.8, ticks=[-1, 0, 1]).ax.tick_params(
         labelsize=_TEXT - 1
     )
@@ -189,7 +210,7 @@ def draw_forecasts(
         Patch(color="grey", alpha=0.3, label="95% band"),
         Line2D([], [], color="grey", linestyle="--", label="envelope"),
     ]
-    _legend(figure, handles)
+    legend(figure, handles)
 
 
 def visited_range(setup: Setup, samples: Sequence[Sample]) -> Array:
@@ -202,10 +223,10 @@ def visited_range(setup: Setup, samples: Sequence[Sample]) -> Array:
 
 
 def label(quantity: Quantity) -> str:
-    return _plain(f"{quantity.name} ({quantity.unit})" if quantity.unit else quantity.name)
+    return plain(f"{quantity.name} ({quantity.unit})" if quantity.unit else quantity.name)
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     """Text that Matplotlib will not read as mathematics."""
     return text.replace("$", r"\$")
 
@@ -219,15 +240,15 @@ def _panels(figure: Any, count: int, columns: int, x_label: str) -> list[Any]:
     count = min(count, MOST_PANELS)
     panels = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
     for k, axes in enumerate(panels):
-        _style(axes, x_label if k >= count - columns else "", "")
+        style(axes, x_label if k >= count - columns else "", "")
     return panels
 
 
-def _style(axes: Any, x_label: str, y_label: str, title: str = "") -> None:
+def style(axes: Any, x_label: str, y_label: str, title: str = "") -> None:
     axes.set_xlabel(x_label, fontsize=_TEXT)
     axes.set_ylabel(y_label, fontsize=_TEXT)
     if title:
-        axes.set_title(_plain(title), fontsize=_TEXT + 1, loc="left")
+        axes.set_title(plain(title), fontsize=_TEXT + 1, loc="left")
     axes.tick_params(labelsize=_TEXT - 1)
     axes.locator_params(nbins=5)
     axes.spines[["top", "right"]].set_visible(False)
@@ -238,10 +259,10 @@ def _style(axes: Any, x_label: str, y_label: str, title: str = "") -> None:
 
 def _band(axes: Any, x: Array, mean: Array, reach: Array, hue: str, name: str) -> None:
     axes.fill_between(x, mean - reach, mean + reach, color=hue, alpha=0.17, linewidth=0)
-    axes.plot(x, mean, color=hue, linewidth=1.4, label=" " * name.startswith("_") + _plain(name))
+    axes.plot(x, mean, color=hue, linewidth=1.4, label=" " * name.startswith("_") + plain(name))
 
 
-def _legend(figure: Any, handles: list[Any]) -> None:
+def legend(figure: Any, handles: list[Any]) -> None:
     """Above the panels. A title keeps the room for it free."""
     figure.suptitle(" ", fontsize=_TEXT + 4)
     figure.legend(handles=handles, loc="upper center", ncols=5, fontsize=_TEXT, frameon=False)

@@ -7,16 +7,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
+from scipy import special
 
 from bayesgame_ros import __version__
 from bayesgame_ros.config import Setup
+from bayesgame_ros.config.wording import list_habits, meaning, plus_minus
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference import levels
 from bayesgame_ros.inference.history import Moment
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.viz import figures
-from bayesgame_ros.viz.wording import list_habits, meaning, plus_minus
 
 
 class Run(NamedTuple):
@@ -27,11 +29,13 @@ class Run(NamedTuple):
     samples: Sequence[Sample]
     forecasts: Sequence[Forecast]
     truth: Sequence[Array] | None = None
+    rebuilt: Sequence[Array] = ()
+    """Rows [seconds, inputs], for a game with an unmeasured one."""
 
 
 def convergence_figure(run: Run) -> Any:
     players = range(len(run.posteriors))
-    figure = figures.new_figure(9.5, 0.4 + 2.3 * len(players))
+    figure = figures.new_figure(9.5, 0.4 + 2.5 * len(players))
     figures.draw_convergence(figure, run.setup, run.moments, players, run.truth)
     return figure
 
@@ -42,7 +46,9 @@ def write_report(run: Run, path: Path) -> None:
     fans = _apart(run.forecasts, run.samples[-1].stamp)
     pictures = {
         "convergence": _embed(convergence_figure(run)),
-        "inputs": _picture(game.inputs, 2, figures.draw_inputs, setup, run.samples, run.posteriors),
+        "inputs": _picture(
+            game.inputs, 2, figures.draw_inputs, setup, run.samples, run.posteriors, run.rebuilt
+        ),
         "values": _picture(
             1, 1, figures.draw_values, setup, run.posteriors, reach, run.truth, row=2.8
         ),
@@ -76,12 +82,29 @@ def write_report(run: Run, path: Path) -> None:
             for role in game.roles
         },
         pictures=pictures,
+        shortfall=_shortfall(run.summary["forecast"]),
         setup=setup,
         truth=bool(run.truth),
-        hidden=max(len(signals) - figures.MOST_PANELS, 0),
+        hidden=len(setup.quantities) - len(signals[: figures.MOST_PANELS]),
         version=__version__,
     )
     path.write_text(page, encoding="utf-8")
+
+
+def _shortfall(forecast: dict[str, Any] | None) -> str:
+    """Whether forecasts held less often than asked: "", "slight", or "clear" by a binomial test.
+
+    They overlap, so that test errs on the side of "clear".
+    """
+    if (
+        not forecast
+        or not forecast["scored"]
+        or forecast["realised_coverage"] >= 1 - forecast["epsilon"]
+    ):
+        return ""
+    held = round(forecast["realised_coverage"] * forecast["scored"])
+    chance = special.bdtr(held, forecast["scored"], 1 - forecast["epsilon"])
+    return "clear" if chance < levels.WIDENING else "slight"
 
 
 def _apart(forecasts: Sequence[Forecast], end: int) -> list[Forecast]:

@@ -1,35 +1,33 @@
 """The live view: a widget for rqt, and for `bayesgame view`."""
 
-import importlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from bayesgame_ros.config import Setup
-from bayesgame_ros.errors import InputError
-from bayesgame_ros.health.state import ERROR, OK, WARN
+from bayesgame_ros.forecast.calibration import LEARNING
+from bayesgame_ros.health.state import ERROR, OK, WARN, Health
+from bayesgame_ros.nodes.domain import reach
 from bayesgame_ros.nodes.runtime import ros
 from bayesgame_ros.nodes.watcher import Watcher
-from bayesgame_ros.viz.dashboard import PAGES, Scene, render
+from bayesgame_ros.viz import pages
+from bayesgame_ros.viz.qt import QtCore, QtWidgets
 
-
-def _qt(module: str) -> Any:
-    """Qt as rqt has chosen it, or else PyQt5."""
-    for package in ("python_qt_binding", "PyQt5"):
-        try:
-            return importlib.import_module(f"{package}.{module}")
-        except ImportError as error:
-            reason = error
-    raise InputError(f"the window needs Qt ({reason}); run `pip install PyQt5`")
-
-
-QtCore, QtGui, QtWidgets = map(_qt, ("QtCore", "QtGui", "QtWidgets"))
+_PAGES = {
+    "Costs": pages.CostsPage,
+    "Forecast": pages.ForecastPage,
+    "Weights": pages.WeightsPage,
+    "Correlation": pages.CorrelationPage,
+    "Value": pages.ValuePage,
+}
+PAGES = tuple(_PAGES)
 _TINTS = {OK: "#E3F3EE", WARN: "#FBE9DC", ERROR: "#F6C9C0"}
+_HEALTH_LINES = 3
 _Widget: Any = QtWidgets.QWidget
 
 
 class Window(_Widget):
-    """The interface's thread only polls and shows. Loading a game and drawing run on another."""
+    """It polls and draws on the interface's thread. A game is loaded on another."""
 
     def __init__(self, context: Any = None) -> None:
         super().__init__()
@@ -37,12 +35,12 @@ class Window(_Widget):
         self.setWindowTitle("Bayesian Game")
         self.watcher = Watcher(context)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="view")
-        self._job: tuple[Future[Any], Callable[[Any], None]] | None = None
+        self._job: Future[Setup] | None = None
         self._loaded, self._preferred = "", ""
-        self._drawn: object = None
+        self._level = ""
         self.frames = 0
         self._arrange()
-        self._timers = [self._every(20, self._poll), self._every(250, self._refresh)]
+        self._timers = [self._every(20, self._poll), self._every(100, self._refresh)]
         self._timers.append(self._every(1000, self._discover))
 
     def settings(self) -> dict[str, str]:
@@ -62,10 +60,15 @@ class Window(_Widget):
     def _arrange(self) -> None:
         self.estimators, self.pages = QtWidgets.QComboBox(), QtWidgets.QTabBar()
         self.reset, self.pause = QtWidgets.QPushButton("Reset"), QtWidgets.QPushButton("Pause")
-        self.status, self.picture, self.warnings = (QtWidgets.QLabel() for _ in range(3))
-        for page in PAGES:
-            self.pages.addTab(page)
-        self.estimators.setMinimumWidth(180)
+        self.status, self.warnings = QtWidgets.QLabel(), QtWidgets.QLabel()
+        self.picture, self._banner = QtWidgets.QStackedWidget(), QtWidgets.QScrollArea()
+        for name, page in _PAGES.items():
+            self.pages.addTab(name)
+            self.picture.addWidget(page())
+        self.pages.setUsesScrollButtons(False)
+        self.pages.currentChanged.connect(self.picture.setCurrentIndex)
+        self.estimators.setToolTip("The estimator to show")
+        self.estimators.setSizeAdjustPolicy(QtWidgets.QComboBox.SizeAdjustPolicy.AdjustToContents)
         self.estimators.activated.connect(lambda _: self._choose(self.estimators.currentText()))
         self.reset.setToolTip("Return the estimator to its prior")
         self.reset.clicked.connect(lambda: self.watcher.call("reset"))
@@ -75,19 +78,23 @@ class Window(_Widget):
         for label in (self.status, self.warnings):
             label.setTextFormat(QtCore.Qt.TextFormat.PlainText)
             label.setWordWrap(True)
+            label.setMinimumWidth(100)  # A long word must not widen the window.
         ignored = QtWidgets.QSizePolicy.Policy.Ignored
         self.picture.setSizePolicy(ignored, ignored)
-        self.picture.setMinimumSize(480, 320)
-        self.picture.setStyleSheet("background: white")
-        bar, column = QtWidgets.QHBoxLayout(), QtWidgets.QVBoxLayout(self)
-        bar.addWidget(self.pages)
-        bar.addStretch()
-        for widget in (QtWidgets.QLabel("Estimator"), self.estimators, self.pause, self.reset):
-            bar.addWidget(widget)
-        column.addLayout(bar)
+        self.picture.setMinimumSize(400, 220)
+        self._banner.setWidget(self.warnings)
+        self._banner.setWidgetResizable(True)
+        self._banner.setFrameShape(QtWidgets.QFrame.Shape.NoFrame)
+        foot, column = QtWidgets.QHBoxLayout(), QtWidgets.QVBoxLayout(self)
+        foot.addWidget(self.status, 1)
+        for widget in (self.estimators, self.pause, self.reset):
+            foot.addWidget(widget)
+        column.setContentsMargins(6, 4, 6, 4)
+        column.setSpacing(4)
+        column.addWidget(self._banner)
+        column.addWidget(self.pages)
         column.addWidget(self.picture, 1)
-        column.addWidget(self.warnings)
-        column.addWidget(self.status)
+        column.addLayout(foot)
 
     def _every(self, milliseconds: int, callback: Callable[[], None]) -> Any:
         def guarded() -> None:
@@ -109,7 +116,6 @@ class Window(_Widget):
     def _choose(self, estimator: str) -> None:
         self._preferred, self._loaded, self._job = "", "", None
         self.watcher.follow(estimator)
-        self.picture.clear()
 
     def _discover(self) -> None:
         running, current = self.watcher.estimators(), self.watcher.estimator
@@ -126,52 +132,56 @@ class Window(_Widget):
 
     def _poll(self) -> None:
         self.watcher.poll()
-        if self._job and self._job[0].done():
-            (job, use), self._job = self._job, None
-            use(job.result())
+        if self._job and self._job.done():
+            job, self._job = self._job, None
+            self.watcher.adopt(job.result())
 
     def _refresh(self) -> None:
         watcher, setup = self.watcher, self.watcher.setup
-        self._write_texts()
-        if self._job:
-            return
-        if watcher.description and watcher.description != self._loaded:
+        self._write_health()
+        self._write_status()
+        if watcher.description and watcher.description != self._loaded and not self._job:
             self._loaded = watcher.description
-            self._job = self._thread.submit(Setup.from_json, self._loaded), watcher.adopt
-        elif setup and len(watcher.posteriors) == len(setup.game.roles) and self.isVisible():
-            size = self.picture.width(), self.picture.height(), self.devicePixelRatioF()
-            wanted = (PAGES[self.pages.currentIndex()], *size)
-            if self._drawn != (watcher.changes, wanted):
-                self._drawn = watcher.changes, wanted
-                posteriors = [watcher.posteriors[role.name] for role in setup.game.roles]
-                past = list(watcher.samples), list(watcher.forecasts)
-                scene = Scene(setup, watcher.history.moments, posteriors, *past)
-                self._job = self._thread.submit(render, scene, *wanted), self._show
+            self._job = self._thread.submit(_load, self._loaded)
+        ready = setup and len(watcher.posteriors) == len(setup.game.roles)
+        self.picture.currentWidget().setVisible(bool(ready))
+        if ready and self.isVisible():
+            self.picture.currentWidget().show_news(setup, watcher)
+            self.frames += 1
 
-    def _show(self, pixels: Any) -> None:
-        height, width, _ = pixels.shape
-        image = QtGui.QImage(pixels.data, width, height, QtGui.QImage.Format.Format_RGBA8888)
-        image.setDevicePixelRatio(self.devicePixelRatioF())
-        self.picture.setPixmap(QtGui.QPixmap.fromImage(image))
-        self.frames += 1
+    def _write_health(self) -> None:
+        """A long text scrolls, so that it never takes the room of the page."""
+        health, label = self.watcher.health, self.warnings
+        if not self.watcher.estimator:
+            health = Health.of([f"No estimator is running. {reach()}."])
+        if label.text() != health.text or self._level != health.level:
+            self._level = health.level
+            label.setText(health.text)
+            label.setStyleSheet(f"background: {_TINTS[health.level]}; color: black; padding: 4px")
+        most = 8 + _HEALTH_LINES * label.fontMetrics().lineSpacing()
+        self._banner.setFixedHeight(
+            min(label.heightForWidth(self._banner.viewport().width()), most)
+        )
 
-    def _write_texts(self) -> None:
-        watcher = self.watcher
-        health = watcher.health
-        self.warnings.setText(health.text)
-        self.warnings.setVisible(bool(watcher.posteriors))
-        tint = _TINTS[health.level]
-        self.warnings.setStyleSheet(f"background: {tint}; color: black; padding: 6px")
-        parts = [] if watcher.estimator else ["No estimator is running in this ROS domain"]
+    def _write_status(self) -> None:
+        watcher, (scored, share) = self.watcher, self.watcher.coverage
+        parts = []
         if watcher.posteriors:
             parts.append(f"{max(p.samples for p in watcher.posteriors.values()):,} samples")
-        if watcher.forecasts:
-            last = watcher.forecasts[-1]
-            parts.append(f"{last.certificate} envelope, ε = {last.epsilon:.3g}, β = {last.beta:g}")
-        if (scored := watcher.coverage[0]) > 0:
-            parts.append(f"{watcher.coverage[1]:.0%} of {scored} forecasts held")
-        parts += [watcher.standing.text] * (watcher.standing.text not in health.sentences)
-        self.status.setText("  ·  ".join(filter(None, [*parts, watcher.answer])))
+        if scored:
+            parts.append(f"forecasts: {round(share * scored)} of {scored} scored held")
+        parts += ["not calibrated yet"] * (watcher.standing.state == LEARNING)
+        self.status.setText(" · ".join(filter(None, [*parts, watcher.answer])))
+        for last in list(watcher.forecasts)[-1:]:
+            figures = f"{last.certificate} envelope, ε = {last.epsilon:.3g}, β = {last.beta:g}"
+            self.status.setToolTip(f"{figures}. {watcher.standing.text}")
+
+
+def _load(description: str) -> Setup:
+    setup = Setup.from_json(description)
+    for role in setup.game.roles:  # Compiles what the pages need.
+        role.value_features(setup.game.points[:1])
+    return setup
 
 
 def show_window() -> None:
@@ -180,7 +190,7 @@ def show_window() -> None:
     with ros([]) as stop:
         window = Window()
         window.restore(stored.value)
-        window.resize(1150, 720)
+        window.resize(900, 640)
         window.restoreGeometry(stored.value("geometry", QtCore.QByteArray()))
         window.show()
         watchdog = QtCore.QTimer()
