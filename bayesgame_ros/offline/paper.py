@@ -11,17 +11,38 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from bayesgame_ros.config import load_game
-from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.forecast.forecaster import Forecast, Forecaster, ForecastOptions
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.estimator import Estimator
 from bayesgame_ros.inference.history import History
+from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.inference.priors import Prior
+from bayesgame_ros.numerics import Array
 from bayesgame_ros.palette import colour
 from bayesgame_ros.viz import figures
 
-# The paper leaves Σ open, and its data have no noise. At this share of lq_paper's Σ, every draw
-# after 30 samples has a positive R, as the paper's ε takes for granted.
-_NOISE = 0.01
+_NOISE = 0.001  # Of lq_paper's Σ. The paper leaves Σ open, and its data have no noise.
+
+
+class _Equilibria(Forecaster):
+    """Draws player 1's weights again until they could be an equilibrium's: R is positive, and the
+    loop is stable. The certificate holds for any distribution of draws, and so for this one."""
+
+    def _draw(
+        self, posteriors: Sequence[Posterior], count: int, options: ForecastOptions
+    ) -> list[Array | None]:
+        game, (first, second), kept = self.game, self.game.roles, list[Array]()
+        a, b = game.matrices or ()
+        unit = np.eye(game.states)
+        rest = a + b[:, second.inputs] @ game.policy(second, options.weights[second.name], unit).T
+        pushes = game.input_gradients(first, unit)
+        while len(kept) < count:
+            drawn, known = super()._draw(posteriors, count, options)
+            for weights in np.transpose(np.asarray(drawn)):
+                r = np.diag(first.r_matrix(weights[first.r]))
+                loop = rest - b[:, first.inputs] @ (pushes @ weights[first.value] / (2 * r)).T
+                kept += [weights] * bool(r.min() > 0 and np.linalg.eigvals(loop).real.max() < 0)
+        return [np.ascontiguousarray(np.array(kept[:count]).T), known]
 
 
 def reproduce(out: Path) -> tuple[list[Path], Forecast]:
@@ -45,7 +66,7 @@ def _linear_quadratic() -> tuple[dict[str, Any], Forecast]:
         history.add(estimator.posteriors)
         if estimator.samples == 30:
             early = estimator.snapshot()._replace(sample=samples[0])
-    forecast = setup.forecaster(seed=0).forecast(early)
+    forecast = _Equilibria(setup.game, setup.forecast_options, seed=0).forecast(early)
     drawn = {
         "parameter_convergence": figures.new_figure(12, 3.4),
         "input_forecast": _fans(

@@ -169,7 +169,7 @@ class Window(_Widget):
         if watcher.posteriors:
             parts.append(f"{max(p.samples for p in watcher.posteriors.values()):,} samples")
         if scored:
-            parts.append(f"forecasts: {round(share * scored)} of {scored} scored held")
+            parts.append(f"{round(share * scored)} of {scored} scored forecasts held")
         parts += ["not calibrated yet"] * (watcher.standing.state == LEARNING)
         self.status.setText(" · ".join(filter(None, [*parts, watcher.answer])))
         for last in list(watcher.forecasts)[-1:]:
