@@ -20,7 +20,8 @@ def find_game_file(name: str | Path) -> Path:
     path = Path(name).expanduser()
     if path.is_file():
         return path
-    shipped = {file.stem: file for file in sorted((share_directory() / "config").glob("*.yaml"))}
+    files = (share_directory() / "config").glob("*.yaml")
+    shipped = {f.stem: f for f in sorted(files, key=lambda f: (f.stem != "lq", f.stem))}
     if (stem := str(name).removesuffix(".yaml")) in shipped:
         return shipped[stem]
     raise InputError(f"there is no game file '{name}'; give a path, or one of {', '.join(shipped)}")

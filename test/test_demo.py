@@ -11,7 +11,7 @@ import pytest
 
 @pytest.mark.parametrize(
     ("game", "weights", "tolerance"),
-    [("lq", 10, 0.25), ("nonlinear", 2, 0.05), ("planar", 10, 0.15)],
+    [("lq", 10, 0.25), ("nonlinear", 2, 0.05), ("planar", 10, 0.15), ("arm", 40, 0.15)],
 )
 def test_the_demo_learns_and_its_bag_replays(
     messages, bayesgame, tmp_path, game, weights, tolerance

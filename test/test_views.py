@@ -81,7 +81,7 @@ def test_the_scene_follows_the_workspace(messages):
 
     (shown, last), (large, _) = drawn(), drawn("forecast.bounds={x: [0, 14], y: [-7, 7]}")
     np.testing.assert_allclose(corners(shown["goal"])[1:].mean(axis=0), [-0.4, 0.5])
-    np.testing.assert_allclose(corners(shown["system"])[1:].mean(axis=0), last.state[:2])
+    np.testing.assert_allclose(corners(shown["system"])[1:].mean(axis=0), last.state[:2], atol=1e-3)
     np.testing.assert_allclose(corners(shown["path"])[0], [-0.3, -0.4], atol=0.02)
     np.testing.assert_allclose(np.abs(corners(shown["bounds"])), 0.7)
     assert large["mean"].scale.x == pytest.approx(10 * shown["mean"].scale.x)

@@ -48,7 +48,7 @@ class ThreadedEstimator(Estimator):
         self.on_learned: Callable[[], None] = lambda: None
         """Called after each window."""
         self.failure, self.duration = "", 0.0
-        """Why the last solve failed, and the seconds that solves take."""
+        """Why the last solve failed, and the seconds of a core that solves take."""
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._waiting: deque[tuple[int, float]] = deque()
         """For each window that is not learned yet, the sample count and the time at its close."""
@@ -148,18 +148,18 @@ class ThreadedEstimator(Estimator):
                 self.failure = f"{type(error).__name__}: {error}"
 
     def _learn(self, window: list[np.ndarray], samples: int, stamp: int) -> None:
-        began, self._unjudged = time.monotonic(), True
+        began, self._unjudged = time.thread_time(), True
         try:
             self._method.show(window)
             found = self._method.solver.learn(self._hurried or len(self._waiting) > _FAR_BEHIND)
             if found is not None:
-                self.duration += (time.monotonic() - began - self.duration) / 4
+                self.duration += (time.thread_time() - began - self.duration) / 4
                 self.failure = "" if found else _FAILED
                 self._hand_over(self._read_solution(samples, stamp))
         finally:
             self._waiting.popleft()
             self.on_learned()
-        if began - self._judged_at > _JUDGED_EVERY:
+        if time.monotonic() - self._judged_at > _JUDGED_EVERY:
             self._judge()
 
     def _hand_over(self, solved: Solved) -> None:

@@ -31,6 +31,8 @@ from bayesgame_ros.signals.results import (
 from bayesgame_ros.signals.storage import Topic
 from bayesgame_ros.signals.writers import BagWriter
 
+_BYTES_PER_SECOND = 4e6  # Of posteriors, beyond which only some are published and recorded.
+
 
 def keep_local(domain: int | None = None) -> None:
     """Keep this process and its children on this machine, in a domain of their own."""
@@ -77,11 +79,14 @@ def run_demo(
     duration = sum(episode.duration + episode.pause for episode in setup.episodes)
     last: dict[str, bytes] = {}
     moments: dict[str, float] = {}
+    size = sum(8 * role.size**2 for role in setup.game.roles)
+    crowded = size * setup.file.simulation.rate > _BYTES_PER_SECOND
+    thinned = {"publish_rate": _BYTES_PER_SECOND / size / 2 * crowded}
     quiet = ["--log-level", "error"]
     with (
         ros([]) as stop,
         closing(BagWriter(bag, stored.values())) as writer,
-        process("bayesgame_ros.nodes.estimator", parameters, quiet) as estimator,
+        process("bayesgame_ros.nodes.estimator", parameters | thinned, quiet) as estimator,
         process(
             "bayesgame_ros.nodes.robot", parameters | {"seed": seed, "subscribers": 2}, quiet
         ) as robot,
