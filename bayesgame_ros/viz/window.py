@@ -79,6 +79,7 @@ class Window(_Widget):
             label.setTextFormat(QtCore.Qt.TextFormat.PlainText)
             label.setWordWrap(True)
             label.setMinimumWidth(100)  # A long word must not widen the window.
+        self.status.setStyleSheet("font-size: 9pt")
         ignored = QtWidgets.QSizePolicy.Policy.Ignored
         self.picture.setSizePolicy(ignored, ignored)
         self.picture.setMinimumSize(400, 220)
