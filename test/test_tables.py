@@ -167,6 +167,7 @@ def cut_short(path):
         ("log.mat", lambda path: mat73(path, {"x": np.zeros((4097, 4098))}), "limit is 4096"),
         ("log", lines([["t", "x"], [0, f'"{[0] * 5000}"']]), "limit is 4096"),
         ("log", lines([["t", "topic", "value"], *([0, f"s{k}", 1] for k in range(5000))]), "4096"),
+        ("log", "LabVIEW Measurement\t\nX_Value\tComment\n", "no channels"),
         ("log", "LabVIEW Measurement\t\nX_Columns\tOne\n", "X_Value"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",

@@ -32,7 +32,8 @@ class _Equilibria(Forecaster):
         self, posteriors: Sequence[Posterior], count: int, options: ForecastOptions
     ) -> list[Array | None]:
         game, (first, second), kept = self.game, self.game.roles, list[Array]()
-        a, b = game.matrices or ()
+        assert game.matrices
+        a, b = game.matrices
         unit = np.eye(game.states)
         rest = a + b[:, second.inputs] @ game.policy(second, options.weights[second.name], unit).T
         pushes = game.input_gradients(first, unit)

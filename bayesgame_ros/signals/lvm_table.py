@@ -36,6 +36,8 @@ def lvm_tables(path: Path, options: TableOptions) -> list[Table]:
         elif name.strip() and name != "Comment":
             timing = [tuple(fields.get(key, [])[k : k + 1]) for key in ("X0", "Delta_X")]
             groups.setdefault(tuple(timing) if counted else time, [time]).append(k)
+    if not groups:
+        raise InputError("it has no channels; record it again")
     unit = "s" if options.time_unit == "auto" else options.time_unit
     options = options._replace(time=options.time or _TIME, time_unit=unit)
     return [_LvmTable(path, options, delimiter, kept, counted) for kept in groups.values()]

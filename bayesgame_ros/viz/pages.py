@@ -23,7 +23,7 @@ class WeightsPage(Panels):
     """Each weight over time, with a band for each player: the costs, and then V's."""
 
     def show_news(self, setup: Setup, watcher: Watcher, costs_only: bool = False) -> None:
-        roles, moments = setup.game.roles, watcher.history.moments
+        moments = watcher.history.moments
         rows = (
             _weights(setup, "q")
             | _weights(setup, "r")
@@ -34,16 +34,17 @@ class WeightsPage(Panels):
             return
         times = np.array([moment.stamp - moments[0].stamp for moment in moments]) / NANOSECONDS
         for place, panel in self.arrange(list(rows)):
-            name, seen = list(rows)[place], []
-            for i, k in rows[name].items():
-                mean, std = np.array([(m.means[i][k], m.stds[i][k]) for m in moments]).T
-                seen += [(mean + side * 2 * std)[len(times) // 3 :] for side in (-1, 1)]
-            low, high = padded(0, *seen)  # A wide prior would flatten all that follows it.
-            for i, k in rows[name].items():
-                mean, std = np.array([(m.means[i][k], m.stds[i][k]) for m in moments]).T
-                edges = np.clip([mean - 2 * std, mean + 2 * std], low, high)
-                panel.band(("band", roles[i].name), times, edges, colour(i), 0.2)
-                panel.line(roles[i].name, times, mean, pen(colour(i)))
+            name = list(rows)[place]
+            curves = {
+                i: np.array([(m.means[i][k], m.stds[i][k]) for m in moments]).T
+                for i, k in rows[name].items()
+            }
+            bands = {i: mean + [[-2], [2]] * std for i, (mean, std) in curves.items()}
+            # A wide prior would flatten all that follows it.
+            low, high = padded(0, *(band[:, len(times) // 3 :] for band in bands.values()))
+            for i, (mean, _) in curves.items():
+                panel.band((i, "band"), times, np.clip(bands[i], low, high), colour(i), 0.2)
+                panel.line(i, times, mean, pen(colour(i)))
             panel.finish(name, (0, times[-1] or 1), (low, high))
 
 

@@ -35,6 +35,8 @@ class Cast(NamedTuple):
 
 def cast(signals: Sequence[Signal]) -> Cast:
     moving = [signal for signal in signals if signal.moves and not signal.held]
+    if len(moving) < 2:  # A log of a system at rest still gets a file to begin with.
+        moving = [signal for signal in signals if not signal.held]
     plain, named = ([s for s in moving if s.kind == kind] for kind in (names.PLAIN, names.INPUT))
     states, rates = _choose_states(plain, named)
     goals = [s for s in signals if s.kind == names.REFERENCE or (s.held and s.kind == names.PLAIN)]
