@@ -25,7 +25,7 @@ from bayesgame_ros.inference.priors import Prior
 
 _JUDGED_EVERY, _LULL = 0.4, 0.1  # Seconds between two judgements, and without a window for one.
 _FAR_BEHIND = 200  # Windows. Beyond so many, they are still all learned, but solves are left out.
-_NICENESS = 10
+_QUICK, _NICENESS = 0.003, 10  # A thread whose solves take more seconds makes way for others.
 _FAILED = "no mode was found, so a posterior is that of the solve before"
 
 
@@ -56,6 +56,11 @@ class ThreadedEstimator(Estimator):
         self._thread = threading.Thread(target=self._run, name="solver", daemon=True)
         super().__init__(game, priors, options)
         self._thread.start()
+
+    @property
+    def quick(self) -> bool:
+        """Whether solves are so short that waiting for one is hardly felt."""
+        return self.duration < _QUICK
 
     @property
     def backlog(self) -> tuple[float, float]:
@@ -133,8 +138,6 @@ class ThreadedEstimator(Estimator):
             job()
 
     def _run(self) -> None:
-        with suppress(AttributeError, OSError):  # On Linux, this lets samples take the core.
-            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _NICENESS)
         while True:
             try:
                 job = self._jobs.get(timeout=_LULL if self._unjudged else None)
@@ -142,6 +145,9 @@ class ThreadedEstimator(Estimator):
                 job = self._judge
             if job is None:
                 return
+            if not self.quick:
+                with suppress(AttributeError, OSError):  # On Linux, samples then take the core.
+                    os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _NICENESS)
             try:
                 job()
             except Exception as error:  # Whatever it is, the next window may do better.

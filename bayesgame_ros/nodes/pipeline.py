@@ -68,6 +68,7 @@ class Pipeline:
         self.latencies: deque[int] = deque(maxlen=10_000)
         """Nanoseconds from the arrival of a sample's last message until it was taken in."""
         self._published_stamp, self._warned_at, self._ticks = 0, -1e9, 0
+        self._posterior_stamp = 0
         self._received, self._busy_at = 0, time.monotonic()
         self._game = node.create_publisher(String, "~/game", latched())
         self._game.publish(String(data=setup.to_json()))
@@ -173,7 +174,10 @@ class Pipeline:
         rate = self._live.values.publish_rate
         if not rate or abs(sample.stamp - self._published_stamp) * rate >= 0.999 * NANOSECONDS:
             self._published_stamp = sample.stamp
-            self.outputs.publish_posteriors()
+            elapsed = abs(sample.stamp - self._posterior_stamp)
+            if not (rate and self.outputs.posteriors.would_repeat(elapsed)):
+                self._posterior_stamp = sample.stamp
+                self.outputs.publish_posteriors()
             self.outputs.publish_sample(sample)
         self.monitor.observe(sample)
 

@@ -17,9 +17,10 @@ from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.encoding import set_stamp
 from bayesgame_ros.signals.results import fill_posterior
 
-# The messages that follow a window wait for its solve if solves are this quick, but no longer than
-# this. They then equal the library's one by one. The samples themselves never wait.
-_QUICK, _PATIENCE = 0.003, 0.05
+# The messages that follow a window wait for a quick solve, but for no more seconds than this. They
+# then equal the library's one by one. The samples themselves never wait.
+_PATIENCE = 0.05
+_REPEATS = 32e6  # Bytes per second of posteriors that have not changed, under a publish_rate.
 _HISTORY = 16_000_000  # Bytes that a topic may keep for subscribers that fall behind.
 
 
@@ -46,6 +47,7 @@ class Posteriors:
     def __init__(self, node: Any, estimator: Estimator, send: Callable[[Any, Any], None]) -> None:
         self._node, self._estimator, self._send = node, estimator, send
         roles = estimator.game.roles
+        self._size = sum(8 * role.size**2 for role in roles)
         depths = [min(max(_HISTORY // (8 * role.size**2), 10), 100) for role in roles]
         self._publishers = [
             node.create_publisher(msg.Posterior, posterior_topic("~", role.name), latched(depth))
@@ -68,6 +70,11 @@ class Posteriors:
         """Whether there is news that no message has carried."""
         return self._published != (self._estimator.samples, self._wires)
 
+    def would_repeat(self, elapsed: int) -> bool:
+        """Whether the same numbers went out too few nanoseconds ago, for their size."""
+        same = self._published is not None and self._published[1] is self._wires
+        return same and elapsed * _REPEATS < self._size * NANOSECONDS
+
     def publish(self) -> None:
         """For the newest sample."""
         estimator = self._estimator
@@ -81,7 +88,7 @@ class Posteriors:
         solver, due = self._threaded, self._due
         with self._lock:
             while due:
-                if solver and solver.duration < _QUICK:
+                if solver and solver.quick:
                     unknown, waited = solver.backlog
                     if due[0][0] >= unknown and waited < _PATIENCE:
                         return
