@@ -56,6 +56,13 @@ class Helper:
         return result
 
 
+def _make_way() -> None:
+    """An idle priority would spare the node a little more, but starve on a busy machine."""
+    os.nice(max(_NICENESS - os.nice(0), 0))
+    with suppress(AttributeError, OSError):  # On Linux: on waking, take no core from another.
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
 def _serve(connection: Connection, parents_end: Connection) -> None:
     parents_end.close()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent still needs it for a last checkpoint.
@@ -65,7 +72,7 @@ def _serve(connection: Connection, parents_end: Connection) -> None:
             method, arguments = connection.recv()
             try:
                 if isinstance(method, str):
-                    os.nice(max(_NICENESS - os.nice(0), 0))  # Only now, so that the start is quick.
+                    _make_way()  # Only now, so that the start is quick.
                     reply = False, getattr(kept, method)(*arguments)
                 else:
                     kept, reply = method(*arguments), (False, None)
