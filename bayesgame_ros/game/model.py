@@ -224,7 +224,12 @@ class Game:
     def input_gradients(self, role: Role, states: Array) -> Array:
         """g_iᵀ ∇φᵀ: (count, n) -> (count, inputs of i, features of V)."""
         g = self.drift_and_input(states)[1][:, :, role.inputs]
-        return (role.value_gradients(states) @ g).transpose(0, 2, 1)
+        features, along = np.divmod(role.gradient_kernel.outputs, self.states)
+        slopes = _run(role.gradient_kernel, states)  # Only those that are not always zero.
+        result = np.zeros((role.value.stop, len(states), role.input_size))
+        for j in np.flatnonzero(g.any(axis=(0, 2))):
+            result[features[along == j]] += slopes.T[along == j, :, None] * g[:, j]
+        return result.transpose(1, 2, 0)
 
     def policy(self, role: Role, weights: Array, states: Array) -> Array:
         """u = -½ R⁻¹ gᵀ ∇V: (count, n) -> (count, inputs of i)."""

@@ -76,15 +76,16 @@ def _candidates(game: Game, errors: Array) -> Array:
 
 def _orthonormalise(raw: Array) -> Array:
     """Gram-Schmidt over the points, in order, leaving out candidates that add nothing new."""
-    rows: list[Array] = []
-    for row in np.eye(raw.shape[1]):
-        size = np.linalg.norm(raw @ row)
-        for _ in range(2 if rows else 0):
-            kept = np.array(rows)
-            row = row - (kept @ (raw.T @ (raw @ row))) @ kept
-        if (rest := np.linalg.norm(raw @ row)) > _NEW * size:
-            rows.append(row / rest)
-    return np.array(rows) * math.sqrt(len(raw))
+    (points, size), rank = raw.shape, 0
+    rows = np.hstack([raw.T, np.eye(size)])  # Each one's values, and how it is made.
+    for candidate in range(size):
+        row, kept = rows[candidate].copy(), rows[:rank]
+        length = np.linalg.norm(row[:points])
+        for _ in range(2):
+            row -= (kept[:, :points] @ row[:points]) @ kept
+        if (rest := np.linalg.norm(row[:points])) > _NEW * length:
+            rows[rank], rank = row / rest, rank + 1
+    return np.asarray(rows[:rank, points:] * math.sqrt(points))
 
 
 def _policy_prior(
