@@ -15,7 +15,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-_NICENESS = 10
+_NICENESS = 5
 
 
 class HelperGoneError(RuntimeError):
