@@ -130,8 +130,6 @@ class Pipeline:
         self.stop_listening()
         self._examiner.shutdown()
         self.estimator.close()
-        if self.outputs.posteriors.behind:
-            self.outputs.publish_posteriors()
         self.forecasting.close()
         if self.saver:
             self.saver.close()
