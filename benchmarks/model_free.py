@@ -1,50 +1,207 @@
-"""The baseline for forecasts: online regression with no model of the plant or the players.
+"""The baseline for forecasts: a regression with no model of the plant or the players.
 
-Errors and measured inputs follow their last six values at 20 Hz, and the reference and the
-disturbances, each of which follows its last eight. The envelope is the RMS of the last 150 scored
-misses, scaled by the 95% quantile of their largest normalised miss.
+The measured inputs and the tracking errors are the outputs of an ARX model, whose exogenous signals
+are the reference and the disturbances. It is fitted anew for each forecast, by ridge regression on
+all data so far. The exogenous signals are continued by the product's own code, so both sides have
+the same memory of them, and both hold a reference that rests or steps.
 """
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
+from bayesgame_ros.forecast.outlook import Lookout
+from bayesgame_ros.forecast.track import CELL, FADING, Track
+from bayesgame_ros.game.model import Game
+from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import Array
+from benchmarks.recording import Recording, interpolate, record
 
-STEP, POINTS, EVERY = 0.05, 21, 4
-_LAGS, _OUTER_LAGS, _KEPT, _RIDGE = 6, 8, 150, 1e-2
-
-
-def forecast_all(own: Array, outer: Array) -> tuple[Array, Array]:
-    """Mean and half-width from every fourth row that has a whole future: (starts, POINTS, own)."""
-    means, reaches, misses = [], [], list[Array]()
-    for now in range(0, len(own) - POINTS + 1, EVERY):
-        means.append(_continue(own[: now + 1], outer[: now + 1]))
-        scored = np.array(misses[: max(len(misses) - (POINTS - 1) // EVERY + 1, 0)][-_KEPT:])
-        reaches.append(np.zeros(means[-1].shape))
-        if len(scored):
-            size = np.sqrt((scored**2).mean(axis=0)) + 1e-12
-            reaches[-1] = size * np.quantile((np.abs(scored) / size).max(axis=(1, 2)), 0.95)
-        misses.append(own[now : now + POINTS] - means[-1])
-    return np.array(means), np.array(reaches)
+_PHASES = 5  # The fit has so many rows per lag, which makes 100 a second.
+_CELLS_PER_LAG = 3  # At first, the order grows by one with every so many cells of data.
+_FIRST_FIT = 1.0  # Seconds. A fit to fewer data does worse than a guess.
+_DECAY = 0.3  # Until there is a fit, the errors are guessed to decay over so many seconds.
+_REACH = 2.0  # A fit may be unstable, so no output passes this many times its largest size.
+_LEAP = 8.0  # The reference steps if it changes so many times more than it lately did.
+_LATELY = 0.25  # Seconds.
+_MISSES_KEPT = 150
+_COVERAGE = 0.95
+_ROUNDING = 1e-9
 
 
-def _continue(own: Array, outer: Array) -> Array:
-    if len(own) <= 2 * _OUTER_LAGS:
-        return np.tile(own[-1], (POINTS, 1))
-    none = np.zeros((len(own) + POINTS - 1, 0))
-    ahead = np.hstack([_extend(column[:, None], none, _OUTER_LAGS, 1e-6) for column in outer.T])
-    return _extend(own, ahead, _LAGS, _RIDGE)[-POINTS:]
+class Tuning(NamedTuple):
+    order: int = 6
+    """The most lags, each of one cell of 0.05 s."""
+    fading: float = FADING
+    """Seconds over which a row's weight in the fit falls to 1/e."""
+    ridge: float = 0.01
+    """In cells' worth of data, for signals of unit RMS."""
+    across_steps: bool = False
+    """Whether lags may reach across a step in the reference, so that the fit learns from steps.
+    If not, the fit sees the reference without its steps, and the order grows anew after each."""
 
 
-def _extend(series: Array, drive: Array, lags: int, ridge: float) -> Array:
-    """Ridge regression on the series' lags and on the drive now and just before."""
-    known, series = len(series), np.vstack([series, np.zeros((POINTS - 1, series.shape[1]))])
+DEFAULT = Tuning()
+"""It has the order and the fading of the product's own second opinion."""
+TUNINGS = (
+    DEFAULT,
+    Tuning(ridge=1.0),
+    Tuning(order=12, fading=60.0),
+    Tuning(order=3),
+    Tuning(order=3, fading=3.0),
+    Tuning(order=1, fading=1.0),
+    Tuning(order=2, across_steps=True),
+    Tuning(fading=60.0, across_steps=True),
+)
+"""Each of these does well in some situation."""
 
-    def features(rows: np.ndarray) -> Array:
-        past = [series[rows - lag] for lag in range(1, lags + 1)]
-        return np.hstack([*past, drive[rows], drive[rows - 1]])
 
-    x = features(np.arange(lags, known))
-    weights = np.linalg.solve(x.T @ x + ridge * np.eye(x.shape[1]), x.T @ series[lags:known])
-    for row in range(known, len(series)):
-        series[row] = features(np.array([row])) @ weights
-    return series
+class Baseline:
+    """It forecasts from given samples of a trial, each time from the data up to that sample."""
+
+    def __init__(
+        self, game: Game, samples: Sequence[Sample], stamps: Sequence[int], horizon: Array
+    ) -> None:
+        """`stamps` name the starting samples. The horizon's points must be a cell apart."""
+        if not np.allclose(horizon, CELL * np.arange(len(horizon))):
+            raise ValueError(f"the baseline forecasts in steps of {CELL} s")
+        self._recording = record(samples)
+        self._starts = np.flatnonzero(np.isin([sample.stamp for sample in samples], stamps))
+        self._futures = _continue_exogenous(game, samples, stamps, horizon)
+
+    def means(self, tuning: Tuning = DEFAULT) -> Array:
+        """Forecast the states, the inputs and the errors: (starts, points, signals)."""
+        recording = self._recording
+        states, measured = recording.states.shape[1], np.isfinite(recording.inputs[0])
+        outputs = np.hstack([recording.inputs[:, measured], recording.errors])
+        exogenous = np.hstack([recording.references, recording.disturbances])
+        futures, steps = self._futures.copy(), np.zeros(0)
+        if not tuning.across_steps:
+            steps, shifts = _find_steps(recording)
+            exogenous[:, :states] -= shifts
+            futures[:, :, :states] -= shifts[self._starts, None]
+        model = _Arx(recording.times, outputs, exogenous, steps, tuning)
+        starts = recording.times[self._starts]
+        ahead = np.array([model.forecast(now, future) for now, future in zip(starts, futures)])
+        errors = ahead[:, :, -states:]
+        inputs = np.full((*ahead.shape[:2], len(measured)), np.nan)
+        inputs[:, :, measured] = ahead[:, :, :-states]
+        return np.concatenate([errors + self._futures[:, :, :states], inputs, errors], axis=2)
+
+
+class _Arx:
+    """It holds a whole trial, but each forecast reads only the part up to its own start."""
+
+    def __init__(
+        self, times: Array, outputs: Array, exogenous: Array, steps: Array, tuning: Tuning
+    ) -> None:
+        self._times, self._steps, self._tuning = times, steps, tuning
+        self._signals, self._outputs = np.hstack([outputs, exogenous]), outputs.shape[1]
+        self._grid = np.arange(0, times[-1] + _ROUNDING, CELL / _PHASES)
+        self._gridded = interpolate(self._grid, times, self._signals)
+
+    def forecast(self, now: float, exogenous: Array) -> Array:
+        """Return the outputs for the exogenous rows, which begin now and are a cell apart."""
+        if now < _FIRST_FIT:
+            present = self._lags(now, 1)[:, : self._outputs]
+            return np.asarray(present * np.exp(-CELL * np.arange(len(exogenous)) / _DECAY)[:, None])
+        order = self._order(now)
+        past = self._gridded[self._grid <= now + _ROUNDING]
+        weights = _row_weights(self._grid[: len(past)], self._steps, order, self._tuning.fading)
+        coefficients = _fit(past, weights, self._outputs, order, self._tuning.ridge)
+        reach = _REACH * np.abs(past[:, : self._outputs]).max(axis=0)
+        return _simulate(coefficients, self._lags(now, order), exogenous[1:], reach)
+
+    def _order(self, now: float) -> int:
+        """Return as high an order as the data so far allow, with no lag before the last step."""
+        last_step = self._steps[self._steps <= now].max(initial=0.0)
+        cells = int(now / CELL + _ROUNDING)
+        cells_since_step = int((now - last_step) / CELL + _ROUNDING)
+        return min(self._tuning.order, cells // _CELLS_PER_LAG, cells_since_step + 1)
+
+    def _lags(self, now: float, order: int) -> Array:
+        return interpolate(now - CELL * np.arange(order)[::-1], self._times, self._signals)
+
+
+def half_widths(misses: Array, starts: Array, duration: float) -> Array:
+    """Return each forecast's envelope, from the misses of those whose `duration` had passed.
+
+    It is their RMS, scaled so that it would have held 95% of them whole. As in the product, the
+    first third of all forecasts is forgotten, and each miss is scored against the others' RMS.
+    """
+    widths = np.zeros(misses.shape)
+    for k, now in enumerate(starts):
+        passed = np.count_nonzero(starts + duration <= now + _ROUNDING)
+        squares = misses[max(k // 3, passed - _MISSES_KEPT) : passed] ** 2
+        count = len(squares)
+        if count < 2:
+            continue
+        total = squares.sum(axis=0)
+        others = (total - squares) / (count - 1)
+        scores = np.nanmax(squares / (others + _ROUNDING**2), axis=(1, 2))
+        widths[k] = np.sqrt(np.quantile(scores, _COVERAGE) * total / count)
+    return widths
+
+
+def _continue_exogenous(
+    game: Game, samples: Sequence[Sample], stamps: Sequence[int], horizon: Array
+) -> Array:
+    """Predict the reference and the disturbances as the product does: (starts, points, signals)."""
+    track, wanted, futures = Track(game), set(stamps), []
+    lookout = Lookout(game, track)
+    for sample in samples:
+        track.observe(sample)
+        if sample.stamp in wanted:
+            track.catch_up()
+            knots = lookout.look(sample, "predict", horizon[-1]).paths.mean(axis=0)
+            futures.append(interpolate(horizon / CELL, np.arange(len(knots), dtype=float), knots))
+    return np.array(futures)
+
+
+def _find_steps(recording: Recording) -> tuple[Array, Array]:
+    """Return the times of the reference's steps, and their sum up to each sample."""
+    changes = np.diff(recording.references, axis=0, prepend=recording.references[:1])
+    count = round(_LATELY / np.median(np.diff(recording.times)))
+    lately = sliding_window_view(np.abs(changes[:-1]), count, axis=0).max(axis=2)
+    leaps = (np.abs(changes[count:]) > _LEAP * lately).any(axis=1)
+    rows = count + np.flatnonzero(leaps)
+    jumps = np.zeros(changes.shape)
+    jumps[rows] = changes[rows] - changes[rows - 1]  # A moving reference keeps its motion.
+    return recording.times[rows], jumps.cumsum(axis=0)
+
+
+def _row_weights(times: Array, steps: Array, order: int, fading: float) -> Array:
+    """Fade the old rows, and leave out those whose lags reach across a step."""
+    weights = np.exp((times - times[-1]) / fading) / _PHASES
+    for step in steps - _ROUNDING:
+        weights[(times >= step) & (times < step + order * CELL)] = 0.0
+    return np.asarray(weights)
+
+
+def _fit(past: Array, weights: Array, outputs: int, order: int, ridge: float) -> Array:
+    """Return the coefficients of the lags, the present exogenous signals and a constant.
+
+    The first `outputs` columns of `past` are the outputs, and the lags come oldest first.
+    """
+    first = order * _PHASES
+    present = past[first:]
+    lags = [past[row : row + len(present)] for row in range(0, first, _PHASES)]
+    regressors = np.hstack([*lags, present[:, outputs:], np.ones((len(present), 1))])
+    roots = np.sqrt(weights[first:, None])
+    regressors *= roots
+    powers = (past**2).mean(axis=0) + _ROUNDING  # A signal may be zero throughout.
+    penalties = ridge * np.hstack([np.tile(powers, order), powers[outputs:], 1.0])
+    normal = regressors.T @ regressors + np.diag(penalties)
+    return np.asarray(np.linalg.solve(normal, regressors.T @ (roots * present[:, :outputs])))
+
+
+def _simulate(coefficients: Array, lags: Array, exogenous: Array, reach: Array) -> Array:
+    """Run the model on from its lags. Return the outputs now, and for each exogenous row."""
+    order, outputs = len(lags), len(reach)
+    series = np.vstack([lags, np.hstack([np.zeros((len(exogenous), outputs)), exogenous])])
+    for row in range(order, len(series)):
+        regressors = np.concatenate([series[row - order : row].ravel(), series[row, outputs:], [1]])
+        series[row, :outputs] = np.clip(regressors @ coefficients, -reach, reach)
+    return series[order - 1 :, :outputs]

@@ -1,0 +1,101 @@
+"""Makes the product's forecasts of a trial, and scores them and the baseline's in the same way."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgame_ros.config import Setup
+from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.numerics import NANOSECONDS, Array
+from bayesgame_ros.offline.foresight import Foresight
+from benchmarks import model_free
+from benchmarks.recording import record
+
+SETTLED = 10.0
+"""Seconds after which forecasts are scored, unless the start itself is of interest."""
+
+
+class Score(NamedTuple):
+    error: float
+    """The RMS miss of the first state's tracking error, over that error's RMS."""
+    width: float
+    """Its mean half-width, over that of the narrowest constant band that holds 95% of the paths."""
+    inside: float
+    """The share of forecasts in which no state, measured input or error left the envelope."""
+
+
+def forecasts_of(
+    setup: Setup, samples: Sequence[Sample], robot_gain: Callable[[float], Array] | None = None
+) -> list[Forecast]:
+    """Replay the samples. If given, `robot_gain` tells the forecaster that gain at each time."""
+    forecasts: list[Forecast] = []
+    engine = setup.engine(lambda forecast, _: forecasts.append(forecast), seed=0)
+    options = setup.forecast_options
+    future = Foresight(((sample, None) for sample in samples), (options.points - 1) * options.step)
+    engine.predictor.plan = future.plan
+    for sample, _ in future:
+        if robot_gain:
+            gain = robot_gain((sample.stamp - samples[0].stamp) / NANOSECONDS)
+            engine.predictor.forecaster.options = replace(options, gains={"robot": gain})
+        engine.take(sample)
+    return forecasts
+
+
+def starts_of(samples: Sequence[Sample], forecasts: Sequence[Forecast]) -> Array:
+    """Return each forecast's start, in seconds since the first sample."""
+    return np.array([forecast.stamp - samples[0].stamp for forecast in forecasts]) / NANOSECONDS
+
+
+def score(
+    samples: Sequence[Sample], forecasts: Sequence[Forecast], since: float = SETTLED
+) -> Score:
+    """Score the forecasts from `since` on whose horizon holds no step of a resting reference."""
+    recording, starts, horizon = record(samples), starts_of(samples, forecasts), forecasts[0].times
+    kept = recording.uninterrupted(starts, horizon) & (starts >= since)
+    real = recording.paths(starts[kept], horizon)
+    curves = np.array([forecast.curves for forecast in forecasts])
+    mean, _, _, lower, upper = curves[kept].swapaxes(0, 1)
+    return _judge(real, mean, lower, upper, states=len(samples[0].state))
+
+
+def score_baseline(setup: Setup, samples: Sequence[Sample], forecasts: Sequence[Forecast]) -> Score:
+    """Score the baseline on the same starts, horizon and signals as these forecasts."""
+    recording, starts, horizon = record(samples), starts_of(samples, forecasts), forecasts[0].times
+    whole = recording.uninterrupted(starts, horizon)
+    stamps = [forecast.stamp for forecast, kept in zip(forecasts, whole) if kept]
+    starts = starts[whole]
+    real = recording.paths(starts, horizon)
+    mean = model_free.Baseline(setup.game, samples, stamps, horizon).means()
+    reach = model_free.half_widths(real - mean, starts, horizon[-1])
+    real, mean, reach = (each[starts >= SETTLED] for each in (real, mean, reach))
+    return _judge(real, mean, mean - reach, mean + reach, setup.game.states)
+
+
+def relative_miss(real: Array, mean: Array, states: int) -> float:
+    """Return `Score.error` of paths that end in the errors: (starts, points, signals)."""
+    real, mean = real[:, 1:, -states], mean[:, 1:, -states]
+    return float(np.sqrt(((real - mean) ** 2).mean() / (real**2).mean()))
+
+
+def widening(setup: Setup, samples: Sequence[Sample]) -> float:
+    """Return the envelope's mean width over that of the posterior's alone, in the worst signal."""
+    estimator, forecaster = setup.estimator(), setup.forecaster(seed=1)
+    made, widths = {forecast.stamp: forecast for forecast in forecasts_of(setup, samples)}, []
+    for sample in samples:
+        estimator.update(sample)
+        if sample.stamp in made and sample.stamp - samples[0].stamp >= SETTLED * NANOSECONDS:
+            both = made[sample.stamp], forecaster.forecast(estimator.snapshot())
+            widths.append([each.envelope_upper - each.envelope_lower for each in both])
+    calibrated, alone = np.mean(widths, axis=(0, 2))
+    return float((calibrated / alone).max())
+
+
+def _judge(real: Array, mean: Array, lower: Array, upper: Array, states: int) -> Score:
+    outside = ((real < lower - 1e-9) | (real > upper + 1e-9)).any(axis=(1, 2))
+    half_width = (upper - lower)[:, 1:, -states].mean() / 2
+    band = np.quantile(np.abs(real[:, 1:, -states]).max(axis=1), 0.95)
+    error = relative_miss(real, mean, states)
+    return Score(error, float(half_width / band), float(1 - outside.mean()))

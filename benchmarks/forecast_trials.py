@@ -1,0 +1,162 @@
+"""The real logs and the simulations on which forecasts are scored."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bayesgame_ros.config import Setup, load_game, simulation_builder
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.game.simulation import Disturbance, Episode, Waves, simulate
+from bayesgame_ros.numerics import NANOSECONDS, Array
+from bayesgame_ros.signals.logs import Samples, open_log
+from benchmarks.recording import interpolate
+
+SHARED = Path(__file__).parents[2] / "shared"
+LOGS: dict[str, tuple[str, str | Path]] = {
+    "virtual_human.csv": ("steering_wheel/virtual_human.csv", "steering_wheel"),
+    "person.csv": ("steering_wheel/person.csv", "steering_wheel_sensorless"),
+    "wheel_alone": ("people/wheel_alone_*.csv", SHARED / "people/wheel_alone.yaml"),
+    "slider1": ("people/slider1_*.csv", SHARED / "people/slider1.yaml"),
+    "slider2": ("people/slider2_*.csv", SHARED / "people/slider2.yaml"),
+}
+WHEEL_STEPS = (20.1, 24.1, 28.1, 32.1)
+"""The seconds at which the reference of `stepping_wheel` steps."""
+GAIN_CHANGE = 21
+"""The second at which the robot's gain is tripled in `stiffer_on_wheel` and `stiffer_on_mass`."""
+
+_LETS_GO = 32.5  # The virtual human does so just after this many seconds.
+_WHEEL = ["players.human.true_cost.Q=[8, 0.15]", "players.robot.true_cost.Q=[12, 0.8]"]
+_NOISE = Disturbance(np.array([0.001, 0.01]), 0.02, 0.05)
+_RATE = 100  # Samples per second.
+_STIFFER = 3.0
+_AFTER_CHANGE = 12  # Seconds.
+
+Trial = tuple[Setup, list[Sample]]
+
+
+def real_trials(name: str, *overrides: str) -> Iterator[Trial]:
+    pattern, game = LOGS[name]
+    setup, end = load_game(game, overrides), _LETS_GO if "virtual" in name else np.inf
+    for path in sorted(SHARED.glob(pattern)):
+        with open_log(path) as log:
+            samples = list(Samples(log, setup.mapping))
+        yield setup, [s for s in samples if s.stamp - samples[0].stamp <= end * NANOSECONDS]
+
+
+def random_walk(seed: int) -> Trial:
+    """The wheel follows an angle that walks at random, and is given no rate."""
+    setup, random = load_game("steering_wheel", _WHEEL), np.random.default_rng([seed, 1])
+    walk = _Walk(np.arange(5100) / 100, np.outer([0.02, 0], random.standard_normal(5100).cumsum()))
+    world = setup.game, setup.truth.weights, [Episode(50)], 100, _NOISE, seed
+    return setup, list(simulate(*world, waves=walk))
+
+
+def wrong_plant(seed: int) -> Trial:
+    """The person demo on a wheel 20% heavier and 20% less damped than its game file says."""
+    real = load_game("person", ["constants.J=0.05897796", "constants.D=0.24"])
+    return load_game("person"), list(real.simulate(seed))
+
+
+def wrong_mass(seed: int) -> Trial:
+    return load_game("planar"), _goals(load_game("planar", ["constants.m=4.8"]), seed, 60)
+
+
+def changed_cost(seed: int) -> Trial:
+    """planar, with the person's Q going from (180, 60) to (60, 180) after 30 of 60 seconds."""
+    setup = load_game("planar")
+    changed = load_game("planar", ["players.human.true_cost.Q=[60, 180, 30, 12]"])
+    before = _goals(setup, seed, 30)
+    after = _goals(changed, seed + 1000, 30, np.array(before[-1].state))
+    return setup, before + [s._replace(stamp=s.stamp + 30 * NANOSECONDS) for s in after]
+
+
+def ideal(seed: int) -> Trial:
+    setup = load_game("lq", ["simulation.motor_noise=0.1"])
+    episodes = [Episode(40, start=np.array([3, -4, 2, 1.5]))]
+    return setup, list(
+        simulate(setup.game, setup.truth.weights, episodes, 100, setup.disturbance, seed)
+    )
+
+
+def exact_mass(seed: int) -> Trial:
+    """The planar demo's mass, just as its game file says, gets a new goal every three seconds."""
+    setup = load_game("planar")
+    return setup, _goals(setup, seed, 30)
+
+
+def stepping_wheel(seed: int) -> Trial:
+    """The person demo's sines are shifted by 0.5 rad, up and down in turn, at `WHEEL_STEPS`."""
+    setup = load_game("person")
+    durations = np.diff([0, *WHEEL_STEPS, WHEEL_STEPS[-1] + 3])
+    episodes = [
+        Episode(duration, np.array([0.5 * (k % 2), 0])) for k, duration in enumerate(durations)
+    ]
+    return setup, _play(setup, setup.truth.weights, episodes, seed)
+
+
+def stiffer_on_wheel(seed: int) -> Trial:
+    """The person demo's robot triples its gain, and the person keeps theirs."""
+    return _stiffen(load_game("person"), [Episode(GAIN_CHANGE)], [Episode(_AFTER_CHANGE)], seed)
+
+
+def stiffer_on_mass(seed: int) -> Trial:
+    """The robot of `exact_mass` triples its gain as a new goal comes. The person keeps theirs."""
+    episodes = _goal_episodes(seed, GAIN_CHANGE + _AFTER_CHANGE)
+    first = GAIN_CHANGE // 3
+    return _stiffen(load_game("planar"), episodes[:first], episodes[first:], seed)
+
+
+def robot_gain(setup: Setup, time: float) -> Array:
+    """Return the true K of u = -K e, at a time of `stiffer_on_wheel` or `stiffer_on_mass`."""
+    game = setup.game
+    gain = -game.policy(game.roles[1], setup.truth.weights[1], np.eye(game.states)).T
+    return gain * _STIFFER if time >= GAIN_CHANGE else gain
+
+
+class _Walk(Waves):
+    """A path in place of sines: `frequencies` holds its times, and `phasors` its values."""
+
+    def at(self, times: Array, order: int = 0) -> Array:
+        if order:
+            return (self.at(times + 1e-4) - self.at(times)) / 1e-4
+        return interpolate(times, self.frequencies, self.phasors.T)
+
+
+def _goals(setup: Setup, seed: int, duration: int, start: Array | None = None) -> list[Sample]:
+    episodes = _goal_episodes(seed, duration)
+    episodes[0] = episodes[0]._replace(start=start)
+    return _play(setup, setup.truth.weights, episodes, seed)
+
+
+def _goal_episodes(seed: int, duration: int) -> list[Episode]:
+    """Draw a new goal for every three seconds."""
+    goals = np.random.default_rng(seed).uniform(-0.5, 0.5, (duration // 3, 4)) * [1, 1, 0, 0]
+    return [Episode(3, goal) for goal in goals]
+
+
+def _stiffen(setup: Setup, before: list[Episode], after: list[Episode], seed: int) -> Trial:
+    """Join two simulations, of which the second has the stiffer robot.
+
+    The state and the sines carry over. Motor noise and the person's delay line begin anew.
+    """
+    human, robot = setup.truth.weights
+    *samples, joint = _play(setup, [human, robot], [*before, Episode(1 / _RATE)], seed)
+    stiffer = robot.copy()
+    stiffer[setup.game.roles[1].value] *= _STIFFER
+    resumed = after[0]._replace(start=np.array(joint.state), pause=GAIN_CHANGE)
+    later = _play(setup, [human, stiffer], [resumed, *after[1:]], seed, noise_seed=seed + 1000)
+    return setup, samples + later
+
+
+def _play(
+    setup: Setup,
+    weights: Sequence[Array],
+    episodes: Sequence[Episode],
+    seed: int,
+    noise_seed: int | None = None,
+) -> list[Sample]:
+    """Simulate with the game file's noise, habits and sines."""
+    waves = simulation_builder.waves(setup.file, setup.game, seed)
+    noise = setup.disturbance, seed if noise_seed is None else noise_seed
+    return list(simulate(setup.game, weights, episodes, _RATE, *noise, setup.true_habits, waves))
