@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from bayesgame_ros.numerics import Array
+from benchmarks import head_to_head
 from benchmarks.forecast_scores import SETTLED, Score, forecasts_of, score, score_baseline, widening
 from benchmarks.forecast_trials import (
     LOGS,
@@ -41,6 +42,7 @@ def report(seeds: int = 10) -> Iterator[str]:
     else:
         yield f"The logs in {SHARED} are absent."
     yield from _simulations(seeds)
+    yield from head_to_head.report(seeds)
 
 
 def _real_logs() -> Iterator[str]:

@@ -1,0 +1,132 @@
+"""The product against the model-free baseline, where a model should win.
+
+That is after a step in the reference, in the first seconds, and after the robot's gain changes.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from bayesgame_ros.config import Setup, load_game
+from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.numerics import NANOSECONDS, Array
+from benchmarks import forecast_trials as trials
+from benchmarks.forecast_scores import SETTLED, forecasts_of, relative_miss, starts_of
+from benchmarks.model_free import DEFAULT, TUNINGS, Baseline
+from benchmarks.recording import record
+from benchmarks.tables import header, row
+
+Window = Sequence[tuple[float, float]]
+"""The intervals, in seconds, in which a forecast must start to count. Each excludes its end."""
+
+_TITLES = "ours", "model-free", "best tuning", "wins"
+_FORGETTING = "estimator.forgetting_time=5"
+_LONGEST_HORIZON = 2.0
+
+
+class Contest:
+    """It holds the errors of both sides in one trial, for each of some windows."""
+
+    def __init__(self, setup: Setup, samples: Sequence[Sample], windows: Sequence[Window]) -> None:
+        forecasts = forecasts_of(setup, samples)
+        recording, horizon = record(samples), forecasts[0].times
+        starts = starts_of(samples, forecasts)
+        within = np.array([_within(starts, window) for window in windows])
+        kept = within.any(axis=0) & recording.uninterrupted(starts, horizon)
+        self._kept: list[int] = np.flatnonzero(kept).tolist()
+        self._within, self._states = within[:, self._kept], setup.game.states
+        self._real = recording.paths(starts[self._kept], horizon)
+        baseline = Baseline(setup.game, samples, [forecasts[k].stamp for k in self._kept], horizon)
+        self.ours = self.errors_of(forecasts)
+        self.theirs = np.array([self._errors(baseline.means(tuning)) for tuning in TUNINGS])
+
+    def errors_of(self, forecasts: Sequence[Forecast]) -> Array:
+        """Return the error in each window, of any replay of the same samples."""
+        return self._errors(np.array([forecasts[k].curves[0] for k in self._kept]))
+
+    def _errors(self, means: Array) -> Array:
+        misses = [relative_miss(self._real[w], means[w], self._states) for w in self._within]
+        return np.array(misses)
+
+
+def report(seeds: int) -> Iterator[str]:
+    yield from _after_steps(seeds)
+    yield from _at_the_start(seeds)
+    yield from _after_a_gain_change(seeds)
+
+
+def _after_steps(seeds: int) -> Iterator[str]:
+    yield header("in the second after a step", *_TITLES)
+    goals = [(step, step + 1.0) for step in range(12, 30, 3)]
+    for label, make in ("Mass", trials.exact_mass), ("Mass 20% off", trials.wrong_mass):
+        contests = [Contest(*_until(30, make(seed)), [goals]) for seed in range(seeds)]
+        yield row(f"{label}, goals from 12 to 27 s", *_cells(contests, 0))
+    first, *later = ((step, step + 1.0) for step in trials.WHEEL_STEPS)
+    contests = [Contest(*trials.stepping_wheel(seed), [[first], later]) for seed in range(seeds)]
+    yield row("Wheel, first step", *_cells(contests, 0))
+    yield row("Wheel, next three steps", *_cells(contests, 1))
+
+
+def _at_the_start(seeds: int) -> Iterator[str]:
+    yield header("from the start", "0 to 10 s: ours", *_TITLES[1:], "2 to 10 s: ours", *_TITLES[1:])
+    groups: dict[str, Iterable[trials.Trial]] = {
+        "Mass": map(trials.exact_mass, range(seeds)),
+        "Mass 20% off": map(trials.wrong_mass, range(seeds)),
+        "Wheel": map(trials.stepping_wheel, range(seeds)),  # Its first step comes later.
+    }
+    if trials.SHARED.is_dir():
+        groups |= {name: trials.real_trials(name) for name in trials.LOGS}
+    windows = [[(0.0, SETTLED)], [(2.0, SETTLED)]]
+    for label, group in groups.items():
+        contests = [Contest(*_until(SETTLED + _LONGEST_HORIZON, each), windows) for each in group]
+        yield row(label, *_cells(contests, 0), *_cells(contests, 1))
+
+
+def _after_a_gain_change(seeds: int) -> Iterator[str]:
+    yield header("after the robot's gain triples", *_TITLES, "ours, forgetting", "ours, told")
+    spans = (0, 5), (5, 10)
+    windows = [[(trials.GAIN_CHANGE + a, trials.GAIN_CHANGE + b)] for a, b in spans]
+    cases: list[tuple[str, str, Callable[[int], trials.Trial]]] = [
+        ("Mass", "planar", trials.stiffer_on_mass),
+        ("Wheel", "person", trials.stiffer_on_wheel),
+    ]
+    for label, game, make in cases:
+        contests, variants = [], []
+        forgetful = load_game(game, [_FORGETTING])
+        for setup, samples in map(make, range(seeds)):
+            contest = Contest(setup, samples, windows)
+            forgetting = forecasts_of(forgetful, samples)
+            told = forecasts_of(setup, samples, partial(trials.robot_gain, setup))
+            contests.append(contest)
+            variants.append([contest.errors_of(forgetting), contest.errors_of(told)])
+        for k, (a, b) in enumerate(spans):
+            others = map(_figure, np.median(variants, axis=0)[:, k])
+            yield row(f"{label}, {a} to {b} s", *_cells(contests, k), *others)
+
+
+def _cells(contests: Sequence[Contest], window: int) -> list[str]:
+    """Give the median errors, and count the trials in which ours is below the best tuning's.
+
+    The best tuning is chosen in hindsight for this row, which favours the baseline.
+    """
+    ours = np.array([contest.ours[window] for contest in contests])
+    theirs = np.array([contest.theirs[:, window] for contest in contests])
+    medians = np.median(theirs, axis=0)
+    best = medians.argmin()
+    errors = np.median(ours), medians[TUNINGS.index(DEFAULT)], medians[best]
+    return [*map(_figure, errors), f"{np.count_nonzero(ours < theirs[:, best])} of {len(ours)}"]
+
+
+def _figure(error: float) -> str:
+    return f"{error:.3f}" if error < 0.1 else f"{error:.2f}"
+
+
+def _within(starts: Array, window: Window) -> Array:
+    return np.asarray(np.any([(starts >= a) & (starts < b) for a, b in window], axis=0))
+
+
+def _until(end: float, trial: trials.Trial) -> trials.Trial:
+    setup, samples = trial
+    return setup, [s for s in samples if s.stamp - samples[0].stamp <= end * NANOSECONDS]
