@@ -10,7 +10,7 @@ from rclpy.task import Future
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker
 
-from bayesgame_ros import msg
+from bayesgame_ros import msg, progress
 from bayesgame_ros.config import Setup
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.health.state import Health
@@ -19,6 +19,7 @@ from bayesgame_ros.nodes.diagnostics import Diagnostics
 from bayesgame_ros.nodes.helper import Helper
 from bayesgame_ros.nodes.parameters import LiveParameters, Parameters, StartParameters
 from bayesgame_ros.nodes.pipeline import Pipeline
+from bayesgame_ros.nodes.rclpy_internals import catch_invalid_transitions
 from bayesgame_ros.nodes.runtime import every, latched
 
 _UNCONFIGURED = "The node is not configured; trigger its configure transition first"
@@ -45,7 +46,7 @@ class EstimatorNode(LifecycleNode):
         self._offer("pause", lambda p: setattr(p, "paused", True), "Paused")
         self._offer("resume", lambda p: setattr(p, "paused", False), "Running")
         self.create_service(Trigger, "~/save", self._save, callback_group=ReentrantCallbackGroup())
-        self._survive_invalid_transitions()
+        catch_invalid_transitions(self, self._refuse_transition)
         every(self, 0.1, self._tick)
         if self._start.values.autostart:
             if self.trigger_configure() != TransitionCallbackReturn.SUCCESS:
@@ -54,7 +55,11 @@ class EstimatorNode(LifecycleNode):
 
     def on_configure(self, state: Any) -> Any:
         try:
-            self.pipeline = Pipeline(self, self._start.values, self._live, self._helper)
+            with (
+                progress.watching(self._show_compiling),
+                progress.announcing(self.get_logger().info),
+            ):
+                self.pipeline = Pipeline(self, self._start.values, self._live, self._helper)
         except Exception as error:  # rclpy would swallow it without a word.
             self._failure = str(error) if isinstance(error, InputError) else repr(error)
             if self.executor:  # Otherwise the constructor raises it.
@@ -88,19 +93,8 @@ class EstimatorNode(LifecycleNode):
         self.on_cleanup(None)
         super().destroy_node()
 
-    def _survive_invalid_transitions(self) -> None:
-        """Before Kilted, rclpy raises in the service's callback, which would end the process."""
-        change = self._service_change_state.callback
-
-        def guarded(request: Any, response: Any) -> Any:
-            try:
-                return change(request, response)
-            except RuntimeError as error:
-                self.get_logger().error(f"That transition is not possible now: {error}")
-                response.success = False
-                return response
-
-        self._service_change_state.callback = guarded
+    def _refuse_transition(self, error: RuntimeError) -> None:
+        self.get_logger().error(f"That transition is not possible now: {error}")
 
     def _refuse_once_configured(self, values: StartParameters) -> None:
         if self.pipeline and values != self._start.values:
@@ -138,6 +132,10 @@ class EstimatorNode(LifecycleNode):
             self._show(self._diagnostics.publish(self.pipeline), self.pipeline.setup)
         elif self._ticks % 10 == 0:
             self._show(Health.of([f"{_UNCONFIGURED}."]), None)
+
+    def _show_compiling(self, state: progress.Progress) -> None:
+        """This runs on a thread of its own, since no timer is served while the node configures."""
+        self._show(Health.of([state.text]), None)
 
     def _show(self, health: Health, setup: Setup | None) -> None:
         message = msg.Health(level=health.level, sentences=health.sentences)

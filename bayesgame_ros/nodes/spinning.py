@@ -3,74 +3,62 @@
 rclpy's SingleThreadedExecutor rebuilds a wait set of every service and timer for each message. Its
 EventsExecutor is missing from Humble, and withholds a message's arrival time and sequence number.
 So subscriptions get a lean loop of their own, and the executor serves the rest between its turns.
+That loop needs private parts of rclpy. Where those are not known, the executor serves everything.
 """
 
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from rclpy.executors import SingleThreadedExecutor, TimeoutException
-from rclpy.impl.implementation_singleton import rclpy_implementation
+from rclpy.executors import SingleThreadedExecutor
+
+from bayesgame_ros.nodes import rclpy_internals
 
 _LONGEST_TURN = 50_000_000  # Nanoseconds that a service call may have to wait.
-_MOST_CALLBACKS = 16
 
 
 def spin(node: Any, done: Callable[[], bool]) -> None:
     """Run the node's callbacks on this thread until `done()`."""
-    executor = SingleThreadedExecutor(context=node.context)
-    executor.add_node(node)
-    try:
-        while not done():
-            waits = [timer.time_until_next_call() for timer in node.timers]
-            turn = min([_LONGEST_TURN, *(wait for wait in waits if wait is not None)])
-            serve_subscriptions(node, time.monotonic_ns() + turn)
-            with suppress(TimeoutException):
-                for _ in range(_MOST_CALLBACKS):
-                    task = executor.wait_for_ready_callbacks(timeout_sec=0)[0]
-                    task()
-                    if error := task.exception():
-                        raise error
-    finally:
-        executor.remove_node(node)
-        executor.shutdown()
+    with _executor_of(node) as executor:
+        if rclpy_internals.are_known():
+            while not done():
+                serve_subscriptions(node, time.monotonic_ns() + _time_to_next_timer(node))
+                rclpy_internals.run_ready_callbacks(executor)
+        else:
+            node.get_logger().warning(
+                f"rclpy {rclpy_internals.version()} has not been tested with bayesgame_ros, so its "
+                "stock executor is used, which may lose messages at 1 kHz. Use Humble to Kilted, "
+                "or a newer bayesgame_ros.",
+                once=True,
+            )
+            while not done():
+                executor.spin_once(timeout_sec=_LONGEST_TURN / 1e9)
 
 
 def serve_subscriptions(node: Any, end: int) -> None:
-    """Deliver messages in the order of their arrival, until the monotonic time `end`."""
-    subscriptions = list(node.subscriptions)
-    if not subscriptions:
+    """Deliver messages until the monotonic time `end`, in nanoseconds."""
+    if not list(node.subscriptions):
         time.sleep(max(end - time.monotonic_ns(), 0) / 1e9)
-        return
-    with ExitStack() as stack:
-        handles = [subscription.handle for subscription in subscriptions]
-        waiter = rclpy_implementation.WaitSet(len(handles), 0, 0, 0, 0, 0, node.context.handle)
-        stack.callback(waiter.destroy_when_not_in_use)
-        for handle in (waiter, *handles):
-            stack.enter_context(handle)
-        sources = [
-            (each.handle.take_message, each.msg_type, each.raw, each.callback, _wants_info(each))
-            for each in subscriptions
-        ]
-        while (left := end - time.monotonic_ns()) > 0:
-            waiter.clear_entities()
-            for handle in handles:
-                waiter.add_subscription(handle)
-            waiter.wait(left)
-            heads = [
-                (taken[1]["received_timestamp"], k, taken)
-                for k, (take, kind, raw, _, _) in enumerate(sources)
-                if waiter.is_ready("subscription", k) and (taken := take(kind, raw))
-            ]
-            while heads:
-                heads.sort(reverse=True)
-                _, k, taken = heads.pop()
-                take, kind, raw, callback, wants_info = sources[k]
-                callback(*taken[: 1 + wants_info])
-                if time.monotonic_ns() < end and (taken := take(kind, raw)):
-                    heads.append((taken[1]["received_timestamp"], k, taken))
+    elif rclpy_internals.are_known():
+        rclpy_internals.deliver_in_order(node, end)
+    else:
+        with _executor_of(node) as executor:
+            while (left := end - time.monotonic_ns()) > 0:
+                executor.spin_once(timeout_sec=left / 1e9)
 
 
-def _wants_info(subscription: Any) -> bool:
-    return getattr(getattr(subscription, "_callback_type", None), "name", "") == "WithMessageInfo"
+def _time_to_next_timer(node: Any) -> int:
+    waits = [timer.time_until_next_call() for timer in node.timers]
+    return min([_LONGEST_TURN, *(wait for wait in waits if wait is not None)])
+
+
+@contextmanager
+def _executor_of(node: Any) -> Iterator[Any]:
+    executor = SingleThreadedExecutor(context=node.context)
+    executor.add_node(node)
+    try:
+        yield executor
+    finally:
+        executor.remove_node(node)
+        executor.shutdown()
