@@ -1,8 +1,10 @@
-"""`python -m benchmarks [SECTION]... [--json]`"""
+"""`python -m benchmarks [SECTION]... [--runs N] [--json]`"""
 
 import importlib
 import json
 import os
+import statistics
+from collections import defaultdict
 
 import click
 from threadpoolctl import threadpool_limits
@@ -22,10 +24,13 @@ TARGETS = {
     "large_arm_lost": ("at most", 0),
     "large_arm_p99_vs_lq": ("at most", 3),
     "lost_at_3_khz": ("at most", 0),
+    "cold_start": ("at most", 0.4),
 }
+RATIOS = ("updates", "forecasts", "latency", "arms", "cold_start")
 SECTIONS = (
     "accuracy",
     "alarms",
+    "cold_start",
     "encoders",
     "envelopes",
     "growth",
@@ -37,33 +42,41 @@ SECTIONS = (
 
 @click.command()
 @click.argument("sections", nargs=-1, type=click.Choice(SECTIONS))
+@click.option("--runs", default=1, type=click.IntRange(1), help="Measure the ratios so often.")
 @click.option("--json", "as_json", is_flag=True, help="Print the ratios as one JSON object.")
-def main(sections: tuple[str, ...], as_json: bool) -> None:
-    """Without a section, print the speed ratios."""
+def main(sections: tuple[str, ...], runs: int, as_json: bool) -> None:
+    """Without a section, print the speed ratios: their medians, and their ranges over the runs."""
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     if "throughput" in sections or not sections:
         require_messages()
-    modules = [
-        importlib.import_module(f"benchmarks.{name}")
-        for name in sections or ("updates", "forecasts", "latency", "arms")
-    ]
+    modules = [importlib.import_module(f"benchmarks.{name}") for name in sections or RATIOS]
     threadpool_limits(1)
     if sections:
         for module in modules:
             for line in module.report():
                 print(line, flush=True)
         return
-    ratios = {
-        key: round(float(ratio), 2) for module in modules for key, ratio in module.measure().items()
-    }
+    figures: dict[str, list[float]] = defaultdict(list)
+    for module in modules * runs:
+        for key, figure in module.measure().items():
+            figures[key].append(float(figure))
     if as_json:
-        print(json.dumps(ratios))
-        return
-    for key, (side, target) in TARGETS.items():
-        met = ratios[key] >= target if side == "at least" else ratios[key] <= target
-        print(f"{key:30} {ratios[key]:6.2f}   {side} {target}{'' if met else '   MISSED'}")
-    for key in ratios.keys() - TARGETS.keys():
-        print(f"{key:30} {ratios[key]:6.2f}")
+        print(json.dumps({key: round(statistics.median(each), 2) for key, each in figures.items()}))
+    else:
+        print(*(_describe(key, each) for key, each in figures.items()), sep="\n")
+
+
+def _describe(key: str, figures: list[float]) -> str:
+    line = f"{key:30} {statistics.median(figures):8.2f}"
+    if len(figures) > 1:
+        line += f"   ({min(figures):.2f} to {max(figures):.2f})"
+    if key in TARGETS:
+        side, target = TARGETS[key]
+        missed = sum(each < target if side == "at least" else each > target for each in figures)
+        line += f"   {side} {target}"
+        if missed:
+            line += f"   MISSED in {missed} of {len(figures)}"
+    return line
 
 
 if __name__ == "__main__":

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.driver import ESTIMATOR, Driver, driven
 from benchmarks.growth import write_arm
-from benchmarks.latency import ESTIMATOR, Driver, driven
 from benchmarks.tables import header, row
 
 

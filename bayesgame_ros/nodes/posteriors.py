@@ -1,18 +1,16 @@
 """Publishes the posteriors. Each is serialised once, and then only its stamp and count change."""
 
-import struct
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
-
-from rclpy.serialization import serialize_message
 
 from bayesgame_ros import msg
 from bayesgame_ros.config.mapping_builder import posterior_topic
 from bayesgame_ros.inference.estimator import Estimator, Solved
 from bayesgame_ros.inference.threaded import ThreadedEstimator
 from bayesgame_ros.nodes.runtime import latched, pack
+from bayesgame_ros.nodes.wire import WirePosterior
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.encoding import set_stamp
 from bayesgame_ros.signals.results import fill_posterior
@@ -22,25 +20,6 @@ from bayesgame_ros.signals.results import fill_posterior
 _PATIENCE = 0.05
 _REPEATS = 32e6  # Bytes per second of posteriors that have not changed, under a publish_rate.
 _HISTORY = 16_000_000  # Bytes that a topic may keep for subscribers that fall behind.
-
-
-class _Wire:
-    """A serialised Posterior: four bytes that tell the byte order, the stamp, two strings, the
-    count on a multiple of eight, and the rest."""
-
-    def __init__(self, message: Any) -> None:
-        data = serialize_message(message)
-        order, end = "<" if data[1] & 1 else ">", 8
-        for _ in range(2):
-            end += -end % 4
-            end += 4 + struct.unpack_from(f"{order}I", data, 4 + end)[0]
-        count = 4 + end + -end % 8
-        self._pack = struct.Struct(f"{order}4siI{count - 12}sQ").pack
-        self._order, self._strings, self._rest = data[:4], data[12:count], data[count + 8 :]
-
-    def at(self, samples: int, stamp: int) -> bytes:
-        time = divmod(stamp, NANOSECONDS)
-        return self._pack(self._order, *time, self._strings, samples) + self._rest
 
 
 class Posteriors:
@@ -55,11 +34,11 @@ class Posteriors:
         ]
         self._solves = node.create_publisher(msg.Solve, "~/solve", latched(10))
         self._messages = [msg.Posterior(player=role.name, names=role.names) for role in roles]
-        self._wires: list[_Wire] = []
+        self._wires: list[WirePosterior] = []
         self._filled: Solved | None = None
         self._due: deque[tuple[int, int]] = deque()
         self._lock = threading.RLock()
-        self._published: tuple[int, list[_Wire]] | None = None
+        self._published: tuple[int, list[WirePosterior]] | None = None
         self._threaded = estimator if isinstance(estimator, ThreadedEstimator) else None
         self._fill(estimator.solved)
         if self._threaded:
@@ -101,7 +80,7 @@ class Posteriors:
         with self._lock:
             for message in self._messages:
                 message.warnings = warnings[message.player]
-            self._wires = list(map(_Wire, self._messages))
+            self._wires = list(map(WirePosterior, self._messages))
 
     def close(self) -> None:
         for publisher in (*self._publishers, self._solves):
@@ -112,7 +91,7 @@ class Posteriors:
             self._filled = solved
             for message, posterior in zip(self._messages, solved.posteriors):
                 fill_posterior(message, posterior, pack)
-            self._wires = list(map(_Wire, self._messages))
+            self._wires = list(map(WirePosterior, self._messages))
 
     def _take_over(self, solved: Solved) -> None:
         """On the solver's thread."""

@@ -1,0 +1,71 @@
+"""The time of a first replay with empty caches, and of a second, against an earlier release."""
+
+import io
+import os
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+RELEASE = "67b9715"
+
+_ROOT = Path(__file__).parents[1]
+_LOG = _ROOT.parent / "shared/steering_wheel/virtual_human.csv"
+_FOLDERS = ("bayesgame_ros", "config", "msg")
+_WARM_STARTS = 3
+
+
+def measure() -> dict[str, float]:
+    """Both versions replay the wheel's log from a new copy, in this environment.
+
+    Without the log or the git history there is nothing to compare, and no figure.
+    """
+    archive = _archive_of_release()
+    if archive is None or not _LOG.is_file():
+        print(f"cold_start needs {_LOG}, and {RELEASE} in the git history.", file=sys.stderr)
+        return {}
+    with tempfile.TemporaryDirectory() as scratch:
+        ours, release = Path(scratch, "ours"), Path(scratch, "release")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(release)
+        for name in _FOLDERS:
+            shutil.copytree(_ROOT / name, ours / name, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copy(_ROOT / "package.xml", ours)
+        cold = _replay(ours)
+        cold_before = _replay(release)
+        turns = [(_replay(ours), _replay(release)) for _ in range(_WARM_STARTS)]
+    warm, warm_before = map(min, zip(*turns))
+    return {
+        "cold_start": cold / cold_before,
+        "cold_start_seconds": cold,
+        "warm_start": warm / warm_before,
+        "warm_start_seconds": warm,
+    }
+
+
+def report() -> Iterator[str]:
+    for key, figure in measure().items():
+        yield f"{key:30} {figure:6.2f}"
+
+
+def _archive_of_release() -> bytes | None:
+    command = ["git", "archive", RELEASE, *_FOLDERS, "package.xml"]
+    try:
+        return subprocess.run(command, cwd=_ROOT, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+def _replay(copy: Path) -> float:
+    """Return the seconds that the whole command takes. Python finds the package in `copy` first."""
+    environment = {name: value for name, value in os.environ.items() if "NUMBA" not in name}
+    environment["BAYESGAME_CACHE"] = str(copy / "cache")
+    command = [sys.executable, "-m", "bayesgame_ros.cli", "replay", str(_LOG)]
+    command += ["--config", "steering_wheel"]
+    start = time.perf_counter()
+    subprocess.run(command, cwd=copy, env=environment, capture_output=True, check=True)
+    return time.perf_counter() - start
