@@ -10,6 +10,13 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from bayesgame_ros.files import replacing
+
+MOST_BYTES = 200_000_000
+"""Of all entries together. One installation's compiled code takes a few per cent of that."""
+
+_FOLDERS = ("compiled", "formulas", "priors")
+
 
 def is_writable(directory: Path) -> bool:
     """It is made if it is missing."""
@@ -37,6 +44,35 @@ def cache_directory() -> Path:
     temporary = tempfile.mkdtemp("bayesgame")
     atexit.register(shutil.rmtree, temporary, ignore_errors=True)
     return Path(temporary)
+
+
+def read_entry(path: Path) -> bytes:
+    """Return an entry of the cache, and note that it is in use. Raises OSError if it is missing."""
+    data = path.read_bytes()
+    with suppress(OSError):
+        os.utime(path)
+    return data
+
+
+def write_entry(path: Path, data: bytes) -> None:
+    """Add an entry to the cache. If the disk refuses, it is merely made again the next time."""
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as draft:
+            draft.write(data)
+        _trim()
+
+
+def _trim() -> None:
+    """Remove the entries that were used longest ago, until the rest fit into MOST_BYTES."""
+    paths = (path for folder in _FOLDERS for path in (cache_directory() / folder).rglob("*"))
+    entries = [(path.stat(), path) for path in paths if path.is_file()]
+    entries.sort(key=lambda entry: entry[0].st_mtime, reverse=True)
+    total = 0
+    for status, path in entries:
+        total += status.st_size
+        if total > MOST_BYTES:
+            path.unlink()
 
 
 @cache

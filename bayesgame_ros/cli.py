@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from bayesgame_ros import __version__
+from bayesgame_ros import __version__, progress
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.text import SPELL_OUT
 
@@ -30,8 +30,10 @@ def _out(default: str) -> Any:
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="bayesgame")
-def commands() -> None:
+@click.pass_context
+def commands(context: click.Context) -> None:
     """Learn what each player in a shared-control game optimises, and forecast what comes next."""
+    context.with_resource(progress.announcing(lambda text: print(text, file=sys.stderr)))
 
 
 @commands.command()
@@ -55,7 +57,7 @@ def replay(
     **rest: Any,
 ) -> None:
     """Estimate from tables or bags, without ROS. Results go to OUT/<log's stem>/."""
-    from bayesgame_ros.config import load_game
+    from bayesgame_ros.config import load_game, preparation
     from bayesgame_ros.offline import batch, console
     from bayesgame_ros.offline.replay import ReplayOptions
 
@@ -65,7 +67,10 @@ def replay(
     setup = load_game(config, overrides)
     if options.forecasts and not setup.file.forecast.rate:
         raise InputError("--forecasts needs forecast.rate above 0; add --set forecast.rate=5")
-    with console.progress_bar("Replaying") as advance:
+    with (
+        preparation.on_second_core(setup, [preparation.forecasts]),
+        console.progress_bar("Replaying") as advance,
+    ):
         outcomes = batch.replay_all(logs, setup, out, options, jobs or os.cpu_count() or 1, advance)
     if len(logs) > 1:
         console.print_comparison(setup, outcomes)
@@ -166,7 +171,7 @@ def demo(game: str, out: Path, seed: int, overrides: tuple[str, ...], domain: in
 
     GAME is lq, nonlinear, planar, person, arm, two_link, or a game file with a simulation.
     """
-    from bayesgame_ros.config import load_game
+    from bayesgame_ros.config import load_game, preparation
     from bayesgame_ros.nodes.generate import ensure_messages
     from bayesgame_ros.offline import console
     from bayesgame_ros.offline.replay import ReplayOptions, replay
@@ -174,7 +179,7 @@ def demo(game: str, out: Path, seed: int, overrides: tuple[str, ...], domain: in
     setup = load_game(game, overrides)
     ensure_messages()
     setup.simulate()  # Refuses a game that cannot be simulated.
-    _compile(setup)
+    preparation.prepare(setup)
     from bayesgame_ros.nodes.demo import keep_local, run_demo
 
     yours = os.environ.get("ROS_DOMAIN_ID")
@@ -233,25 +238,13 @@ def prepare(games: tuple[str, ...]) -> None:
     """Build the messages and compile ahead of time, so that later starts are quick."""
     from importlib.util import find_spec
 
-    from bayesgame_ros.config import load_game
+    from bayesgame_ros.config import load_game, preparation
     from bayesgame_ros.nodes.generate import ensure_messages
 
     if find_spec("rclpy"):
         ensure_messages()
-    print("Compiling; the first time takes two or three minutes ...", file=sys.stderr)
     for game in games or ["lq"]:
-        _compile(load_game(game))
-
-
-def _compile(setup: Any) -> None:
-    from bayesgame_ros.forecast.predictor import Predictor
-    from bayesgame_ros.signals import smoother
-
-    setup.estimator()
-    smoother.warm_up(setup.game)
-    Predictor(setup.forecaster())
-    if setup.true_costs and setup.episodes:
-        next(setup.simulate())
+        preparation.prepare(load_game(game))
 
 
 def _own_name() -> str:

@@ -1,73 +1,19 @@
-"""What all compiled code shares: the compiler's settings and small dense linear algebra."""
+"""The array types of the package, and small dense linear algebra for compiled code."""
 
 import math
-import os
-import re
-import zlib
-from collections.abc import Callable
-from functools import partial
-from pathlib import Path
-from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bayesgame_ros.cache import cache_directory, is_writable
-from bayesgame_ros.lapack import PLAIN, UPPER, dpotrf, dpotri, dsyrk
+from bayesgame_ros._jit import compiled, lean
+from bayesgame_ros._jit.intrinsics import PLAIN, UPPER, dpotrf, dpotri, dsyrk
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 NANOSECONDS = 1_000_000_000
 _LARGE = 48  # From this size on, LAPACK is quicker than plain loops.
-
-# Numba's cache misses a change to a callee in another file, so its names carry a digest of all.
-_TEXTS = (file.read_bytes() for file in sorted(Path(__file__).parent.glob("**/*.py")))
-_SOURCES = (
-    f"{zlib.crc32(b''.join(t for t in _TEXTS if re.search(b'@(comp|lean|inner)|intrinsic', t))):x}"
-)
-
-if not (numba.config.CACHE_DIR or is_writable(Path(__file__).with_name("__pycache__"))):
-    # Numba reads the variable again before it compiles.
-    numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = str(cache_directory() / "numba")
-
-
-def _jit(function: _Function, allocates: bool, entry: bool) -> _Function:
-    function.__qualname__ += f"_{_SOURCES}"
-    options = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
-    options |= {"cache": entry, "no_cpython_wrapper": not entry, "no_cfunc_wrapper": True}
-    return cast(_Function, numba.njit(_nrt=allocates, **options)(function))
-
-
-def compiled(function: _Function, allocates: bool = True) -> _Function:
-    """Compile with Numba: cached on disk, without the GIL, and with NaN kept meaningful."""
-    return _jit(function, allocates, entry=True)
-
-
-def lean(function: _Function) -> _Function:
-    """The same for a function that makes no array: it skips the atomic counting of each view."""
-    return _jit(function, allocates=False, entry=True)
-
-
-def inner(function: _Function) -> _Function:
-    """`compiled`, for a function that only compiled code may call. It compiles in half the time."""
-    return _jit(function, allocates=True, entry=False)
-
-
-def inner_lean(function: _Function) -> _Function:
-    return _jit(function, allocates=False, entry=False)
-
-
-def bind(function: Any, *arguments: Any, then: tuple[Any, ...] = ()) -> Callable[..., Any]:
-    """A compiled function with its first arguments given. `then` holds examples of the others.
-
-    Numba would work out the types of the arguments at each call, which takes longer than an update.
-    """
-    entry = function.compile(tuple(map(numba.typeof, (*arguments, *then))))
-    return partial(entry, *arguments)
 
 
 def records(names: str, count: int = 1) -> np.ndarray:
@@ -169,7 +115,7 @@ def inverse(factor: Array, result: Array) -> None:
             result[a, b] = result[b, a] = dot(columns[a], columns[b])
 
 
-@inner
+@compiled
 def gram(rows: Array) -> Array:
     """The lower triangle of rowsᵀ rows."""
     count, size = rows.shape

@@ -88,7 +88,7 @@ def test_a_read_only_installation_without_a_home_runs(tmp_path):
     )
     assert done.stdout.split() == [str(package / "__init__.py"), "True"], done.stderr
     assert done.returncode == 0, done.stderr
-    assert list((tmp_path / "tmp").rglob("*.nbi"))
+    assert list((tmp_path / "tmp").glob("bayesgame_ros-*/compiled/*/*"))
 
 
 @pytest.mark.parametrize(("umask", "mode"), [(0o022, 0o644), (0o007, 0o660)])

@@ -115,7 +115,7 @@ def test_the_prior_is_cached_by_all_that_it_depends_on(monkeypatch, tmp_path):
     first = priors()
     np.testing.assert_equal(priors("forecast.rate=1", "signals.timeout=1"), first)
     assert len(drawn) == 1
-    next(tmp_path.glob("prior_*")).write_bytes(b"PK")
+    next(tmp_path.glob("priors/*")).write_bytes(b"PK")
     np.testing.assert_equal(priors(), first)
     changes = ["constants.D=0.4", "players.robot.r00=2", "players.robot.prior.Q.std=3"]
     changes += ["estimator.prior_seed=1", "estimator.prior_draws=11", "players.human.B.1.0=9"]

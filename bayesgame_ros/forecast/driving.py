@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.forecast.outlook import Outlook
 from bayesgame_ros.forecast.track import CELL
 from bayesgame_ros.game.closed_loop import Controls, Stepper, integrate, new_stepper
@@ -16,7 +17,7 @@ from bayesgame_ros.game.kernels import LANES
 from bayesgame_ros.game.layout import DisturbanceLayout, Layout, find_need, run_kernel
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.posterior import Snapshot
-from bayesgame_ros.numerics import Array, Mask, add_scaled, compiled, copy_into, inner_lean
+from bayesgame_ros.numerics import Array, Mask, add_scaled, copy_into
 
 
 class Manners(NamedTuple):
@@ -142,7 +143,7 @@ def _find_needs(layout: Layout, places: Array, rates: Array, needs: Array) -> No
         find_need(layout, places[k], rates[k], needs[k])
 
 
-@inner_lean
+@lean
 def begin(
     layout: Layout,
     drive: Drive,
@@ -173,7 +174,7 @@ def begin(
             drive.motor[a, s] += share * (drive.present[a] - wish[s])
 
 
-@inner_lean
+@lean
 def watch(
     layout: Layout, drive: Drive, stepper: Stepper, now: int, first: int, lanes: int, lost: Mask
 ) -> None:
@@ -183,7 +184,7 @@ def watch(
     _ask(layout, drive, now, first, lanes, lost)
 
 
-@inner_lean
+@lean
 def act(drive: Drive, stepper: Stepper, now: int, ahead: float) -> None:
     """Set the inputs that the stepper does not find itself, for `now + ahead` substeps."""
     signals, inputs = drive.signals[0], stepper.noise
@@ -197,7 +198,7 @@ def act(drive: Drive, stepper: Stepper, now: int, ahead: float) -> None:
                 inputs[a, s] = min(max(inputs[a, s], drive.limits[a, 0]), drive.limits[a, 1])
 
 
-@inner_lean
+@lean
 def surround(drive: Drive, stepper: Stepper, now: int, lanes: int) -> None:
     """Set the reference and the disturbances for the substep that begins."""
     before, after, offset = drive.signals[0], drive.signals[1], stepper.offset
@@ -218,7 +219,7 @@ def surround(drive: Drive, stepper: Stepper, now: int, lanes: int) -> None:
                 offset[1, j, s] -= work[n + j * size + k, s] * push
 
 
-@inner_lean
+@lean
 def add_states(drive: Drive, now: int, errors: np.ndarray, states: np.ndarray) -> None:
     """The states less the present reference."""
     _read(drive, now + 0.0, drive.signals[0])
@@ -227,14 +228,14 @@ def add_states(drive: Drive, now: int, errors: np.ndarray, states: np.ndarray) -
             states[j, s] = errors[j, s] + (drive.signals[0, j, s] - drive.chosen[0, j, s])
 
 
-@inner_lean
+@lean
 def _ask(layout: Layout, drive: Drive, now: int, first: int, lanes: int, lost: Mask) -> None:
     integrate(layout, drive.policies, drive.seer, first, lanes, 0.0, True, lost)
     for a in range(layout.inputs):
         copy_into(drive.feedback[now % len(drive.feedback), a], drive.seer.inputs[a])
 
 
-@inner_lean
+@lean
 def _add_feedback(drive: Drive, a: int, time: float, now: int, total: Array) -> None:
     """What comes after `now` is extrapolated."""
     seen, ring = time - drive.delay[a], drive.feedback
@@ -243,7 +244,7 @@ def _add_feedback(drive: Drive, a: int, time: float, now: int, total: Array) -> 
     add_scaled(total, seen - early, ring[(early + 1) % len(ring), a])
 
 
-@inner_lean
+@lean
 def _read(drive: Drive, substeps: float, signals: Array) -> None:
     last = len(drive.chosen) - 1
     place = min(substeps * drive.substep / CELL, last)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.game.closed_loop import Controls, Stepper
 from bayesgame_ros.game.kernels import LANES
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.numerics import Array, add_scaled, aligned_zeros, compiled, copy_into, lean
+from bayesgame_ros.numerics import Array, add_scaled, aligned_zeros, copy_into
 
 _TERMS = 8  # Of the Taylor series, at a norm of at most ½: below single precision.
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesgame_ros.numerics import Array, compiled, inner, inner_lean
+from bayesgame_ros._jit import compiled, lean
+from bayesgame_ros.numerics import Array
 
 _TINY = 1e-60
 _FAMILIAR = 9.0  # A second opinion fades once it lies over three deviations from the rollouts.
@@ -71,7 +72,7 @@ def learn(records: Record, weights: Array, signals: int, states: int, pull: bool
     return Lesson(share * gap[-1], 1 - pull * share, np.sqrt(variance[-1] + excess))
 
 
-@inner
+@compiled
 def _learn_trust(weight: Array, variance: Array, gap: Array, miss: Array, signals: int) -> _Trust:
     """Half of the evidence for a cell's share is pooled over the times of its signal."""
     count, cells = miss.shape
@@ -97,7 +98,7 @@ def _learn_trust(weight: Array, variance: Array, gap: Array, miss: Array, signal
     return _Trust(share, rival, usual)
 
 
-@inner_lean
+@lean
 def _find_share(
     trust: _Trust, variance: Array, gap: Array, signals: int, states: int, share: Array
 ) -> None:
@@ -119,7 +120,7 @@ def _find_share(
             share[row + j] = share[row + signals - states + j]
 
 
-@inner
+@compiled
 def _learn_excess(weight: Array, variance: Array, miss: Array) -> Array:
     """The most likely b ≥ 0 for miss ~ N(0, variance + b), by Fisher scoring. Scores the misses."""
     count, cells = miss.shape

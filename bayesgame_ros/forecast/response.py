@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from bayesgame_ros._jit import lean
 from bayesgame_ros.forecast.outlook import Outlook
 from bayesgame_ros.forecast.track import CELL, ROUNDING, Track, fading, resample
-from bayesgame_ros.numerics import NANOSECONDS, Array, Indices, dot, lean
+from bayesgame_ros.numerics import NANOSECONDS, Array, Indices, dot
 
 _LAGS = 6  # Cells: about a person's reaction time.
 _RIDGE = 1e-3  # In cells' worth of data, for signals of unit size.

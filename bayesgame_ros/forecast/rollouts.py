@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.forecast import driving
 from bayesgame_ros.forecast.driving import Drive, Manners
 from bayesgame_ros.forecast.linear import (
@@ -23,7 +24,7 @@ from bayesgame_ros.game.kernels import LANES
 from bayesgame_ros.game.layout import Layout
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.posterior import Noise
-from bayesgame_ros.numerics import Array, Mask, compiled, dot, inner_lean, lean
+from bayesgame_ros.numerics import Array, Mask, dot
 
 DIVERGED = 1e3  # A rollout has diverged at this many times the domain or the starting error.
 _TOLERANCE = 1e-5
@@ -217,7 +218,7 @@ def _roll(
     return count
 
 
-@inner_lean
+@lean
 def _roll_batch(
     layout: Layout,
     loop: LinearLoop,

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import lean
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.forecast.track import BATCH, GAP, tabulate
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.numerics import NANOSECONDS, Array, Indices, lean
+from bayesgame_ros.numerics import NANOSECONDS, Array, Indices
 
 _MOST_PENDING = 1000
 _STILL = NANOSECONDS // 4  # A reference that changes after resting this long has stepped.

@@ -4,10 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from bayesgame_ros.numerics import Array, compiled, lean
+from bayesgame_ros._jit import compiled, lean
+from bayesgame_ros._jit.intrinsics import trailing_zeros
+from bayesgame_ros.numerics import Array
 
 Paths = NDArray[np.float32]
 MEAN, LOWER, UPPER, MINIMUM, MAXIMUM = range(5)

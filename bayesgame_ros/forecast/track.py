@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.reference import Reference, follow, glides, new_reference
-from bayesgame_ros.numerics import NANOSECONDS, Array, Mask, add_scaled, compiled, copy_into
+from bayesgame_ros.numerics import NANOSECONDS, Array, Mask, add_scaled, copy_into
 
 CELL = 0.05
 """Seconds. Cells begin at the multiples of this, on the samples' clock."""

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.game import layout as at
 from bayesgame_ros.game.kernels import LANES
 from bayesgame_ros.game.layout import Layout, run_kernel
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.numerics import Array, Mask, compiled, copy_into, lean
+from bayesgame_ros.numerics import Array, Mask, copy_into
 
 
 class Controls(NamedTuple):

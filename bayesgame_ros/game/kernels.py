@@ -6,43 +6,34 @@ rollouts call it by address, they are compiled once for all games.
 """
 
 import ctypes
-import hashlib
-import importlib.util
-import sys
+import json
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from bayesgame_ros.cache import cache_directory, source_digest
-from bayesgame_ros.files import replacing
+from bayesgame_ros._jit import c_address
+from bayesgame_ros._jit.fingerprints import digest
+from bayesgame_ros.cache import cache_directory, read_entry, source_digest, write_entry
 from bayesgame_ros.game.dynamics import PythonDynamics
+from bayesgame_ros.game.trigonometry import cos, sin
 from bayesgame_ros.numerics import Array
 
 LANES = 64
-_GENERATORS = [
-    f"game/{name}.py" for name in ("kernels", "bases", "dynamics", "formulas", "trigonometry")
-]
 
+_SIGNATURE = types.void(types.CPointer(types.float64), types.int64)
 _TEMPLATE = """\
 import math
 
-import numba
-
-from bayesgame_ros.game.trigonometry import cos, sin
-
-OUTPUTS = {outputs}
-
-
-@numba.cfunc("void(CPointer(float64), int64)", cache=True, error_model="numpy",
-             fastmath={{"contract"}})
-def kernel(rows, lanes):
+def {name}(rows, lanes):
     for lane in range(lanes):
         {body}
 """
+
+_Build = Callable[[Sequence[Any]], list[Any]]
 
 
 class Kernel(NamedTuple):
@@ -53,42 +44,31 @@ class Kernel(NamedTuple):
     """Keeps the code behind the address alive."""
 
 
-@intrinsic
-def call(_context: Any, _address: Any, _rows: Any, _lanes: Any) -> Any:
-    """In compiled code: run the kernel at an address on the buffer at another."""
+def compile_kernel(key: object, states: int, build: _Build, sparse: bool = False) -> Kernel:
+    """Return the kernel of the expressions `build(x)`.
 
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        address, rows, lanes = arguments
-        pointer = ir.DoubleType().as_pointer()
-        function = ir.FunctionType(ir.VoidType(), [pointer, ir.IntType(64)])
-        target = builder.inttoptr(address, function.as_pointer())
-        builder.call(target, [builder.inttoptr(rows, pointer), lanes])
-
-    return types.void(types.int64, types.uintp, types.int64), generate
-
-
-def compile_kernel(
-    key: object, states: int, build: Callable[[Sequence[Any]], list[Any]], sparse: bool = False
-) -> Kernel:
-    """The kernel of the expressions `build(x)`, which `repr(key)` must determine.
-
-    A sparse kernel has no row for an expression that is zero.
+    If `repr(key)` determines them, they are derived only once, and a later start needs no SymPy.
+    Otherwise the key is None. A sparse kernel has no row for an expression that is zero.
     """
-    digest = hashlib.sha256(repr((source_digest(*_GENERATORS), key, states, sparse)).encode())
-    name = f"bayesgame_kernel_{digest.hexdigest()[:24]}"
-    if name not in sys.modules:
-        path = cache_directory() / f"{name}.py"
-        if not path.exists():
-            source = _source(states, build, sparse)
-            with replacing(path) as draft:
-                draft.write(source.encode())
-        specification = importlib.util.spec_from_file_location(name, path)
-        assert specification
-        assert specification.loader
-        sys.modules[name] = importlib.util.module_from_spec(specification)
-        specification.loader.exec_module(sys.modules[name])
-    module = sys.modules[name]
-    return Kernel(module.kernel.address, module.OUTPUTS, module)
+    if key is None:
+        return _compile(*_derive(states, build, sparse))
+    name = digest((source_digest("game/*.py"), key, states, sparse))
+    path = cache_directory() / "formulas" / f"{name}.json"
+    with suppress(OSError, ValueError):
+        body, outputs = json.loads(read_entry(path))
+        return _compile(body, tuple(outputs))
+    derived = _derive(states, build, sparse)
+    write_entry(path, json.dumps(derived).encode())
+    return _compile(*derived)
+
+
+@cache
+def _compile(body: str, outputs: tuple[int, ...]) -> Kernel:
+    name = f"kernel_{digest(body)}"
+    scope: dict[str, Any] = {"__name__": __name__, "sin": sin, "cos": cos}
+    exec(_TEMPLATE.format(name=name, body=body), scope)
+    address, owner = c_address(scope[name], _SIGNATURE, error_model="numpy", fastmath={"contract"})
+    return Kernel(address, list(outputs), owner)
 
 
 def callback_kernel(dynamics: PythonDynamics, inputs: int) -> Kernel:
@@ -108,7 +88,8 @@ def callback_kernel(dynamics: PythonDynamics, inputs: int) -> Kernel:
     return Kernel(ctypes.cast(kernel, ctypes.c_void_p).value or 0, list(range(outputs)), kernel)
 
 
-def _source(states: int, build: Callable[[Sequence[Any]], list[Any]], sparse: bool) -> str:
+def _derive(states: int, build: _Build, sparse: bool) -> tuple[str, tuple[int, ...]]:
+    """Return the statements for one lane, and the index of each expression that they write."""
     import sympy
     from sympy.printing.pycode import PythonCodePrinter
 
@@ -130,4 +111,4 @@ def _source(states: int, build: Callable[[Sequence[Any]], list[Any]], sparse: bo
     lines = [f"x{j} = rows[lane + {j * LANES}]" for j in range(states)]
     lines += [f"{name} = {code(value)}" for name, value in shared]
     lines += [f"rows[lane + {(states + k) * LANES}] = {code(e)}" for k, e in enumerate(results)]
-    return _TEMPLATE.format(outputs=list(kept), body="\n        ".join(lines))
+    return "\n        ".join(lines), tuple(kept)

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesgame_ros.game.kernels import LANES, call
-from bayesgame_ros.numerics import Array, Indices, cholesky, compiled, lean, solve
+from bayesgame_ros._jit import compiled, lean
+from bayesgame_ros._jit.intrinsics import call_kernel
+from bayesgame_ros.game.kernels import LANES
+from bayesgame_ros.numerics import Array, Indices, cholesky, solve
 
 # Columns of Layout.players.
 VALUES, COSTS, WEIGHTS, INPUTS, FIRST_INPUT, FIRST_ENTRY, END_ENTRY, FULL_R = range(8)
@@ -44,7 +46,7 @@ def run_kernel(address: int, work: Array, row: int, states: int, lanes: int) -> 
         for j in range(states):
             for lane in range(lanes):
                 work[row - states + j, lane] = work[j, lane]
-    call(address, work.ctypes.data + np.uintp(8 * LANES * (row - states)), lanes)
+    call_kernel(address, work.ctypes.data + np.uintp(8 * LANES * (row - states)), lanes)
 
 
 @compiled

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled
 from bayesgame_ros.game.closed_loop import Controls, Stepper, integrate, new_stepper
 from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.kernels import LANES
@@ -18,7 +19,7 @@ from bayesgame_ros.game.layout import (
     model_derivative,
 )
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.numerics import Array, add_scaled, compiled, copy_into, inner, records
+from bayesgame_ros.numerics import Array, add_scaled, copy_into, records
 
 LONGEST_STEP = 1e-3
 """Seconds. Delays are interpolated between steps."""
@@ -86,7 +87,7 @@ def run_people(plant: Plant, people: People, around: Surroundings, state: Array)
     return rows
 
 
-@inner
+@compiled
 def _act(
     plant: Plant, people: People, around: Surroundings, t: int, stepper: Stepper, row: Array
 ) -> None:

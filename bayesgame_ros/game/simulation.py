@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.closed_loop import Controls, integrate, new_controls, new_stepper
 from bayesgame_ros.game.habits import Habits
@@ -14,7 +15,7 @@ from bayesgame_ros.game.layout import Layout
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.people import LONGEST_STEP, Plant, Surroundings, new_people, run_people
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.numerics import NANOSECONDS, Array, compiled
+from bayesgame_ros.numerics import NANOSECONDS, Array
 
 _BATCH = 1000
 

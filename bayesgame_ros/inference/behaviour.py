@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.inference.inversion import Policies
 from bayesgame_ros.inference.moments import (
     PLAIN,
@@ -15,18 +16,7 @@ from bayesgame_ros.inference.moments import (
 )
 from bayesgame_ros.inference.past import LAGS
 from bayesgame_ros.inference.regression import Fitted, Regression, Scale, fit, mix_for, regress
-from bayesgame_ros.numerics import (
-    Array,
-    cholesky,
-    compiled,
-    copy_into,
-    dot,
-    inner,
-    inner_lean,
-    inverse,
-    lean,
-    records,
-)
+from bayesgame_ros.numerics import Array, cholesky, copy_into, dot, inverse, records
 
 FEEDFORWARD, OFFSET = 1, 2
 """An explanation of an output is the sum of the habits that it leaves free."""
@@ -120,7 +110,7 @@ class Evidence(NamedTuple):
     """The windows', with their `period`."""
 
 
-@inner
+@compiled
 def regression_at(evidence: Evidence, output: int, delay: float) -> Regression:
     """The whitened regression at a delay in seconds."""
     assumed, behaviour, moments, projection, clock = evidence
@@ -129,24 +119,24 @@ def regression_at(evidence: Evidence, output: int, delay: float) -> Regression:
     return regress(moments, projection, mix, noise["trust"], noise["settled"], least)
 
 
-@inner_lean
+@lean
 def is_possible(assumed: Assumptions, output: int, explanation: int) -> bool:
     return (explanation & ~free_habits(assumed, output)) == 0
 
 
-@inner_lean
+@lean
 def free_habits(assumed: Assumptions, output: int) -> int:
     """The explanation that frees all that is not given."""
     feedforward, offset = assumed.feedforward[output], assumed.offset[output]
     return FEEDFORWARD * math.isnan(feedforward) + OFFSET * math.isnan(offset)
 
 
-@inner_lean
+@lean
 def mean_square(moments: Moments, column: int) -> float:
     return float(moments.squares[PLAIN, column, column] / max(moments.totals[0]["count"], 1.0))
 
 
-@inner
+@compiled
 def explain(
     evidence: Evidence, regression: Regression, output: int, explanation: int, scale: Scale
 ) -> Fitted:
@@ -183,7 +173,7 @@ def explain(
     return Fitted(coefficients, factor, variance, misfit, log_posterior)
 
 
-@inner_lean
+@lean
 def scale_for(evidence: Evidence, output: int, needed: float, model_error: float) -> Scale:
     """An error in the model does not average out, so it counts once for every window."""
     noise, count = evidence.behaviour.noise[output], evidence.moments.totals[0]["count"]
@@ -191,7 +181,7 @@ def scale_for(evidence: Evidence, output: int, needed: float, model_error: float
     return Scale(needed, excess, count)
 
 
-@inner_lean
+@lean
 def raw_variance(behaviour: Behaviour, output: int) -> float:
     """Of a window's residual before whitening."""
     noise = behaviour.noise[output]
@@ -205,7 +195,7 @@ def refit(evidence: Evidence) -> None:
         _refit_output(evidence, output)
 
 
-@inner
+@compiled
 def _refit_output(evidence: Evidence, k: int) -> None:
     behaviour, features = evidence.behaviour, evidence.assumed.shape.features
     noise, covariance, habits = behaviour.noise[k], behaviour.covariance[k], behaviour.habits[k]
@@ -247,7 +237,7 @@ def export_policies(behaviour: Behaviour, first_output: int, policies: Policies)
                 copy_into(policies.covariance[row, a], behaviour.covariance[k, a])
 
 
-@inner_lean
+@lean
 def fade_prior(assumed: Assumptions, behaviour: Behaviour, kept: float) -> None:
     """What an earlier format left in the prior is forgotten like any other data."""
     for k in range(assumed.shape.outputs):

@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.inference import levels
 from bayesgame_ros.inference.behaviour import FEEDFORWARD, OFFSET, Evidence, mean_square
 from bayesgame_ros.inference.moments import PLAIN, SMOOTHED, SMOOTHING, Projection, output_column
 from bayesgame_ros.inference.past import LAGS
 from bayesgame_ros.inference.regression import mix_for, noise_floor, residual_weights
-from bayesgame_ros.numerics import Array, Indices, dot, inner, inner_lean, lean
+from bayesgame_ros.numerics import Array, Indices, dot
 
 _CRITICAL = float(levels.chi_square(levels.FINDING, LAGS - 1)[-1])
 # Noise does not keep to windows, so the filter's coefficients are taken to be off by this share.
@@ -53,7 +54,7 @@ def learn_colour(evidence: Evidence) -> None:
         _fit_autoregression(evidence, k, signal)
 
 
-@inner
+@compiled
 def _fit_autoregression(evidence: Evidence, output: int, signal: float) -> None:
     """Box and Pierce's test decides whether the noise is whitened at all."""
     behaviour, squares = evidence.behaviour, evidence.moments.squares
@@ -83,7 +84,7 @@ def _fit_autoregression(evidence: Evidence, output: int, signal: float) -> None:
     noise["colour"] = slow / c00 if slow > c00 > 0 else 1.0
 
 
-@inner_lean
+@lean
 def _fed_back(projection: Projection, residuals: Array) -> float:
     """How much of past residuals the past errors hold. What whitening leaves of that is a bias,
     which more data do not shrink."""
@@ -94,7 +95,7 @@ def _fed_back(projection: Projection, residuals: Array) -> float:
     return total
 
 
-@inner
+@compiled
 def _lagged_residuals(evidence: Evidence, output: int) -> Array:
     """The weights that make the residual of each lag from a row."""
     behaviour = evidence.behaviour
@@ -111,7 +112,7 @@ def _lagged_residuals(evidence: Evidence, output: int) -> Array:
     return weights
 
 
-@inner
+@compiled
 def _product(triangle: Array, left: Array, right: Array) -> float:
     """leftᵀ M right, from M's lower triangle."""
     total = 0.0

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import bind, lean
 from bayesgame_ros.game import layout as at
 from bayesgame_ros.game.layout import Layout, load_state, model_derivative, run_kernel
 from bayesgame_ros.game.model import Game
@@ -13,7 +14,7 @@ from bayesgame_ros.inference.method import CHANGED, Fit
 from bayesgame_ros.inference.motion import NO_DERIVATIVE, NOT_FINITE, Motion, prepare
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise, no_habits
 from bayesgame_ros.inference.priors import Prior
-from bayesgame_ros.numerics import Array, bind, dot, inner_lean, lean
+from bayesgame_ros.numerics import Array, dot
 
 TOTALS = ("count", "squares", "target_squares", "normalised_squares")
 
@@ -166,7 +167,7 @@ def _fill_rows(
     return total < 1e200
 
 
-@inner_lean
+@lean
 def _condition_on(
     mean: Array, root: Array, row: Array, target: float, scratch: Array
 ) -> tuple[float, float]:

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled
 from bayesgame_ros.game.model import Game, Role
 from bayesgame_ros.inference import levels
 from bayesgame_ros.inference.priors import Prior
-from bayesgame_ros.numerics import Array, Indices, compiled, dot, inner
+from bayesgame_ros.numerics import Array, Indices, dot
 
 _UNSHARED = 0.1  # The part of a basis's error that the rows at one point do not share.
 
@@ -147,7 +148,7 @@ def linearise(
             _decorrelate(equations, c, u, jacobian, residual)
 
 
-@inner
+@compiled
 def _decorrelate(equations: Equations, c: int, u: Array, jacobian: Array, residual: Array) -> None:
     """Take out of an HJB row the error of ∇V that the feedback rows at its point reveal.
 

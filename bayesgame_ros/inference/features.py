@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import lean
 from bayesgame_ros.game import layout as at
 from bayesgame_ros.game.layout import Layout, load_state, run_kernel
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.posterior import policy_slopes
 from bayesgame_ros.inference.priors import Prior
-from bayesgame_ros.numerics import Array, inner_lean, is_positive_definite
+from bayesgame_ros.numerics import Array, is_positive_definite
 
 _NEW = 1e-3  # A candidate is kept if this share of it lies outside the span of those before it.
 _WIDER = 3.0  # The policies' prior is this much wider than the weights' implies, to count it once.
@@ -42,7 +43,7 @@ def choose_features(game: Game, priors: Sequence[Prior], outputs: int) -> Featur
     return Features(np.ascontiguousarray(projection), at_points, mean, std, least)
 
 
-@inner_lean
+@lean
 def evaluate_candidates(layout: Layout, error: Array, candidates: Array) -> None:
     n, work = layout.states, layout.work
     candidates.fill(0.0)

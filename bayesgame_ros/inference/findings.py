@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from bayesgame_ros._jit import compiled
 from bayesgame_ros.inference import levels
 from bayesgame_ros.inference.behaviour import Evidence
 from bayesgame_ros.inference.learner import Learner
@@ -15,7 +16,7 @@ from bayesgame_ros.inference.monitors import curvature_bias
 from bayesgame_ros.inference.past import LAGS
 from bayesgame_ros.inference.posterior import Estimate, HabitEstimates
 from bayesgame_ros.inference.regression import Regression, mix_for, regress, residual_weights
-from bayesgame_ros.numerics import Array, compiled, frozen, quadratic
+from bayesgame_ros.numerics import Array, frozen, quadratic
 
 _CURVED = float(levels.chi_square(levels.FINDING, 1)[-1])
 _WEAK = 10.0  # Instruments are weak below this F: the rule of Staiger and Stock.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.game.habits import LONGEST_DELAY
 from bayesgame_ros.inference import levels
 from bayesgame_ros.inference.behaviour import (
@@ -27,7 +28,7 @@ from bayesgame_ros.inference.moments import need_column, output_column
 from bayesgame_ros.inference.past import LAGS
 from bayesgame_ros.inference.regression import Fitted, Scale, badness
 from bayesgame_ros.inference.validity import Validity, log_validity
-from bayesgame_ros.numerics import Array, copy_into, inner, inner_lean, inverse, lean
+from bayesgame_ros.numerics import Array, copy_into, inverse
 
 _ODDS = 0.5  # The prior odds that a habit is there.
 _TYPICAL_DELAY = 0.25  # Seconds; the mean of the exponential prior on a delay that is there.
@@ -53,7 +54,7 @@ def weigh_habits(evidence: Evidence, validity: Validity, critical: Array, probed
     _weigh(evidence, validity, critical, probed)  # The arrays come without reference counts.
 
 
-@inner
+@compiled
 def _weigh(evidence: Evidence, validity: Validity, critical: Array, probed: bool) -> None:
     grid = _first_delays(evidence)
     scales, least_badness = _survey(evidence, grid, critical, probed)
@@ -64,7 +65,7 @@ def _weigh(evidence: Evidence, validity: Validity, critical: Array, probed: bool
         _add_up_rivals(evidence, delays, weights, k, scale_for(evidence, k, scales[k].needed, 0.0))
 
 
-@inner
+@compiled
 def _first_delays(evidence: Evidence) -> Array:
     """An even grid, and the last estimate, around which the evidence may be too sharp for it."""
     if not math.isnan(evidence.assumed.delay):
@@ -80,7 +81,7 @@ def _first_delays(evidence: Evidence) -> Array:
     return grid[:count]
 
 
-@inner
+@compiled
 def _survey(
     evidence: Evidence, grid: Array, critical: Array, probed: bool
 ) -> tuple[list[Scale], Array]:
@@ -111,7 +112,7 @@ def _survey(
     return scales, least_badness
 
 
-@inner_lean
+@lean
 def _plant_error(evidence: Evidence, output: int) -> float:
     """The mean square of what must not pass for a habit. A rebuilt input holds the errors of the
     plant's model, and the need is never known exactly either."""
@@ -124,7 +125,7 @@ def _plant_error(evidence: Evidence, output: int) -> float:
     )
 
 
-@inner
+@compiled
 def _try_delays(
     evidence: Evidence, validity: Validity, scales: list[Scale], grid: Array, least_badness: Array
 ) -> Delays:
@@ -149,7 +150,7 @@ def _try_delays(
     return Delays(seconds[:count], log_evidence[:count], shares[:count])
 
 
-@inner
+@compiled
 def _try_delay(
     evidence: Evidence, validity: Validity, scales: list[Scale], delay: float, shares: Array
 ) -> float:
@@ -178,7 +179,7 @@ def _try_delay(
     return total + log_validity(validity, best)
 
 
-@inner_lean
+@lean
 def _smallest(values: Array) -> float:
     least = math.inf
     for value in values:
@@ -186,7 +187,7 @@ def _smallest(values: Array) -> float:
     return least
 
 
-@inner_lean
+@lean
 def _normalise(logs: Array) -> float:
     """Turn logarithms of weights into probabilities, and return the logarithm of their sum."""
     peak, total = -1e300, 0.0
@@ -200,7 +201,7 @@ def _normalise(logs: Array) -> float:
     return peak + math.log(total)
 
 
-@inner
+@compiled
 def _densities(seconds: Array, log_evidence: Array) -> tuple[float, Array]:
     """The posterior weight of no delay at all, and the density of each; not normalised."""
     peak, densities = log_evidence.max(), np.empty(len(seconds))
@@ -210,7 +211,7 @@ def _densities(seconds: Array, log_evidence: Array) -> tuple[float, Array]:
     return math.exp(log_evidence[0] - peak), densities
 
 
-@inner
+@compiled
 def _too_coarse(seconds: Array, log_evidence: Array) -> int:
     """The node at the end of the interval that most needs halving, or zero."""
     instant, densities = _densities(seconds, log_evidence)
@@ -224,7 +225,7 @@ def _too_coarse(seconds: Array, log_evidence: Array) -> int:
     return chosen if largest > max(_COARSEST * total, _NEGLIGIBLE * (total + instant)) else 0
 
 
-@inner
+@compiled
 def _weigh_delays(evidence: Evidence, delays: Delays) -> Array:
     """Each node's probability, as (no delay or some, nodes). Sets the estimate of the delay: zero
     unless there probably is one, and then its median, which lies in a mode if there are two."""
@@ -249,7 +250,7 @@ def _weigh_delays(evidence: Evidence, delays: Delays) -> Array:
     return weights
 
 
-@inner
+@compiled
 def _choose_explanation(evidence: Evidence, delays: Delays, weights: Array, output: int) -> None:
     habits, delayed = evidence.behaviour.habits[output], _is_delayed(evidence)
     habits["feedforward"] = habits["offset"] = habits["weight"] = 0.0
@@ -265,12 +266,12 @@ def _choose_explanation(evidence: Evidence, delays: Delays, weights: Array, outp
             habits["explanation"], habits["weight"] = explanation, alike
 
 
-@inner
+@compiled
 def _is_delayed(evidence: Evidence) -> int:
     return int(evidence.behaviour.delay[0]["probability"] > 0.5)
 
 
-@inner
+@compiled
 def _add_up_rivals(
     evidence: Evidence, delays: Delays, weights: Array, output: int, scale: Scale
 ) -> None:

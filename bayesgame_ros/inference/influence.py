@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.inference import levels
 from bayesgame_ros.inference.behaviour import Assumptions, Behaviour, raw_variance
 from bayesgame_ros.inference.past import LAGS, Past
 from bayesgame_ros.inference.regression import apply_mix, mix_for
-from bayesgame_ros.numerics import Array, dot, inner, inner_lean, quadratic, records
+from bayesgame_ros.numerics import Array, dot, quadratic, records
 
 _MARGIN = 2.0  # Deviations that an input must be expected to keep from its limits.
 _WILD = 4.0  # A wild window is this many times an outlier, ...
@@ -44,7 +45,7 @@ def new_influence(depth: int) -> Influence:
     return Influence(np.ones(depth), records("size"))
 
 
-@inner
+@compiled
 def predict(
     assumed: Assumptions, behaviour: Behaviour, row: Array, period: float, prediction: Prediction
 ) -> None:
@@ -59,12 +60,12 @@ def predict(
         prediction.variance[k] = raw_variance(behaviour, k) + max(doubt, 0.0)
 
 
-@inner_lean
+@lean
 def innovation(prediction: Prediction, output: int) -> float:
     return float(prediction.variables[output, -1] - prediction.mean[output])
 
 
-@inner_lean
+@lean
 def huber_weight(prediction: Prediction, lag: np.ndarray) -> float:
     """It holds the largest standardised innovation to the level of an outlier.
 
@@ -79,7 +80,7 @@ def huber_weight(prediction: Prediction, lag: np.ndarray) -> float:
     return levels.OUTLIER / worst
 
 
-@inner_lean
+@lean
 def screen_wild(
     influence: Influence, prediction: Prediction, huber: float, size: float, usual: Array
 ) -> float:
@@ -101,7 +102,7 @@ def screen_wild(
     return float(min(before, 0.0) - 1) if wild and not changed else huber
 
 
-@inner_lean
+@lean
 def holds_wild(influence: Influence) -> bool:
     found = False
     for weight in influence.weights:
@@ -109,7 +110,7 @@ def holds_wild(influence: Influence) -> bool:
     return found
 
 
-@inner_lean
+@lean
 def near_limit(limits: Array, prediction: Prediction, sample_std: Array) -> bool:
     """Whether some sample of the window may have been clipped.
 
@@ -129,7 +130,7 @@ def near_limit(limits: Array, prediction: Prediction, sample_std: Array) -> bool
     return False
 
 
-@inner_lean
+@lean
 def row_weight(influence: Influence, past: Past, newest: float) -> float:
     """Note the newest window's weight, and return that of the row which ends with it.
 

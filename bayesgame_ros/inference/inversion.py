@@ -10,20 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.inference.equations import Equations, linearise
 from bayesgame_ros.inference.priors import Prior
 from bayesgame_ros.numerics import (
     Array,
     add_scaled,
     cholesky,
-    compiled,
     copy_into,
     dot,
     gram,
-    inner,
-    inner_lean,
     inverse,
-    lean,
     quadratic,
     records,
     solve,
@@ -96,7 +93,7 @@ def invert(equations: Equations, policies: Policies, solution: Solution) -> bool
     return _invert(equations, policies, solution)  # The arrays come without reference counts.
 
 
-@inner
+@compiled
 def _invert(equations: Equations, policies: Policies, solution: Solution) -> bool:
     mode = _find_mode(equations, policies, _starting_point(equations, policies, solution), solution)
     if not mode.found:
@@ -122,7 +119,7 @@ def find_trust(features: Array, policies: Policies) -> None:
         policies.trust[c] = 1 / math.sqrt(1 + leverage)
 
 
-@inner
+@compiled
 def data_precision(equations: Equations, policies: Policies, solution: Solution) -> Array:
     """The lower triangle of the precision that the equations alone give, at the solution."""
     unknowns = np.concatenate((solution.theta, solution.mean))
@@ -130,7 +127,7 @@ def data_precision(equations: Equations, policies: Policies, solution: Solution)
     return _normal_matrix(equations, jacobian)
 
 
-@inner
+@compiled
 def _starting_point(equations: Equations, policies: Policies, solution: Solution) -> Array:
     """Follow the mode from the prior on: others, such as unstable equilibria, can fit few data
     too. Start afresh only from where it no longer fits them, or has an R that is not positive."""
@@ -144,7 +141,7 @@ def _starting_point(equations: Equations, policies: Policies, solution: Solution
     return unknowns
 
 
-@inner
+@compiled
 def _find_mode(equations: Equations, policies: Policies, start: Array, solution: Solution) -> _Mode:
     unknowns, before, step = start, start.copy(), np.empty(len(start))
     tolerance, split = _tolerance(equations, solution), len(solution.theta)
@@ -172,7 +169,7 @@ def _find_mode(equations: Equations, policies: Policies, start: Array, solution:
     return _Mode(unknowns, factor, before, dot(unknowns, unknowns) < math.inf)
 
 
-@inner_lean
+@lean
 def _correct(jacobian: Array, factor: Array, change: Array, step: Array) -> None:
     """Replace a step by its correction for the curvature that the residuals' `change` shows.
 
@@ -186,7 +183,7 @@ def _correct(jacobian: Array, factor: Array, change: Array, step: Array) -> None
     solve(factor, step)
 
 
-@inner
+@compiled
 def _normal_matrix(equations: Equations, jacobian: Array) -> Array:
     """The lower triangle of Jᵀ J. An LQ game's points lie on one or two axes, so J is sparse."""
     if equations.redundancy:
@@ -203,13 +200,13 @@ def _normal_matrix(equations: Equations, jacobian: Array) -> Array:
     return result
 
 
-@inner_lean
+@lean
 def _tolerance(equations: Equations, solution: Solution) -> float:
     """Of one point's equations. Points that share an error of the bases must not count it twice."""
     return float(solution.fit[0]["tolerance"] * math.sqrt(max(equations.redundancy, 1.0)))
 
 
-@inner
+@compiled
 def _linearised(
     equations: Equations, unknowns: Array, trust: Array, tolerance: float
 ) -> tuple[Array, Array]:
@@ -219,7 +216,7 @@ def _linearised(
     return jacobian, residual
 
 
-@inner
+@compiled
 def _length(factor: Array, step: Array, split: int) -> float:
     """The squared length of W's part of a step, in its marginal deviations."""
     along = np.zeros(len(step) - split)
@@ -228,7 +225,7 @@ def _length(factor: Array, step: Array, split: int) -> float:
     return dot(along, along)
 
 
-@inner_lean
+@lean
 def _add_priors(
     equations: Equations, policies: Policies, unknowns: Array, hessian: Array, descent: Array
 ) -> None:
@@ -247,12 +244,12 @@ def _add_priors(
         hessian[split + column, split + column] += _REPULSION * reciprocal**2
 
 
-@inner_lean
+@lean
 def _reciprocal(r: float, scale: float) -> float:
     return r / (r**2 + 1e-12 * scale**2)
 
 
-@inner_lean
+@lean
 def _add_gaussian(
     mean: Array, precision: Array, start: int, unknowns: Array, hessian: Array, descent: Array
 ) -> None:
@@ -265,7 +262,7 @@ def _add_gaussian(
         descent[start + a] = pull
 
 
-@inner
+@compiled
 def _measure_misfit(equations: Equations, policies: Policies, solution: Solution) -> None:
     outputs, features = policies.mean.shape
     chi_square, moved, size = 0.0, 0.0, 1e-300
@@ -280,7 +277,7 @@ def _measure_misfit(equations: Equations, policies: Policies, solution: Solution
     solution.fit[0]["distance"] = math.sqrt(max(moved / size, 0.0))
 
 
-@inner
+@compiled
 def _find_covariance(equations: Equations, mode: _Mode, solution: Solution) -> None:
     """W's marginal covariance, from the trailing block of the Hessian's factor.
 
@@ -302,7 +299,7 @@ def _find_covariance(equations: Equations, mode: _Mode, solution: Solution) -> N
     inverse(precision if cholesky(precision) else root, solution.covariance)
 
 
-@inner
+@compiled
 def _learn_tolerance(
     equations: Equations, trust: Array, unknowns: Array, solution: Solution
 ) -> None:

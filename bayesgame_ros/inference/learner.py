@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.inference import levels
 from bayesgame_ros.inference.behaviour import (
     Assumptions,
@@ -46,7 +47,7 @@ from bayesgame_ros.inference.monitors import (
 )
 from bayesgame_ros.inference.past import Past, count_instruments, fill_instruments
 from bayesgame_ros.inference.windows import Windows
-from bayesgame_ros.numerics import Array, dot, inner, inner_lean, lean, records
+from bayesgame_ros.numerics import Array, dot, records
 
 _SETTLED = 20  # Windows to learn from before any can be called wild.
 _BENT = float(levels.chi_square(levels.WIDENING, 1)[-1])
@@ -127,7 +128,7 @@ def add_window(learner: Learner) -> float:
     return _news(learner)
 
 
-@inner_lean
+@lean
 def _news(learner: Learner) -> float:
     """The window's leverage, and more if it surprises."""
     prediction, news = learner.prediction, 0.0
@@ -137,7 +138,7 @@ def _news(learner: Learner) -> float:
     return news
 
 
-@inner
+@compiled
 def _screen(learner: Learner, huber: float) -> float:
     (assumed, _, moments, _, _), newest = learner.evidence, learner.past.features[0]
     usual = np.empty(assumed.shape.outputs)
@@ -147,7 +148,7 @@ def _screen(learner: Learner, huber: float) -> float:
     return screen_wild(learner.influence, learner.prediction, huber, size, usual)
 
 
-@inner_lean
+@lean
 def _watch(learner: Learner, huber: float, kept: float) -> None:
     """An innovation counts less where the policy was still uncertain."""
     (assumed, behaviour, moments, _, _), prediction = learner.evidence, learner.prediction

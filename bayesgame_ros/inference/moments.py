@@ -10,18 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.inference.past import LAGS, Past
-from bayesgame_ros.numerics import (
-    Array,
-    add_scaled,
-    compiled,
-    copy_into,
-    dot,
-    inner,
-    inner_lean,
-    quadratic,
-    records,
-)
+from bayesgame_ros.numerics import Array, add_scaled, copy_into, dot, quadratic, records
 
 PLAIN, SMOOTHED, WEIGHTED = range(3)
 _POLE = 0.75
@@ -77,17 +68,17 @@ def new_projection(moments: Moments) -> Projection:
     return Projection(rows, np.zeros(1, dtype=[("all", "i8"), ("outside", "i8")]))
 
 
-@inner_lean
+@lean
 def need_column(shape: RowShape, lag: int, output: int) -> int:
     return shape.depth * shape.features + lag * shape.outputs + output
 
 
-@inner_lean
+@lean
 def output_column(shape: RowShape, lag: int, output: int) -> int:
     return need_column(shape, LAGS + lag, output)
 
 
-@inner_lean
+@lean
 def fill_row(shape: RowShape, past: Past, row: Array) -> None:
     for age in range(shape.depth):
         copy_into(row[age * shape.features : (age + 1) * shape.features], past.features[age])
@@ -98,7 +89,7 @@ def fill_row(shape: RowShape, past: Past, row: Array) -> None:
     row[len(row) - 1] = 1.0
 
 
-@inner_lean
+@lean
 def accumulate(moments: Moments, both: Array, weight: float) -> None:
     """Add [z, v], times the weight."""
     instruments, square = len(moments.products), weight**2
@@ -119,7 +110,7 @@ def accumulate(moments: Moments, both: Array, weight: float) -> None:
     moments.totals[0]["size"] += square * size
 
 
-@inner
+@compiled
 def forget(moments: Moments, instruments: Array, weight: float, kept: float, spare: bool) -> None:
     """Let the sums fade by `kept`, but `spare` what they say of θ until it is measured again.
 
@@ -151,7 +142,7 @@ def forget(moments: Moments, instruments: Array, weight: float, kept: float, spa
         add_scaled(products[b], -dropped * (1 if spare else kept) * along[b] / leverage, along)
 
 
-@inner_lean
+@lean
 def _fade(moments: Moments, kept: float) -> None:
     for a in range(len(moments.smoothed_row)):
         for view in range(3):
@@ -172,7 +163,7 @@ def project(moments: Moments, features: int, projection: Projection) -> None:
         counts["outside"] += a < instruments - features
 
 
-@inner
+@compiled
 def _eliminate(rows: Array) -> np.ndarray:
     """[S, C] -> [U, U⁻ᵀ C] with Uᵀ U = S, in the rows that are not redundant. Returns those."""
     kept, rank = np.empty(len(rows), dtype=np.int64), 0
@@ -189,13 +180,13 @@ def _eliminate(rows: Array) -> np.ndarray:
     return kept[:rank]
 
 
-@inner_lean
+@lean
 def _add_outer(triangle: Array, factor: float, vector: Array) -> None:
     for a in range(len(vector)):
         add_scaled(triangle[a, : a + 1], factor * vector[a], vector)
 
 
-@inner_lean
+@lean
 def _scale(values: Array, factor: float) -> None:
     """What has faded to almost nothing becomes zero, since denormal numbers are slow."""
     for k in range(len(values)):

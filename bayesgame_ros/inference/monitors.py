@@ -5,16 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.inference import levels
-from bayesgame_ros.numerics import (
-    Array,
-    cholesky,
-    inner,
-    inner_lean,
-    lean,
-    records,
-    whiten,
-)
+from bayesgame_ros.numerics import Array, cholesky, records, whiten
 
 _SHORTEST_BLOCK, _WINDOWS_PER_STATE = 20, 5
 _FLATTENING = 2.0  # Clipping lowers the linear gain about twice as much as it bends the policy.
@@ -49,7 +42,7 @@ def new_lag_monitor(outputs: int, states: int) -> LagMonitor:
     )
 
 
-@inner_lean
+@lean
 def watch_lag(
     monitor: LagMonitor,
     output: int,
@@ -72,7 +65,7 @@ def watch_lag(
     monitor.state[output]["error"] *= monitor.state[output]["error"] > tolerated
 
 
-@inner
+@compiled
 def _judge_block(monitor: LagMonitor, output: int) -> None:
     """A finding fades by e with each block, since a quiet block cannot confirm it."""
     sums, state, n = monitor.sums[output], monitor.state[output], monitor.sums.shape[1] - 1
@@ -91,7 +84,7 @@ def _judge_block(monitor: LagMonitor, output: int) -> None:
     state["usual"] += (counted - state["usual"]) / state["blocks"]
 
 
-@inner_lean
+@lean
 def has_lag(monitor: LagMonitor) -> bool:
     found = False
     for output in range(len(monitor.state)):
@@ -104,7 +97,7 @@ def new_curvature_sums(outputs: int) -> Array:
     return np.zeros((outputs, 2, 3, 3))
 
 
-@inner_lean
+@lean
 def watch_curvature(
     sums: Array, predicted: float, innovation: float, weight: float, kept: float
 ) -> None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import lean
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.layout import (
     DisturbanceLayout,
@@ -20,7 +21,7 @@ from bayesgame_ros.game.layout import (
     model_derivative,
 )
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.numerics import Array, Indices, Mask, copy_into, inner_lean, lean, records, wrap
+from bayesgame_ros.numerics import Array, Indices, Mask, copy_into, records, wrap
 
 READY, OUTSIDE, NO_DERIVATIVE, NOT_FINITE = range(4)
 LARGEST = 1e15  # Beyond this a reading is as broken as an infinite one.
@@ -139,7 +140,7 @@ def prepare(layout: Layout, motion: Motion, dt: float) -> int:
     return status
 
 
-@inner_lean
+@lean
 def _difference(motion: Motion, n: int, inputs: int, dt: float) -> bool:
     """Replace the row by the middle of the last interval, with ẋ = Δx / Δt.
 
@@ -170,7 +171,7 @@ def _difference(motion: Motion, n: int, inputs: int, dt: float) -> bool:
     return bool(usable)
 
 
-@inner_lean
+@lean
 def _jumps(motion: Motion, d: Array) -> bool:
     """Whether d leaps, as when the state is set anew. A third leap in a row is the new normal."""
     last, usual, clock = motion.last_miss, motion.usual_change, motion.clock[0]
@@ -187,7 +188,7 @@ def _jumps(motion: Motion, d: Array) -> bool:
     return bool(skip)
 
 
-@inner_lean
+@lean
 def _rebuild(layout: Layout, motion: Motion, u: Array, d: Array) -> bool:
     """Move from d into the hidden inputs the least-squares solution of g_hidden u = d."""
     n, hidden, count = layout.states, motion.hidden, len(motion.hidden)
@@ -201,7 +202,7 @@ def _rebuild(layout: Layout, motion: Motion, u: Array, d: Array) -> bool:
     return True
 
 
-@inner_lean
+@lean
 def _low_pass(motion: Motion, share: float) -> None:
     """Filter e, u and d alike, so that none of them lags behind the others."""
     point, filtered, clock = motion.point, motion.filtered_point, motion.clock[0]

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from bayesgame_ros._jit import bind
 from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.features import choose_features
@@ -14,7 +15,7 @@ from bayesgame_ros.inference.priors import Prior
 from bayesgame_ros.inference.solver import Solver, output_groups
 from bayesgame_ros.inference.stored import name_windows
 from bayesgame_ros.inference.windows import Windows, new_windows, observe
-from bayesgame_ros.numerics import Array, bind
+from bayesgame_ros.numerics import Array
 
 
 class NoiseAware:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.game.layout import Layout, find_need
 from bayesgame_ros.inference.windows import Signals
-from bayesgame_ros.numerics import Array, add_scaled, compiled, copy_into, dot, inner_lean, records
+from bayesgame_ros.numerics import Array, add_scaled, copy_into, dot, records
 
 LAGS = 3
 """The filter that whitens slow noise spans so many windows."""
@@ -89,7 +90,7 @@ def remember(
         _filter(past.filtered[n + k], mean.disturbances[k])
 
 
-@inner_lean
+@lean
 def fill_instruments(past: Past, instruments: Array) -> None:
     """[1, filtered reference and disturbances, the features of the window before]."""
     signals, width = past.filtered.shape
@@ -99,19 +100,19 @@ def fill_instruments(past: Past, instruments: Array) -> None:
     copy_into(instruments[1 + signals * width :], past.features[1])
 
 
-@inner_lean
+@lean
 def _age(windows: Array) -> None:
     for age in range(len(windows) - 1, 0, -1):
         copy_into(windows[age], windows[age - 1])
 
 
-@inner_lean
+@lean
 def _hold(windows: Array) -> None:
     for age in range(1, len(windows)):
         copy_into(windows[age], windows[0])
 
 
-@inner_lean
+@lean
 def _filter(stages: Array, value: float) -> None:
     """A low-pass, then a chain of all-passes."""
     before = stages[1]

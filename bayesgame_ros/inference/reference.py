@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesgame_ros.numerics import Array, Mask, inner_lean, records, wrap
+from bayesgame_ros._jit import lean
+from bayesgame_ros.numerics import Array, Mask, records, wrap
 
 _RESTED = 0.25  # A reference that changes after resting so many seconds has stepped.
 _LEAP = 8.0  # So has one that changes this many times more than it lately did ...
@@ -28,7 +29,7 @@ def new_reference(states: int) -> Reference:
     return Reference(position, np.zeros(states + 1), largest_change, records("rested stepped"))
 
 
-@inner_lean
+@lean
 def follow(reference: Reference, measured: Array, angles: Mask, dt: float) -> None:
     """`dt` is infinite after a gap. Two leaps in a row are motion that has sped up."""
     clock, change, largest = reference.clock[0], reference.glide[:-1], reference.largest_change

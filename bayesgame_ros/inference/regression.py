@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.inference.moments import (
     PLAIN,
     SMOOTHED,
@@ -24,16 +25,7 @@ from bayesgame_ros.inference.moments import (
     output_column,
 )
 from bayesgame_ros.inference.past import LAGS
-from bayesgame_ros.numerics import (
-    Array,
-    Indices,
-    cholesky,
-    dot,
-    inner,
-    inner_lean,
-    quadratic,
-    solve,
-)
+from bayesgame_ros.numerics import Array, Indices, cholesky, dot, quadratic, solve
 
 STENCIL = 4
 """A delay between two windows is interpolated from so many."""
@@ -89,7 +81,7 @@ class Fitted(NamedTuple):
     """At the mode, and not normalised."""
 
 
-@inner
+@compiled
 def mix_for(shape: RowShape, output: int, delay: float, whitening: Array) -> Mix:
     """`delay` is in windows. `whitening` holds the filter's LAGS coefficients."""
     features, most = shape.features, STENCIL + LAGS - 1
@@ -111,7 +103,7 @@ def mix_for(shape: RowShape, output: int, delay: float, whitening: Array) -> Mix
     return mix
 
 
-@inner_lean
+@lean
 def _interpolate(windows: int, delay: float, whitening: Array, kernel: Array) -> int:
     """Lagrange's weights for a delay, convolved with the filter. Returns their first window."""
     points, delay = min(STENCIL, windows), min(delay, windows - 1)
@@ -125,7 +117,7 @@ def _interpolate(windows: int, delay: float, whitening: Array, kernel: Array) ->
     return first
 
 
-@inner_lean
+@lean
 def _append(mix: Mix, variable: int, column: int, weight: float) -> None:
     if abs(weight) > 1e-12:
         term = mix.terms[variable]
@@ -133,7 +125,7 @@ def _append(mix: Mix, variable: int, column: int, weight: float) -> None:
         mix.terms[variable] += 1
 
 
-@inner_lean
+@lean
 def apply_mix(mix: Mix, row: Array, variables: Array) -> None:
     for a in range(len(variables)):
         total = 0.0
@@ -142,7 +134,7 @@ def apply_mix(mix: Mix, row: Array, variables: Array) -> None:
         variables[a] = total
 
 
-@inner
+@compiled
 def regress(
     moments: Moments, projection: Projection, mix: Mix, trust: float, settled: float, least: float
 ) -> Regression:
@@ -165,13 +157,13 @@ def regress(
     return Regression(explained, views, floor, projection.counts[0]["all"])
 
 
-@inner_lean
+@lean
 def noise_floor(signal: float, free: float) -> float:
     """Until there are residuals to go by, a tenth of the signal stands in, and fades quickly."""
     return signal * (0.1**2 / (1 + free / 3) ** 4 + _ROUNDING)
 
 
-@inner_lean
+@lean
 def _explain(projection: Projection, mix: Mix, trust: float, moment: Array, result: Array) -> None:
     counts = projection.counts[0]
     for k in range(counts["all"]):
@@ -182,7 +174,7 @@ def _explain(projection: Projection, mix: Mix, trust: float, moment: Array, resu
                 result[a, b] += weight * moment[a] * moment[b]
 
 
-@inner_lean
+@lean
 def _mix_squares(triangle: Array, mix: Mix, factor: float, result: Array) -> None:
     for a in range(len(result)):
         for b in range(a + 1):
@@ -195,7 +187,7 @@ def _mix_squares(triangle: Array, mix: Mix, factor: float, result: Array) -> Non
             result[a, b] = result[b, a] = factor * total
 
 
-@inner
+@compiled
 def fit(
     regression: Regression, mean: Array, precision: Array, start: Array, scale: Scale
 ) -> Fitted:
@@ -231,7 +223,7 @@ def fit(
     return Fitted(coefficients, factor, variance, misfit, -cost / 2)
 
 
-@inner_lean
+@lean
 def badness(scale: Scale, misfit: float, variance: float) -> float:
     """J. A variance that is clearly too large also counts, as it would in a likelihood."""
     too_large = max(variance / (_CLEARLY * scale.needed), 1.0)
@@ -239,12 +231,12 @@ def badness(scale: Scale, misfit: float, variance: float) -> float:
     return misfit / _spread(scale, variance) + likelihood
 
 
-@inner_lean
+@lean
 def _spread(scale: Scale, variance: float) -> float:
     return scale.excess * min(variance, scale.needed)
 
 
-@inner_lean
+@lean
 def _pull(regression: Regression, scale: Scale, h: Array, variance: float) -> float:
     """-∂J/∂variance, held to what noise alone would give. With hardly more windows than moments,
     misfit and variance are one and the same, and the slope says nothing."""
@@ -255,7 +247,7 @@ def _pull(regression: Regression, scale: Scale, h: Array, variance: float) -> fl
     return spare * misfit / _spread(scale, variance)
 
 
-@inner_lean
+@lean
 def _largest_view(regression: Regression, h: Array) -> tuple[int, float]:
     """SMOOTHED shows noise that is still correlated, and WEIGHTED noise that grows with effort."""
     largest, chosen = 0.0, PLAIN
@@ -266,14 +258,14 @@ def _largest_view(regression: Regression, h: Array) -> tuple[int, float]:
     return chosen, largest + regression.floor
 
 
-@inner
+@compiled
 def _prior_alone(mean: Array, precision: Array, variance: float) -> Fitted:
     factor = precision.copy()
     cholesky(factor)
     return Fitted(mean.copy(), factor, variance, 0.0, -1e300)
 
 
-@inner
+@compiled
 def residual_weights(coefficients: Array) -> Array:
     """h = [-β, 1]."""
     h = np.ones(len(coefficients) + 1)

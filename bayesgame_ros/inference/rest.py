@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import lean
 from bayesgame_ros.inference import levels
 from bayesgame_ros.inference.spikes import GROWTH, SECOND_DIFFERENCE
-from bayesgame_ros.numerics import Array, copy_into, inner_lean, lean, records
+from bayesgame_ros.numerics import Array, copy_into, records
 
 _SECONDS, _WINDOWS = 1.0, 20  # It rests after both have passed, and noise is averaged as long.
 _RESOLUTION = 1e-4  # Without noise, motion below this share of the largest error is none.
@@ -44,7 +45,7 @@ def rests(rest: Rest, error: Array, period: float) -> bool:
     return not nonzero or clock["still"] > max(_SECONDS, _WINDOWS * period)
 
 
-@inner_lean
+@lean
 def _learn_noise(rest: Rest, j: int, error: float) -> None:
     bends = rest.clock[0]["windows"] - 2
     if bends > 0:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import bind
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.habits import LONGEST_DELAY, Habits
 from bayesgame_ros.game.model import Game
@@ -34,7 +35,7 @@ from bayesgame_ros.inference.rest import new_rest, rests
 from bayesgame_ros.inference.stored import name_learner, name_past, name_solution
 from bayesgame_ros.inference.validity import Validity, new_validity, renew_validity
 from bayesgame_ros.inference.windows import Windows, last_window
-from bayesgame_ros.numerics import Array, Indices, bind, records
+from bayesgame_ros.numerics import Array, Indices, records
 
 _BUDGET = 1.2e8  # Multiplications in one Gauss-Newton step, over all players, per window.
 # A solve is put off while the windows since the last may move no policy by this many squared
@@ -137,6 +138,8 @@ class Solver:
             bind(renew_validity, *each, validity) for each, validity in zip(solved, validities)
         ]
         self._learn_policies(weigh=True)  # The habits' prior.
+        # `fit` does this only after some seconds of data, and must not wait for the compiler then.
+        findings.departures(self._learners[0], self._steps[0].raw_regression, probed=True)
 
     def learn(self, hurried: bool = False) -> bool | None:
         """Take in the window that has closed, and solve if that is due and it is not `hurried`.

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import lean
 from bayesgame_ros.inference import levels
-from bayesgame_ros.numerics import Array, copy_into, inner_lean, records
+from bayesgame_ros.numerics import Array, copy_into, records
 
 SPAN, JUDGED = 5, 2
 """So many samples are compared, and the one in the middle is judged."""
@@ -33,7 +34,7 @@ def new_screen(screened: int, carried: int) -> Screen:
     return Screen(np.zeros((SPAN, screened + carried)), noise_std, spike_share, counts)
 
 
-@inner_lean
+@lean
 def shift(screen: Screen) -> None:
     """Make room for a sample in the last row of `recent`."""
     for age in range(SPAN - 1):
@@ -41,7 +42,7 @@ def shift(screen: Screen) -> None:
     screen.counts[0]["filled"] += 1
 
 
-@inner_lean
+@lean
 def is_clean(screen: Screen) -> bool:
     """Whether each signal of the judged sample lies near the median of the five.
 
@@ -63,7 +64,7 @@ def is_clean(screen: Screen) -> bool:
     return clean
 
 
-@inner_lean
+@lean
 def _learn_noise(screen: Screen, j: int, spike: bool, distance: float, roughness: float) -> None:
     level = screen.noise_std[j]
     screen.spike_share[j] += (spike - screen.spike_share[j]) / _SHARE_SAMPLES

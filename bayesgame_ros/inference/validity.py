@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled
 from bayesgame_ros.inference.equations import Equations
 from bayesgame_ros.inference.inversion import Policies, Solution, data_precision
 from bayesgame_ros.inference.regression import Fitted
@@ -15,10 +16,8 @@ from bayesgame_ros.numerics import (
     Array,
     add_scaled,
     cholesky,
-    compiled,
     copy_into,
     dot,
-    inner,
     quadratic,
     solve,
     whiten,
@@ -76,7 +75,7 @@ def renew_validity(
                 validity.variances[j] += quadratic(policies.covariance[k], slope)
 
 
-@inner
+@compiled
 def log_validity(validity: Validity, fits: list[Fitted]) -> float:
     """The log probability that the cost behind these fits, one per input, is valid."""
     probability, along = 1.0, np.empty(len(fits[0].coefficients))

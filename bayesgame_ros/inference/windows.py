@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import lean
 from bayesgame_ros.game.layout import Layout
 from bayesgame_ros.inference.features import evaluate_candidates
 from bayesgame_ros.inference.method import CHANGED
 from bayesgame_ros.inference.motion import LARGEST, NO_DERIVATIVE, NOT_FINITE, Motion, prepare
 from bayesgame_ros.inference.reference import Reference, follow, new_reference
 from bayesgame_ros.inference.spikes import JUDGED, SPAN, Screen, is_clean, new_screen, shift
-from bayesgame_ros.numerics import Array, add_scaled, copy_into, dot, inner_lean, lean, records
+from bayesgame_ros.numerics import Array, add_scaled, copy_into, dot, records
 
 _GAP_WINDOWS, _GAP_SAMPLES = 4, 5  # A pause longer than both is a gap.
 _INTERVAL_SAMPLES = 20  # The memory of the usual interval between samples.
@@ -98,7 +99,7 @@ def observe(layout: Layout, motion: Motion, windows: Windows, dt: float) -> int:
     return status + CHANGED
 
 
-@inner_lean
+@lean
 def _advance(windows: Windows, dt: float) -> bool:
     """Move the clock on. After a gap, begin anew and return False."""
     clock = windows.clock[0]
@@ -115,7 +116,7 @@ def _advance(windows: Windows, dt: float) -> bool:
     return bool(unbroken)
 
 
-@inner_lean
+@lean
 def _enqueue(layout: Layout, motion: Motion, windows: Windows) -> None:
     """Pass [e, outputs, r, its glide, w] to the screen."""
     shift(windows.screen)
@@ -126,7 +127,7 @@ def _enqueue(layout: Layout, motion: Motion, windows: Windows) -> None:
     copy_into(row[screened + 2 * n + 1 :], motion.row[3 * n + layout.inputs :])
 
 
-@inner_lean
+@lean
 def _add(layout: Layout, windows: Windows, mid_interval: bool) -> None:
     """Add the sample that the screen has just passed to the open window."""
     n, sample, recent = layout.states, windows.sample, windows.screen.recent
@@ -144,7 +145,7 @@ def _add(layout: Layout, windows: Windows, mid_interval: bool) -> None:
     _learn_output_variance(windows)
 
 
-@inner_lean
+@lean
 def _learn_output_variance(windows: Windows) -> None:
     """At first it remembers only the last quarter of the samples, while the policy settles."""
     sample, variance, seen = windows.sample, windows.output_variance, windows.screen.counts[0]
@@ -154,7 +155,7 @@ def _learn_output_variance(windows: Windows) -> None:
         variance[k] += rate * (miss**2 - variance[k])
 
 
-@inner_lean
+@lean
 def _close(windows: Windows) -> None:
     """What a window runs over is taken from the next, so that windows keep a steady beat."""
     clock = windows.clock[0]

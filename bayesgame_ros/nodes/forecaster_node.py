@@ -8,6 +8,7 @@ from pydantic import Field
 from rclpy.node import Node
 from std_msgs.msg import String
 
+from bayesgame_ros import progress
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.schema import Section
 from bayesgame_ros.errors import InputError
@@ -45,7 +46,8 @@ class ForecasterNode(Node):
         self._parts.close()
         setup, estimator = Setup.from_json(description.data), self._start.estimator
         relay, saver = Relay(self, setup, estimator), None
-        forecasting = Forecasting(self, setup, estimator, relay)
+        with progress.announcing(self.get_logger().info):
+            forecasting = Forecasting(self, setup, estimator, relay)
         self._parts.callback(forecasting.close)
         if self._start.checkpoint:
             path = Path(self._start.checkpoint).expanduser()

@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import Field
 from rclpy.node import Node
 
+from bayesgame_ros import progress
 from bayesgame_ros.config.schema import Number
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.nodes.parameters import GameParameters, Parameters
@@ -27,7 +28,8 @@ class RobotNode(Node):
         super().__init__("bayesgame_robot", start_parameter_services=False, **options)
         self._values = Parameters(self, RobotParameters()).values
         self._setup = self._values.load()
-        next(self._setup.simulate())  # Compiles, and refuses a game that cannot be simulated.
+        with progress.announcing(self.get_logger().info):
+            next(self._setup.simulate())  # Compiles, and refuses a game that cannot be simulated.
 
     def play(self, stopped: Callable[[], bool]) -> None:
         file = self._setup.file

@@ -55,7 +55,7 @@ def replay_all(
             _attempt(setup, *task, options, lambda share, k=k: on_progress((k + share) / len(logs)))
             for k, task in enumerate(tasks)
         ]
-    setup.estimator()  # Compiles once, for all processes.
+    setup.engine(print)  # Compiles here, where the wait is shown.
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(min(jobs, len(logs)), mp_context=context) as pool:
         futures = [pool.submit(_attempt, setup.to_json(), *task, options) for task in tasks]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.game.layout import (
     DisturbanceLayout,
     Layout,
@@ -12,18 +13,7 @@ from bayesgame_ros.game.layout import (
     load_state,
     model_derivative,
 )
-from bayesgame_ros.numerics import (
-    Array,
-    Indices,
-    Mask,
-    add_scaled,
-    compiled,
-    copy_into,
-    dot,
-    inner,
-    inner_lean,
-    wrap,
-)
+from bayesgame_ros.numerics import Array, Indices, Mask, add_scaled, copy_into, dot, wrap
 
 SETTLED = 4
 """Samples before an estimate means anything."""
@@ -90,7 +80,7 @@ def advance(own: Filter, dt: float, interval: float, oldest: int, newest: int) -
     return True
 
 
-@inner
+@compiled
 def _predict(own: Filter, dt: float, oldest: int, newest: int) -> None:
     """The linearly implicit trapezoidal rule, which stays stable on a stiff plant.
 
@@ -126,14 +116,14 @@ def _predict(own: Filter, dt: float, oldest: int, newest: int) -> None:
                 row[i] = dot(transition[i], shifted)
 
 
-@inner_lean
+@lean
 def _half_step(own: Filter, j: int) -> float:
     """Half of the reference's last change."""
     change = own.row[len(own.mean) + j] - own.last_row[len(own.mean) + j]
     return float((wrap(change) if own.angles[j] else change) / 2)
 
 
-@inner_lean
+@lean
 def _derivative(own: Filter, place: Array, pushes: Array, rate: Array) -> None:
     load_state(own.layout, place)
     for j in range(len(rate)):
@@ -141,7 +131,7 @@ def _derivative(own: Filter, place: Array, pushes: Array, rate: Array) -> None:
     add_disturbances(own.disturbances, place, pushes[own.layout.inputs :], 1.0, rate)
 
 
-@inner
+@compiled
 def _inverse(matrix: Array) -> Array:
     """By Gauss and Jordan. Near the identity that needs no pivots, and NaN raises nothing."""
     result = np.eye(len(matrix))
@@ -157,7 +147,7 @@ def _inverse(matrix: Array) -> Array:
     return result
 
 
-@inner_lean
+@lean
 def _leaps(own: Filter, settled: bool) -> bool:
     """A spike, or the state being set anew: far beyond the usual, and large enough to see."""
     leaps = False
@@ -174,7 +164,7 @@ def _leaps(own: Filter, settled: bool) -> bool:
     return leaps
 
 
-@inner_lean
+@lean
 def _learn_doubt(own: Filter, dt: float) -> None:
     """Doubt the model just so much that the innovations are white.
 
@@ -190,7 +180,7 @@ def _learn_doubt(own: Filter, dt: float) -> None:
     doubt["share"] = min(max(doubt["share"] * math.exp(change), _LEAST_DOUBT), 1.0)
 
 
-@inner
+@compiled
 def _correct(own: Filter, j: int, noise: float, oldest: int, newest: int) -> None:
     """Condition on the reading of state j."""
     shared, variance = own.covariance[j].copy(), own.covariance[j, j] + noise

@@ -12,10 +12,11 @@ from collections.abc import Callable, Collection
 import numpy as np
 from scipy import linalg
 
+from bayesgame_ros._jit import bind
 from bayesgame_ros.forecast.plan import find_rates
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.numerics import NANOSECONDS, Array, bind, records
+from bayesgame_ros.numerics import NANOSECONDS, Array, records
 from bayesgame_ros.signals import kalman
 
 # In windows. A rate then follows its position at up to 3 rad per window, and of the filter's own

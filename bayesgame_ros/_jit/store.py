@@ -1,0 +1,69 @@
+"""The files that keep machine code between runs."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from bayesgame_ros._jit.fingerprints import digest
+from bayesgame_ros.cache import cache_directory, read_entry, write_entry
+
+_PATIENCE = 120.0  # Seconds to wait for another process, which may have been suspended.
+_POLL = 0.05
+
+
+class Slot:
+    """The place of one function's machine code, for one choice of its arguments' types.
+
+    Each installation has a folder for each kind of processor. In it, a new version of a function
+    replaces the older ones, while other installations keep theirs.
+    """
+
+    def __init__(self, processor: str, name: str, fingerprint: str, types: str) -> None:
+        installation = digest((str(Path(__file__).parent), sys.prefix, processor))
+        self._folder = cache_directory() / "compiled" / installation
+        self._name = name
+        self._version = f"{name}-{fingerprint}-"
+        self._path = self._folder / f"{self._version}{types}"
+
+    def read(self) -> bytes:
+        """Return what is stored. Raises OSError if there is nothing."""
+        return read_entry(self._path)
+
+    def write(self, data: bytes) -> None:
+        """Store the data, and remove what they make stale."""
+        with suppress(OSError):
+            for path in self._folder.glob(f"{self._name}-*"):
+                if not path.name.startswith(self._version):
+                    path.unlink()
+        write_entry(self._path, data)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other processes from compiling the same. Without file locks, they merely may."""
+        path = self._path.with_name(f"{self._path.name}.lock")
+        with ExitStack() as stack:
+            with suppress(ImportError, OSError):
+                self._folder.mkdir(parents=True, exist_ok=True)
+                file = stack.enter_context(path.open("ab"))
+                stack.callback(_remove, path)
+                _wait_for_lock(file)
+            yield
+
+
+def _wait_for_lock(file: IO[bytes]) -> None:
+    import fcntl  # Windows lacks it.
+
+    deadline = time.monotonic() + _PATIENCE
+    while time.monotonic() < deadline:
+        with suppress(BlockingIOError):
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
+        time.sleep(_POLL)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
