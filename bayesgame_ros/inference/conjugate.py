@@ -56,15 +56,18 @@ class ConjugateUpdate:
             arrays.noise_root[i, : len(sigma), : len(sigma)] = np.linalg.cholesky(sigma)
             arrays.mean[i, : role.size] = prior.mean
             arrays.root[i, : role.size, : role.size] = np.linalg.cholesky(prior.covariance).T
+        self._gaussians = [
+            (arrays.mean[i, : role.size], arrays.root[i, : role.size, : role.size])
+            for i, role in enumerate(game.roles)
+        ]
         self._step = bind(_update, game.layout(), motion, arrays, then=(0.0,))
 
     def update(self, dt: float) -> int:
         return int(self._step(dt))
 
     def gaussian(self, player: int) -> tuple[Array, Array]:
-        size = self._game.roles[player].size
-        root = self._arrays.root[player, :size, :size]
-        return self._arrays.mean[player, :size].copy(), root.T @ root
+        mean, root = self._gaussians[player]
+        return mean.copy(), root.T.dot(root)
 
     def noise(self) -> Noise:
         return Noise(np.zeros(self._game.states), *np.zeros((2, self._game.inputs)))

@@ -189,14 +189,18 @@ class Estimator:
         posteriors = []
         for i, role in enumerate(self.game.roles):
             mean, covariance = self._method.gaussian(i)
-            mean.flags.writeable = covariance.flags.writeable = False
+            mean.setflags(write=False)
+            covariance.setflags(write=False)
             posteriors.append(Posterior(role.name, role.names, mean, covariance, samples, stamp))
         return Solved(tuple(posteriors), samples, stamp)
 
     def _stamped(self, samples: int, stamp: int) -> tuple[Posterior, ...]:
+        solved = self.solved
+        if solved.samples == samples and solved.stamp == stamp:
+            return solved.posteriors
         # Posterior's own constructor would take a tenth of a sample's time.
         make, now = tuple.__new__, (samples, stamp)
-        return tuple([make(Posterior, each[:4] + now) for each in self.solved.posteriors])
+        return tuple([make(Posterior, each[:4] + now) for each in solved.posteriors])
 
     def _sentences(self) -> dict[str, list[str]]:
         fits = [self._method.fit(i) for i in range(len(self.priors))]
