@@ -1,5 +1,6 @@
 """The folder for what is slow to make and can be made again."""
 
+import ast
 import atexit
 import hashlib
 import os
@@ -77,6 +78,11 @@ def _trim() -> None:
 
 @cache
 def source_digest(*patterns: str) -> str:
-    """Of the package's files that match. It changes whenever their code does."""
+    """Return a digest of the package's files that match. Comments and layout do not change it."""
     files = sorted(file for pattern in patterns for file in Path(__file__).parent.glob(pattern))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    return hashlib.sha256(b"".join(map(_syntax, files))).hexdigest()
+
+
+@cache
+def _syntax(file: Path) -> bytes:
+    return ast.dump(ast.parse(file.read_bytes()), annotate_fields=False).encode()

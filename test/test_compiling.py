@@ -154,6 +154,17 @@ def test_a_change_that_does_not_matter_rebuilds_nothing(toy, module, old, new):
     assert toy.builds == 1
 
 
+def test_the_files_of_numbas_own_cache_are_removed(toy, monkeypatch):
+    monkeypatch.setattr(store, "_PACKAGE", toy.folder)
+    store._remove_old_format.cache_clear()
+    folder = toy.folder / "inference/__pycache__"
+    folder.mkdir(parents=True)
+    for name in ("invert.nbi", "invert.1.nbc", "inversion.pyc"):
+        (folder / name).touch()
+    toy.run()
+    assert [file.name for file in folder.iterdir()] == ["inversion.pyc"]
+
+
 def test_a_damaged_entry_is_rebuilt(toy):
     toy.run()
     (file,) = toy.files
@@ -296,7 +307,9 @@ def test_the_packages_own_constants_rebuild_their_readers_and_comments_nothing(t
 
     before = fingerprints()
     assert len(before) > 150
-    assert rebuilt_after("numerics.py", "import math\n", "# A comment.\nimport math\n") == set()
+    for file in package.rglob("*.py"):
+        file.write_bytes(b"# A comment.\n" + file.read_bytes())
+    assert fingerprints() == before
     assert rebuilt_after("inference/levels.py", "6.0, 7.0", "6.0, 8.0") == {"rests"}
     assert rebuilt_after("inference/method.py", "= 8\n", "= 16\n") == {"observe", "_update"}
     delayed = rebuilt_after("game/habits.py", "LONGEST_DELAY = 0.6", "LONGEST_DELAY = 0.7")

@@ -7,7 +7,6 @@ the other functions of a file are not part of it.
 
 import dis
 import hashlib
-import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
@@ -23,6 +22,8 @@ from bayesgame_ros.cache import source_digest
 
 # What comes from these is known by its name, since their versions are part of each fingerprint.
 _LIBRARIES = ("builtins", "llvmlite", "math", "numba", "numpy", "typing")
+# Those of Numba's settings that change the machine code, such as NUMBA_BOUNDSCHECK.
+_SETTINGS = ("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "BOUNDSCHECK", "DEBUGINFO_DEFAULT")
 
 
 def of_function(function: Callable[..., Any], options: Mapping[str, Any]) -> str:
@@ -42,9 +43,9 @@ def digest(facts: object) -> str:
 
 @cache
 def _toolchain() -> object:
-    settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
-    versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
-    return versions, settings, source_digest("_jit/numba_internals.py")
+    settings = [getattr(numba.config, name, None) for name in _SETTINGS]
+    versions = [library.__version__ for library in (llvmlite, numba, np)]
+    return sys.version_info[:2], versions, settings, source_digest("_jit/numba_internals.py")
 
 
 def _describe_type(kind: Any) -> object:

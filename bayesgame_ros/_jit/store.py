@@ -4,12 +4,14 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import IO
 
 from bayesgame_ros._jit.fingerprints import digest
 from bayesgame_ros.cache import cache_directory, read_entry, write_entry
 
+_PACKAGE = Path(__file__).parents[1]
 _PATIENCE = 120.0  # Seconds to wait for another process, which may have been suspended.
 _POLL = 0.05
 
@@ -22,7 +24,7 @@ class Slot:
     """
 
     def __init__(self, processor: str, name: str, fingerprint: str, types: str) -> None:
-        installation = digest((str(Path(__file__).parent), sys.prefix, processor))
+        installation = digest((str(_PACKAGE), sys.prefix, processor))
         self._folder = cache_directory() / "compiled" / installation
         self._name = name
         self._version = f"{name}-{fingerprint}-"
@@ -34,10 +36,10 @@ class Slot:
 
     def write(self, data: bytes) -> None:
         """Store the data, and remove what they make stale."""
-        with suppress(OSError):
-            for path in self._folder.glob(f"{self._name}-*"):
-                if not path.name.startswith(self._version):
-                    path.unlink()
+        for path in self._folder.glob(f"{self._name}-*"):
+            if not path.name.startswith(self._version):
+                _remove(path)
+        _remove_old_format()
         write_entry(self._path, data)
 
     @contextmanager
@@ -62,6 +64,13 @@ def _wait_for_lock(file: IO[bytes]) -> None:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             return
         time.sleep(_POLL)
+
+
+@cache
+def _remove_old_format() -> None:
+    """Earlier releases used Numba's own cache, which lies beside the sources."""
+    for path in _PACKAGE.rglob("__pycache__/*.nb[ic]"):
+        _remove(path)
 
 
 def _remove(path: Path) -> None:
