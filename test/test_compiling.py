@@ -16,7 +16,7 @@ import pytest
 
 import bayesgame_ros as bg
 from bayesgame_ros import cache
-from bayesgame_ros._jit import compiled, functions, store
+from bayesgame_ros._jit import compiled, fingerprints, functions, store
 from bayesgame_ros.game import kernels
 from support import ROOT
 
@@ -152,6 +152,15 @@ def test_a_change_that_does_not_matter_rebuilds_nothing(toy, module, old, new):
     toy.change(module, old, new)
     assert toy.run() == ANSWER
     assert toy.builds == 1
+
+
+def test_a_constant_that_a_program_changes_does_not_reach_the_cache(toy, monkeypatch):
+    entry = importlib.import_module("toy_entry")
+    fingerprints.of_function(entry.answer, {})  # As for another caller, which came from the cache.
+    with monkeypatch.context() as patch:
+        patch.setattr("toy_constants.GAIN", 3.0)
+        assert toy.run() == ANSWER + 3
+    assert toy.run() == ANSWER
 
 
 def test_the_files_of_numbas_own_cache_are_removed(toy, monkeypatch):
@@ -293,7 +302,7 @@ def test_the_packages_own_constants_rebuild_their_readers_and_comments_nothing(t
     package = tmp_path / "bayesgame_ros"
     shutil.copytree(ROOT / "bayesgame_ros", package, ignore=shutil.ignore_patterns("__pycache__"))
 
-    def fingerprints():
+    def take():
         command = [sys.executable, "-B", "-c", FINGERPRINTS]
         return json.loads(subprocess.check_output(command, cwd=tmp_path))
 
@@ -301,15 +310,15 @@ def test_the_packages_own_constants_rebuild_their_readers_and_comments_nothing(t
         text = (package / file).read_text(encoding="utf-8")
         assert old in text
         (package / file).write_text(text.replace(old, new), encoding="utf-8")
-        changed = {name for name, now in fingerprints().items() if now != before[name]}
+        changed = {name for name, now in take().items() if now != before[name]}
         (package / file).write_text(text, encoding="utf-8")
         return {name.rpartition(".")[2] for name in changed}
 
-    before = fingerprints()
+    before = take()
     assert len(before) > 150
     for file in package.rglob("*.py"):
         file.write_bytes(b"# A comment.\n" + file.read_bytes())
-    assert fingerprints() == before
+    assert take() == before
     assert rebuilt_after("inference/levels.py", "6.0, 7.0", "6.0, 8.0") == {"rests"}
     assert rebuilt_after("inference/method.py", "= 8\n", "= 16\n") == {"observe", "_update"}
     delayed = rebuilt_after("game/habits.py", "LONGEST_DELAY = 0.6", "LONGEST_DELAY = 0.7")

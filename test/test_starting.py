@@ -136,3 +136,10 @@ def test_an_untested_rclpy_is_spun_by_its_stock_executor(graph, monkeypatch):
         if len(received) < 2:
             graph.wait(0.05)
     assert [each.data for each in received] == [1, 2]
+
+
+def test_the_executables_of_a_workspace_can_be_imported_by_a_second_process():
+    script = (ROOT / "resource/executable.in").read_text().replace("@module@", "cli")
+    scope = {"__name__": "__mp_main__"}
+    exec(script, scope)  # A command that ran would end in SystemExit.
+    assert callable(scope["main"])

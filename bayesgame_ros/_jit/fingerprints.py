@@ -25,6 +25,8 @@ _LIBRARIES = ("builtins", "llvmlite", "math", "numba", "numpy", "typing")
 # Those of Numba's settings that change the machine code, such as NUMBA_BOUNDSCHECK.
 _SETTINGS = ("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "BOUNDSCHECK", "DEBUGINFO_DEFAULT")
 
+_globals_read: list[tuple[Mapping[str, Any], str, object]] = []
+
 
 def of_function(function: Callable[..., Any], options: Mapping[str, Any]) -> str:
     """Return the fingerprint of a function that is compiled with these options."""
@@ -34,6 +36,11 @@ def of_function(function: Callable[..., Any], options: Mapping[str, Any]) -> str
 def of_types(arguments: Sequence[Any]) -> str:
     """Return the fingerprint of the types that a function is compiled for."""
     return digest([_describe_type(kind) for kind in arguments])
+
+
+def still_hold() -> bool:
+    """Return False if the program has changed a global since it went into a fingerprint."""
+    return all(_describe(scope.get(name)) == before for scope, name, before in _globals_read)
 
 
 def digest(facts: object) -> str:
@@ -110,14 +117,19 @@ def _describe_code(code: CodeType, names: Mapping[str, Any]) -> Iterator[object]
         else:
             yield step.opname, _describe(operand)
         if step.opname == "LOAD_GLOBAL":
-            yield _describe(_look_up(names.get(operand), steps))
+            namespace, name = _find_global(names, operand, steps)
+            description = _describe(namespace.get(name))  # A built-in name gives None.
+            _globals_read.append((namespace, name, description))
+            yield description
 
 
-def _look_up(value: Any, steps: Iterator[dis.Instruction]) -> Any:
+def _find_global(
+    namespace: Mapping[str, Any], name: str, steps: Iterator[dis.Instruction]
+) -> tuple[Mapping[str, Any], str]:
     """Follow a module of ours to what the next instructions take from it: `levels.OUTLIER`."""
-    while isinstance(value, ModuleType) and not _is_from_library(value):
+    while isinstance(module := namespace.get(name), ModuleType) and not _is_from_library(module):
         step = next(steps)
         if step.opname not in ("LOAD_ATTR", "LOAD_METHOD"):
             break
-        value = getattr(value, step.argval)
-    return value
+        namespace, name = vars(module), step.argval
+    return namespace, name

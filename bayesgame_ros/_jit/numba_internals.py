@@ -78,7 +78,8 @@ class Entry(CPUDispatcher):
         with _as_one_tree(self.targetctx.codegen(), self.py_func.__qualname__), _no_collection():
             super().compile(signature)
         result = self.overloads[arguments]
-        if not result.library.has_dynamic_globals:  # Those are addresses in this process.
+        # Dynamic globals are addresses, which mean nothing to another process.
+        if fingerprints.still_hold() and not result.library.has_dynamic_globals:
             slot.write(dumps(result._reduce()))
 
 
