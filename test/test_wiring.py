@@ -12,7 +12,7 @@ from bayesgame_ros.health.monitor import Monitor
 from bayesgame_ros.signals.aligner import Aligner
 from bayesgame_ros.signals.logs import Samples, open_log
 from benchmarks import accuracy, alarms, holding
-from support import fed, shipped
+from support import assert_same_players, fed, shipped
 
 PLAIN = "signals.inputs.person.fields=data"
 BY_NAME = (
@@ -191,13 +191,33 @@ def test_milliseconds_that_were_read_as_seconds_are_asked_about(bayesgame, tmp_p
     assert (status, "signals.csv.time_unit: ms" in text) == (2, True)
 
 
-def test_a_column_can_be_shifted(summary_of, tmp_path):
+def early_column(count):
+    """The knee's rows, with the person's torque so many rows too early in each release."""
     rows = knee.run().copy()
-    rows[:, 3] = np.roll(rows[:, 3].reshape(6, -1), -5, axis=1).ravel()
-    log, game = write_table(tmp_path / "log.csv", rows), knee.write_game(tmp_path)
-    assert_named(summary_of(log, game), "the column u1_0", "person.time_shift: 0.0")
-    mended = summary_of(log, game, "--set", "signals.inputs.person.time_shift=0.05")
-    assert mended["players"]["person"]["mean"][3] == pytest.approx(7, rel=0.1)
+    rows[:, 3] = np.roll(rows[:, 3].reshape(6, -1), -count, axis=1).ravel()
+    return rows
+
+
+@pytest.mark.parametrize("count", [3, 4, 5, 8])
+def test_the_shift_of_a_column_is_named_to_the_sample(summary_of, tmp_path, count):
+    log, game = write_table(tmp_path / "log.csv", early_column(count)), knee.write_game(tmp_path)
+    cure = f"To mend that, set signals.inputs.person.time_shift: {count / 100}."
+    assert_named(summary_of(log, game), "the column u1_0", cure)
+
+
+def test_a_column_can_be_shifted(summary_of, tmp_path):
+    """The shift leaves the first five samples of each release without a torque of their own.
+
+    Within `signals.tolerance` they borrow the nearest, just where it changes fastest. That widens
+    the band fivefold. Without these samples, the answer is that of the sound log.
+    """
+    log, game = write_table(tmp_path / "log.csv", early_column(5)), knee.write_game(tmp_path)
+    shift = "--set", "signals.inputs.person.time_shift=0.05"
+    borrowing = summary_of(log, game, *shift)
+    assert borrowing["players"]["person"]["mean"][3] == pytest.approx(7, rel=0.02)
+    strict = summary_of(log, game, *shift, "--set", "signals.tolerance=0.005")
+    complete = knee.run().reshape(6, -1, 5)[:, 5:].reshape(-1, 5)
+    assert_same_players(strict, summary_of(write_table(tmp_path / "sound.csv", complete), game))
 
 
 @pytest.mark.parametrize("same", [True, False])

@@ -16,7 +16,7 @@ from bayesgame_ros.game.kernels import Kernel, compile_kernel
 from bayesgame_ros.game.layout import evaluate
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.health.blocks import Block
-from bayesgame_ros.numerics import Array
+from bayesgame_ros.numerics import Array, Mask
 
 _ROUGH = 100.0  # A block that is so many times rougher than most holds a step or a spike, ...
 _VISIBLE = 1e-3  # ... if that is this share of the signal's variance.
@@ -89,13 +89,13 @@ class Motion:
             rough[2:] | rough[1:-1] | rough[:-2]
         )
         steps = np.diff(self.times)
-        self.middles = 1 + np.flatnonzero(whole & (steps[1:] > 0) & (steps[:-1] > 0))
+        self._untrimmed = 1 + np.flatnonzero(whole & (steps[1:] > 0) & (steps[:-1] > 0))
+        self.middles = self._untrimmed
         g = np.nan_to_num(plant.matrices(self.given)[1])
         free = g[:, :, plant.hidden]
         self._blind = free @ np.linalg.pinv(free) if plant.hidden else None
         if len(self.middles):
-            worst = np.abs(self.misfit(self.given)).max(axis=1)
-            self.middles = self.middles[worst <= np.quantile(worst, 1 - _TRIMMED)]
+            self.middles = self.middles[_is_kept(self.misfit(self.given))]
         self.noise = np.zeros(n)
         """The share that white sensor noise accounts for."""
         if len(self.middles):
@@ -107,7 +107,7 @@ class Motion:
             pushes = np.append(noise[plant.inputs], noise[plant.disturbances])
             variance = 2 * noise[:n] / span**2 + (g**2).mean(axis=0) @ pushes / 2
             seen = 1 if self._blind is None else 1 - np.einsum("kii->i", self._blind) / len(g)
-            self.noise = seen * variance / self._size(self._observed(self.given)) ** 2
+            self.noise = seen * variance / self._size(self.given) ** 2
 
     @property
     def drowned(self) -> bool:
@@ -122,7 +122,20 @@ class Motion:
 
     def misfit(self, variant: Variant) -> Array:
         """(triples, states), over the RMS of each state's rate of change."""
-        k, rates, observed = self.middles, self.plant.derivatives(variant), self._observed(variant)
+        return self._misfit(variant, self.middles)
+
+    def shares(self, variant: Variant) -> Array:
+        """Each variant leaves out the triples that it fits worst itself.
+
+        Those that the given data fit worst show a fault best, so that without them too small a
+        repair would win.
+        """
+        misfit = self._misfit(variant, self._untrimmed)
+        return np.asarray((misfit[_is_kept(misfit)] ** 2).mean(axis=0))
+
+    def _misfit(self, variant: Variant, k: np.ndarray) -> Array:
+        """This is `misfit` for the triples around the blocks `k`."""
+        rates, observed = self.plant.derivatives(variant), self._observed(variant, k)
         a, b = (
             (self.times[k] - self.times[k - 1])[:, None],
             (self.times[k + 1] - self.times[k])[:, None],
@@ -135,20 +148,23 @@ class Motion:
         miss = observed - mean / 6
         if self._blind is not None:  # An input without a sensor can explain anything along its g.
             miss -= np.einsum("kij,kj->ki", self._blind[k], miss)
-        return np.clip(np.nan_to_num(miss / self._size(observed), nan=1e9), -1e9, 1e9)
+        return np.clip(np.nan_to_num(miss / self._size(variant), nan=1e9), -1e9, 1e9)
 
-    def shares(self, variant: Variant) -> Array:
-        return np.asarray((self.misfit(variant) ** 2).mean(axis=0))
-
-    def _observed(self, variant: Variant) -> Array:
-        k, states = self.middles, variant.table[:, : self.plant.game.states]
+    def _observed(self, variant: Variant, k: np.ndarray) -> Array:
+        states = variant.table[:, : self.plant.game.states]
         spans = (self.times[k + 1] - self.times[k - 1]) * variant.time_scale
         return np.asarray((states[k + 1] - states[k - 1]) / spans[:, None])
 
-    def _size(self, observed: Array) -> Array:
+    def _size(self, variant: Variant) -> Array:
         """A state that hardly moves is measured against the others."""
-        sizes = np.sqrt((observed**2).mean(axis=0))
+        sizes = np.sqrt((self._observed(variant, self.middles) ** 2).mean(axis=0))
         return np.asarray(np.maximum(sizes, 1e-6 * sizes.max() + 1e-12))
+
+
+def _is_kept(misfit: Array) -> Mask:
+    """This marks all triples but the few with the largest misfit."""
+    worst = np.abs(misfit).max(axis=1)
+    return np.asarray(worst <= np.quantile(worst, 1 - _TRIMMED))
 
 
 def _with_free_constants(game: Game, dynamics: FormulaDynamics, names: list[str]) -> Kernel:
