@@ -177,14 +177,30 @@ def test_what_cannot_be_read_is_named_with_its_cure(name, content, said, tmp_pat
         read(tmp_path, content, name=name)
 
 
-def test_the_shared_cases_give_the_costs(shared, summary_of):
-    table = (shared / "field/README.md").read_text().partition("## Files that are ordinary")[2]
-    cases = re.findall(r"`(\w+)`(?=(?:, `\w+`)? \|)(?<!_ext`)", table)
-    folders = [shared / "field" / case for case in cases if (shared / "field" / case).is_dir()]
-    assert len(folders) == 14
-    for case in folders:
-        players = summary_of(next(case.glob("log*")), case / "game.yaml")["players"]
-        for player, cost in zip(players.values(), [[8, 0.5], [3, 1.5]]):
-            miss = np.abs(np.subtract(player["mean"][3:], cost))
-            assert (miss < 2 * np.array(player["std"][3:])).all(), case.name
-            assert (player["std"][3] < 0.1, player["warnings"]) == (True, []), case.name
+@pytest.mark.parametrize(
+    "case",
+    [
+        "plotjuggler_sparse",
+        "csv_per_topic",
+        "foxglove_long_csv",
+        "ros2_echo_csv",
+        "time_sec_nanosec",
+        "lists_in_cells",
+        "labview_lvm",
+        "matlab_mat",
+        "js_split_publishers",
+        "js_no_velocity",
+        "custom_joint_names",
+        "custom_humble_db3",
+        "rostopic_p",
+        "capital_fields",
+    ],
+)
+def test_the_shared_cases_give_the_costs(shared, summary_of, case):
+    folder = shared / "field" / case
+    players = summary_of(next(folder.glob("log*")), folder / "game.yaml")["players"]
+    for player, cost in zip(players.values(), [[8, 0.5], [3, 1.5]], strict=True):
+        miss = np.abs(np.subtract(player["mean"][3:], cost))
+        assert (miss < 2 * np.array(player["std"][3:])).all()
+        assert player["std"][3] < 0.1
+        assert player["warnings"] == []
