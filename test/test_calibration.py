@@ -110,14 +110,16 @@ def test_the_probability_of_crossing_follows_the_calibration():
 @pytest.mark.parametrize(
     ("logs", "error", "width", "preview"),
     [
-        ("virtual_human.csv", 0.45, 0.5, 0.15),
-        ("person.csv", 0.55, 0.7, 0.3),
-        ("wheel_alone", 0.84, 1.1, None),
-        ("slider1", 0.72, 1.3, None),
-        ("slider2", 0.25, 0.6, None),
+        ("virtual_human.csv", 0.135, 0.25, 0.1),
+        ("person.csv", 0.295, 0.4, 0.27),
+        ("wheel_alone", 0.78, 0.97, None),
+        ("slider1", 0.64, 1.27, None),
+        ("slider2", 0.195, 0.39, None),
     ],
 )
 def test_real_logs(shared, logs, error, width, preview):
+    """The bounds on errors and widths lie 15 to 20% above what is measured."""
+
     def scores(*keys):
         trials = holding.real_trials(logs, *keys)
         return np.array([holding.score(s, holding.forecasts_of(game, s)) for game, s in trials])
@@ -126,8 +128,7 @@ def test_real_logs(shared, logs, error, width, preview):
     median = holding.Score(*np.median(found, axis=0))
     assert median.error <= error
     assert median.width <= width
-    assert median.inside >= 0.9
-    assert found[:, 2].min() >= 0.8
+    assert found[:, 2].min() >= 0.9
     if preview:
         assert scores("forecast.reference=preview")[0, 0] <= min(preview, median.error)
 
