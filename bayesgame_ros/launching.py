@@ -1,10 +1,7 @@
 """What the launch files share."""
 
-import zlib
-from contextlib import suppress
 from typing import Any
 
-import yaml
 from launch.actions import (
     DeclareLaunchArgument,
     GroupAction,
@@ -18,13 +15,7 @@ from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from bayesgame_ros.cache import cache_directory
-from bayesgame_ros.errors import InputError
-from bayesgame_ros.nodes.domain import apart, present_domain
-from bayesgame_ros.resources import share_directory
-
-_CONFIG = share_directory() / "config"
-_DOMAIN = 87
+from bayesgame_ros.launch_settings import PERSPECTIVE, choose_domain, write_view
 
 
 def argument(name: str, description: str, default: str | None = None) -> Any:
@@ -73,11 +64,7 @@ def estimator_and_viewers(config: str | None = None, sim_time: str = "false") ->
             executable="rqt_gui",
             namespace=LaunchConfiguration("namespace"),
             # Its list of plugins may be a day old, and so lack this one.
-            arguments=[
-                "--force-discover",
-                "--perspective-file",
-                str(_CONFIG / "bayesgame.perspective"),
-            ],
+            arguments=["--force-discover", "--perspective-file", str(PERSPECTIVE)],
             condition=IfCondition(LaunchConfiguration("rqt")),
         ),
     ]
@@ -87,44 +74,22 @@ def own_domain(actions: list[Any]) -> Any:
     """These actions, kept out of the ROS domain of whoever launches them."""
 
     def move(context: Any) -> list[Any]:
-        wanted, yours = (
-            LaunchConfiguration("domain").perform(context),
-            present_domain(context.environment),
-        )
-        if wanted in ("inherit", yours):
+        wanted = LaunchConfiguration("domain").perform(context)
+        change = choose_domain(wanted, context.environment)
+        if change is None:
             return []
-        if not (wanted == "own" or wanted.isdecimal()):
-            raise RuntimeError(f"domain is '{wanted}'; give own, inherit or a number")
-        number = _DOMAIN + (yours == str(_DOMAIN)) if wanted == "own" else int(wanted)
-        text = (
-            f"The demo runs in ROS_DOMAIN_ID {number}, on this machine only, so that its made-up "
-            f"topics stay out of your domain {yours}. domain:=inherit would join that."
-        )
-        variables = apart(number, context.environment).items()
-        return [LogInfo(msg=text), *(SetEnvironmentVariable(*each) for each in variables)]
+        settings = [SetEnvironmentVariable(*each) for each in change.variables.items()]
+        return [LogInfo(msg=change.notice), *settings]
 
     choice = argument("domain", "The demo's ROS domain: its own, inherit, or a number", "own")
     return GroupAction([choice, OpaqueFunction(function=move), *actions])
 
 
 def _rviz(context: Any) -> list[Any]:
-    """With the shipped view, moved onto the game's workspace and into its frame."""
-    from bayesgame_ros.config.build import read_game_file  # It takes a second to import.
-    from bayesgame_ros.config.framing import find_workspace
-
-    config, overrides = (
-        LaunchConfiguration(key).perform(context) for key in ("config", "overrides")
-    )
-    document = yaml.safe_load((_CONFIG / "bayesgame.rviz").read_text(encoding="utf-8"))
-    with suppress(InputError):  # The estimator says what is wrong.
-        file = read_game_file(config, filter(str.strip, overrides.split(";")))
-        workspace, manager = find_workspace(file), document["Visualization Manager"]
-        manager["Global Options"]["Fixed Frame"] = file.view.frame
-        manager["Views"]["Current"]["Focal Point"] = dict(zip("XYZ", workspace.centre))
-        manager["Views"]["Current"]["Distance"] *= workspace.scale
-    text = yaml.safe_dump(document).encode()
-    path = cache_directory() / f"view_{zlib.crc32(text):x}.rviz"
-    path.write_bytes(text)
+    """Start RViz with a view that fits the game."""
+    config = LaunchConfiguration("config").perform(context)
+    overrides = LaunchConfiguration("overrides").perform(context)
+    path = write_view(config, overrides)
     options = {"arguments": ["-d", str(path)], "parameters": [parameter("use_sim_time", bool)]}
     return [
         Node(
