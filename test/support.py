@@ -25,8 +25,9 @@ def shipped(name, *overrides):
 def stamped(setup):
     """Overrides that put each of a small game's signals on a topic with a header."""
     game, keys = setup.game, []
+    measured = [role for role in game.roles if role.name not in setup.file.signals.unmeasured]
     sizes = {"state": game.states, "reference": game.states}
-    sizes |= {f"inputs.{role.name}": role.input_size for role in game.roles}
+    sizes |= {f"inputs.{role.name}": role.input_size for role in measured}
     sizes |= {f"disturbances.{each.name}": each.size for each in game.disturbances}
     for key, size in sizes.items():
         fields = ", ".join(f"vector.{axis}" for axis in "xyz"[:size])

@@ -145,7 +145,8 @@ def test_a_newer_format_and_pickles_are_refused(saved):
             bg.read_checkpoint(saved, shipped("lq").game)
 
 
-def save_for_ever(path, estimator):
+def save_for_ever(path, estimator, begun):
+    begun.set()
     while True:
         bg.save_checkpoint(path, estimator)
 
@@ -154,12 +155,13 @@ def save_for_ever(path, estimator):
 def test_killing_the_writer_always_leaves_one_that_loads(saved):
     estimator, moments = shipped("lq").estimator(), random.Random(0)
     bg.resume(saved, estimator)
+    forking = multiprocessing.get_context("fork")
     for _ in range(20):
-        writer = multiprocessing.get_context("fork").Process(
-            target=save_for_ever, args=(saved, estimator)
-        )
+        begun = forking.Event()
+        writer = forking.Process(target=save_for_ever, args=(saved, estimator, begun))
         writer.start()
-        time.sleep(moments.uniform(0.02, 0.1))
+        assert begun.wait(120)
+        time.sleep(moments.uniform(0, 0.05))  # Any moment must do.
         writer.kill()
         writer.join()
         assert bg.read_checkpoint(saved, estimator.game)["player1"].samples == 1800

@@ -1,32 +1,37 @@
 """Calibrated forecasts in the nodes, over real DDS."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
 import bayesgame_ros as bg
 from bayesgame_ros.signals.encoding import Encoder, set_stamp
 from bayesgame_ros.signals.fields import header_stamp
+from bayesgame_ros.signals.logs import Samples, open_log
 from benchmarks.holding import forecasts_of
 from support import shipped, stamped
 
 pytestmark = pytest.mark.usefixtures("messages")
+
+RATE = 5  # Forecasts per second, by default.
 
 
 def test_a_real_persons_log_on_topics_gives_forecasts_that_hold(graph, shared, tmp_path):
     from bayesgame_ros import msg
 
     game, path = "steering_wheel_sensorless", str(tmp_path / "state.npz")
-    node = graph.start(config=game, use_sim_time=True, checkpoint=path)
-    forecasts = graph.collect(msg.Forecast, "bayesgame/forecast")
+    keys = stamped(shipped(game))
+    with open_log(shared / "steering_wheel/person.csv") as log:
+        samples = [s._replace(stamp=s.stamp + 10**9) for s in Samples(log, shipped(game).mapping)]
+    setup = shipped(game, *keys)
+    node = graph.start(config=game, overrides=";".join(keys), checkpoint=path)
     standings = graph.collect(msg.Calibration, "bayesgame/calibration")
+    forecasts = graph.collect(msg.Forecast, "bayesgame/forecast")
     graph.posteriors("human")
-    play = [sys.executable, "-m", "bayesgame_ros.cli", "play", shared / "steering_wheel/person.csv"]
-    with subprocess.Popen([*play, "--config", game, "--speed", "2"]) as player:
-        status, _ = graph.status("forecast", lambda status: "not calibrated yet" in status.message)
-        graph.until(lambda: player.poll() is not None)
+    publishers, messages = graph.publishers(setup), list(Encoder(setup.mapping).messages(samples))
+    early = [message for message in messages if message[1] < 4e9]
+    graph.send_for_forecasts(publishers, early, forecasts, RATE)
+    status, _ = graph.status("forecast", lambda status: "not calibrated yet" in status.message)
+    graph.send_for_forecasts(publishers, messages[len(early) :], forecasts, RATE)
     assert status.level == status.WARN
     assert forecasts[-1].scored > 150
     assert forecasts[-1].realised_coverage >= 0.85
@@ -55,13 +60,14 @@ def test_the_forecasters_node_knows_habits_and_disturbances_and_keeps_its_calibr
     for starts, part in enumerate([samples[:2000], samples[2000:]], 1):
         forecaster, before = graph.start("forecaster", checkpoint=path), len(standings)
         graph.until(lambda starts=starts: graph.log().count("Forecasting") == starts)
-        graph.wait(1.5)
-        graph.send(publishers, Encoder(setup.mapping).messages(part), speed=2)
+        graph.until(lambda: graph.node.count_subscribers("/bayesgame/disturbed_sample") == 2)
         graph.status("bayesgame_forecaster: forecast")
+        graph.status("estimator")  # Both nodes have had a turn since they could see each other.
+        graph.send_for_forecasts(publishers, Encoder(setup.mapping).messages(part), errors, RATE)
         forecaster.terminate()
         assert forecaster.wait(30) == 0
     assert standings[before].scored >= standings[before - 1].scored > 60
-    # A busy machine loses some of the latched references, so the library gets what the node got.
+    # No sample waits for a latched reference that is late, so the library gets what the node made.
     seen = [
         read_sample(m.sample, setup.game, [])._replace(disturbances=m.disturbances) for m in relayed
     ]
@@ -79,6 +85,8 @@ def test_the_forecasters_node_knows_habits_and_disturbances_and_keeps_its_calibr
 def test_a_plan_on_a_topic_is_previewed(graph, kind):
     from geometry_msgs.msg import PoseStamped
     from nav_msgs.msg import Path
+    from rclpy.duration import Duration
+    from ros_support import PATIENCE
     from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
     from bayesgame_ros import msg
@@ -104,15 +112,21 @@ def test_a_plan_on_a_topic_is_previewed(graph, kind):
     )
     standings = graph.collect(msg.Calibration, "bayesgame/calibration")
     publishers = graph.publishers(setup)
-    graph.send(publishers, Encoder(setup.mapping).messages(samples[:100]))
-    graph.until(lambda: standings)
+
+    def send(part):
+        graph.send_for_forecasts(publishers, Encoder(setup.mapping).messages(part), errors, RATE)
+        last = part[-1].stamp - part[-1].stamp % (10**9 // RATE)
+        graph.until(
+            lambda: all(m and header_stamp(m[-1]) == last for m in (states, errors, standings))
+        )
+
+    send(samples[:100])
     assert "The plan on /plan is not used: none has come." in standings[-1].text
     publisher = graph.node.create_publisher(type(plan), "plan", latched())
     publisher.publish(plan)
     graph.until(publisher.get_subscription_count)
-    graph.wait(0.5)
-    graph.send(publishers, Encoder(setup.mapping).messages(samples[100:250]))
-    graph.wait(0.5)
+    assert publisher.wait_for_all_acked(Duration(seconds=PATIENCE))
+    send(samples[100:250])
     assert (standings[-1].reference, "plan" in standings[-1].text) == ("preview", False)
     stamp = states[-1].header.stamp
     start = round(100 * (stamp.sec - 1 + 1e-9 * stamp.nanosec))

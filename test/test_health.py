@@ -31,19 +31,20 @@ def test_a_stale_goal_is_reported_and_not_learned_from(graph):
     setup = shipped("planar", *PLANAR)
     graph.start(config="planar")
     samples, posteriors = list(setup.simulate()), graph.posteriors("human")
-    publishers = graph.publishers(setup)
+    publishers, sent = graph.publishers(setup), []
 
     def restart_goal():
         graph.node.destroy_publisher(publishers["goal"])
         kind = message_class("nav_msgs/msg/Odometry")
         publishers["goal"] = graph.node.create_publisher(kind, "goal", 2000)
-        graph.wait(2.5)
+        graph.matched(publishers)
 
     def send(start, stop, goal=True):
+        """Returns how many samples have been used, once the node has dealt with all of them."""
         messages = streamed(setup, samples[start:stop])
         graph.send(publishers, (m for m in messages if goal or m[0] != "goal"), speed=2)
-        graph.wait(0.8)
-        return posteriors[-1].samples
+        sent.extend(samples[start:stop])
+        return int(graph.accounted(len(sent))[1]["samples used"])
 
     restart_goal()
     assert send(0, 1150) == 1150
@@ -53,7 +54,7 @@ def test_a_stale_goal_is_reported_and_not_learned_from(graph):
     before = send(1400, 2390)
     for step in (Transition.TRANSITION_DEACTIVATE, Transition.TRANSITION_ACTIVATE):
         assert graph.call("change_state", ChangeState, transition=Transition(id=step)).success
-    graph.wait(2)
+    graph.matched(publishers)
     assert send(2391, 2600, goal=False) == before > 2100
     assert posteriors[-1].mean[10] == pytest.approx(180, rel=0.05)
 
@@ -71,13 +72,12 @@ def test_a_bag_from_time_zero_with_an_unstamped_twist_needs_no_simulated_time(
     assert bayesgame("simulate", "--config", "planar", "--out", tmp_path / "bag", *options)[0] == 0
     graph.start(config="planar", overrides=";".join(keys))
     posteriors = graph.posteriors("robot")
-    graph.wait(1)
     with subprocess.Popen(
         [sys.executable, "-m", "bayesgame_ros.cli", "play", tmp_path / "bag"]
     ) as player:
         graph.until(lambda: player.poll() is not None)
-    graph.wait(1)
-    assert posteriors[-1].samples > 600
+    graph.until(lambda: posteriors[-1].samples > 600)
+    graph.status("inputs", lambda status: "/odom (no publisher)" in status.message)
     assert "jumped" not in graph.log()
     assert "unmatched" not in graph.status("estimator")[0].message
 
@@ -87,13 +87,13 @@ def test_a_burst_at_the_start_does_not_ruin_an_unmeasured_input(graph, shared):
     setup = shipped("steering_wheel_sensorless", *keys)
     with open_log(shared / "steering_wheel/virtual_human.csv") as log:
         samples = [s for s in Samples(log, setup.mapping) if 1e9 <= s.stamp <= 16e9]
-    graph.start(config="steering_wheel_sensorless", overrides=";".join(keys))
-    posteriors, messages = graph.posteriors("human"), Encoder(setup.mapping).messages(samples)
-    graph.send(graph.publishers(setup), [(t, max(s, 11 * 10**8), m) for t, s, m in messages])
-    graph.wait(1)
+    parameters = {"overrides": ";".join(keys), "use_sim_time": True, "forecast.rate": 0}
+    node = graph.start_here(config="steering_wheel_sensorless", **parameters)
+    burst = [(t, max(s, 11 * 10**8), m) for t, s, m in Encoder(setup.mapping).messages(samples)]
+    live = graph.send_in_step(node, setup, burst).posteriors[0]
     offline = fed(setup.estimator(), samples).posteriors[0]
-    assert abs(posteriors[-1].mean[3] - offline.mean[3]) < 2 * offline.std[3]
-    assert posteriors[-1].std[3] < 3 * offline.std[3]
+    assert abs(live.mean[3] - offline.mean[3]) < offline.std[3]
+    assert live.std[3] < 1.5 * offline.std[3]
 
 
 def test_a_wrong_sign_and_a_foreign_clock_are_named_live(graph):
@@ -110,7 +110,7 @@ def test_a_wrong_sign_and_a_foreign_clock_are_named_live(graph):
     graph.start(config="planar")
     posteriors = graph.posteriors("robot")
     graph.send(graph.publishers(setup), messages)
-    graph.until(lambda: "signals.inputs.human.scale: -1" in " ".join(posteriors[-1].warnings), 20)
+    graph.until(lambda: "signals.inputs.human.scale: -1" in " ".join(posteriors[-1].warnings))
     assert len(posteriors[-1].warnings) == 2
     assert "signals.inputs.robot.time_base" in graph.status("signals")[0].message
     assert graph.log().count("Two clocks differ") == 1
@@ -138,7 +138,7 @@ def test_health_is_one_state_in_diagnostics_the_window_and_rviz(graph):
             texts += [marker.text.replace("\n", " ") for marker in markers[-1:]]
             return sum(phrase in text for text in texts) == 3
 
-        graph.until(everywhere, 90)
+        graph.until(everywhere)
 
     try:
         shown("No warnings.")
@@ -149,9 +149,7 @@ def test_health_is_one_state_in_diagnostics_the_window_and_rviz(graph):
         shown("Waiting for /odom")
         assert markers[-1].text.isascii()
         node.kill()
-        graph.until(
-            lambda: application.processEvents() or "has exited" in window.warnings.text(), 20
-        )
+        graph.until(lambda: application.processEvents() or "has exited" in window.warnings.text())
     finally:
         window.shutdown()
 

@@ -58,7 +58,7 @@ def test_demo(graph, tmp_path):
 def test_the_demo_keeps_out_of_the_labs_domain(graph, tmp_path):
     with launched(tmp_path, "demo.launch.py", "config:=planar") as log:
         graph.until(lambda: all(s in log.read_text() for s in ("Listening to", "for subscribers")))
-        graph.wait(3)
+        graph.wait(3)  # No event tells of an absence. A slow machine cannot fail this.
         assert graph.node.count_publishers("/odom") == graph.node.count_publishers("/goal") == 0
     assert "The demo runs in ROS_DOMAIN_ID" in log.read_text()
 

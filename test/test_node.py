@@ -11,8 +11,9 @@ import pytest
 
 import bayesgame_ros as bg
 from bayesgame_ros.signals.encoding import Encoder
+from bayesgame_ros.signals.fields import header_stamp
 from bayesgame_ros.signals.logs import Samples, open_log
-from support import fed, reference_samples, shipped
+from support import fed, reference_samples, shipped, stamped
 
 pytestmark = pytest.mark.usefixtures("messages")
 
@@ -26,6 +27,11 @@ def reached(posteriors, count):
     return lambda: posteriors[-1].samples == count
 
 
+def shows(posteriors, expected):
+    """The node's last solve may end after its last sample."""
+    return lambda: list(posteriors[-1].mean) == pytest.approx(expected.mean, rel=1e-9)
+
+
 def test_published_posteriors_equal_the_offline_ones_while_forecasts_arrive(graph, shared):
     from bayesgame_ros import msg
 
@@ -35,8 +41,12 @@ def test_published_posteriors_equal_the_offline_ones_while_forecasts_arrive(grap
         graph.posteriors("player1"),
         graph.collect(msg.Forecast, "bayesgame/forecast"),
     )
-    graph.send(graph.publishers(setup), encoded(setup, samples), speed=4)
-    graph.until(reached(posteriors, 1800))
+    publishers = graph.publishers(setup)
+    for end in (600, 1200, 1800):  # However many a busy node skips, each part gets a forecast.
+        began = graph.node.get_clock().now().nanoseconds
+        graph.send(publishers, encoded(setup, samples[end - 600 : end]), speed=4)
+        graph.until(reached(posteriors, end))
+        graph.until(lambda began=began: forecasts and header_stamp(forecasts[-1]) > began)
     published, offline = {message.samples: message for message in posteriors}, setup.estimator()
     for sample in samples:
         offline.update(sample)
@@ -58,14 +68,16 @@ def test_habits_are_published_as_the_library_finds_them_and_reset_with_it(graph)
     from bayesgame_ros.nodes.runtime import latched
 
     keys = ["simulation.episodes.0.duration=12", "simulation.motor_noise=0.005"]
+    keys += stamped(shipped("person"))  # So that the times are not those of the arrivals.
     setup = shipped("person", *keys)
-    graph.start(config="person")
+    graph.start(config="person", overrides=";".join(keys))
     habits = graph.collect(msg.Habits, "bayesgame/habits/human", latched())
-    graph.send(graph.publishers(setup), encoded(setup, setup.simulate()))
-    graph.until(lambda: habits and habits[-1].samples >= 1195)
-    last, expected = habits[-1], fed(setup.estimator(), setup.simulate()).habits["human"]
-    assert last.delay == pytest.approx(expected.delay.mean, abs=0.02)
-    assert last.feedforward[0] == pytest.approx(expected.feedforward.mean[0], abs=0.03)
+    graph.send(graph.publishers(setup), encoded(setup, setup.simulate(), 10**9), speed=2)
+    expected = fed(setup.estimator(), setup.simulate()).habits["human"]
+    graph.until(lambda: habits and habits[-1].samples == 1200)
+    graph.until(lambda: habits[-1].delay == pytest.approx(expected.delay.mean))  # The last solve.
+    last = habits[-1]
+    assert last.feedforward[0] == pytest.approx(expected.feedforward.mean[0])
     assert last.offset[0] == pytest.approx(0.15, abs=0.02)
     assert last.delay_probability > 0.5
     assert float(graph.status("player human")[1]["feedforward"]) == pytest.approx(0.6, abs=0.05)
@@ -95,40 +107,57 @@ def test_broken_samples_are_dropped_counted_and_warned_of_once(graph):
     np.testing.assert_allclose(
         posteriors[-1].mean, fed(setup.estimator(), good).posteriors[1].mean, atol=1e-9
     )
-    values = graph.status("estimator")[1]
+    values = graph.accounted(60)[1]
     assert (values["dropped: not finite"], values["dropped: wrong length"]) == ("2", "2")
     assert graph.log().count("Dropped a sample") == 1
     assert node.poll() is None
 
 
-def test_the_steering_wheel_log_played_on_topics_gives_the_replays_answer(graph, shared, tmp_path):
-    setup, log = shipped("steering_wheel"), tmp_path / "wheel.csv"
+@pytest.fixture
+def wheel_log(shared, tmp_path):
+    """The file and the samples of the steering wheel's log, until the virtual human lets go."""
     header, *lines = (shared / "steering_wheel/virtual_human.csv").read_text().splitlines()
-    log.write_text(
-        "\n".join([header, *(line for line in lines if 1 <= float(line.split(",")[0]) <= 32.5)])
-    )
+    held = [line for line in lines if 1 <= float(line.split(",")[0]) <= 32.5]
+    log = tmp_path / "wheel.csv"
+    log.write_text("\n".join([header, *held]))
     with open_log(log) as opened:
-        offline = fed(setup.estimator(), Samples(opened, setup.mapping))
+        return log, list(Samples(opened, shipped("steering_wheel").mapping))
+
+
+def test_the_steering_wheel_log_on_topics_gives_the_replays_answer(graph, wheel_log):
+    setup, (_, samples) = shipped("steering_wheel"), wheel_log
+    node = graph.start_here(config="steering_wheel", use_sim_time=True, **{"forecast.rate": 0})
+    live = graph.send_in_step(node, setup, encoded(setup, samples))
+    for found, expected in zip(live.posteriors, fed(setup.estimator(), samples).posteriors):
+        assert (found.samples, found.stamp) == (expected.samples, expected.stamp)
+        np.testing.assert_allclose(found.mean, expected.mean, rtol=1e-9)
+
+
+def test_a_played_log_gives_the_librarys_answer_for_the_samples_as_they_came(graph, wheel_log):
+    """These topics have no stamps, so a message is timed by /clock when the node gets to it.
+
+    rclpy keeps only the newest tick. A node that falls behind therefore times its backlog wrongly,
+    and may pair a torque with a neighbouring state. On a busy machine that moves the costs by some
+    percent from the replay's, so the library is given the samples that the node has made.
+    """
+    from bayesgame_ros import msg
+    from bayesgame_ros.nodes.outputs import read_sample
+
+    setup, (log, samples) = shipped("steering_wheel"), wheel_log
+    relayed = graph.collect(msg.Sample, "bayesgame/sample", 5000)
     graph.start(config="steering_wheel", use_sim_time=True)
     posteriors = [graph.posteriors(player) for player in ("human", "robot")]
-    play = [
-        sys.executable,
-        "-m",
-        "bayesgame_ros.cli",
-        "play",
-        log,
-        "--config",
-        "steering_wheel",
-        "--speed",
-        "3",
-    ]
-    with subprocess.Popen(play) as player:
+    play = [sys.executable, "-m", "bayesgame_ros.cli", "play", log, "--config", "steering_wheel"]
+    with subprocess.Popen([*play, "--speed", "3"]) as player:
         graph.until(lambda: player.poll() is not None)
     assert player.returncode == 0
-    for received, expected in zip(posteriors, offline.posteriors):
-        graph.until(lambda received=received: received[-1].samples >= 0.99 * offline.samples, 10)
-        # Live, samples are timed by /clock and fall into other windows, which a delay can mimic.
-        assert (np.abs(received[-1].mean - expected.mean)[3:] < 2 * expected.std[3:]).all()
+    used = int(graph.accounted(len(samples))[1]["samples used"])
+    assert used >= 0.99 * len(samples)
+    graph.until(lambda: len(relayed) == used)
+    library = fed(setup.estimator(), (read_sample(each, setup.game, []) for each in relayed))
+    for received, expected in zip(posteriors, library.posteriors):
+        graph.until(reached(received, used))
+        graph.until(shows(received, expected))
         assert received[-1].header.stamp.sec == 32
 
 
@@ -152,7 +181,7 @@ def test_best_effort_with_loss_reordering_and_a_publishers_restart(graph):
     silent = graph.status("inputs", lambda status: "/human/wrench (no publisher)" in status.message)
     assert int(silent[1]["/odom received"]) > 1500
     graph.send(graph.publishers(setup, qos_profile_sensor_data), messages[half:])
-    graph.wait(1)
+    graph.until(lambda: header_stamp(posteriors[-1]) > messages[-1][1] - 10**8)
     assert posteriors[-1].samples > 0.85 * 4500
     assert posteriors[-1].header.stamp.nanosec % 1000 == 1
     np.testing.assert_allclose(posteriors[-1].mean[10:], setup.truth.weights[0][10:], rtol=0.15)
@@ -181,15 +210,20 @@ def test_time_jumps_back_under_a_latched_reference_in_a_namespace(graph, reset, 
     assert graph.status(
         "estimator", lambda s: any(v.value == "1" and v.key == "time jumps" for v in s.values)
     )
-    graph.until(reached(posteriors, count), 10)
+    graph.until(reached(posteriors, count))
 
 
 def test_an_overload_is_bounded_and_its_losses_are_counted(graph):
     setup = shipped("lq")
-    graph.start(config="lq", queue_depth=5)
+    node = graph.start(config="lq", queue_depth=5)
     messages, publishers = encoded(setup, setup.simulate()), graph.publishers(setup)
-    graph.send(publishers, messages[:8], speed=0.02)
-    graph.send(publishers, messages[8:], speed=1e6)
+    graph.send(publishers, messages[:8])
+    graph.accounted(2)
+    node.send_signal(signal.SIGSTOP)  # The flood is one, however slowly this machine sends it.
+    try:
+        graph.send(publishers, messages[8:], speed=1e6)
+    finally:
+        node.send_signal(signal.SIGCONT)
 
     def accounts_for_all(status):  # DDS may resend the last messages seconds later.
         counts = (p.value for p in status.values if p.key in ("/state received", "/state lost"))
@@ -199,6 +233,8 @@ def test_an_overload_is_bounded_and_its_losses_are_counted(graph):
 
 
 def test_services_and_a_restart_from_the_checkpoint(graph, tmp_path):
+    from ros_support import values_of
+
     setup, path = shipped("lq_paper"), tmp_path / "state.npz"
     samples, node = (
         list(setup.simulate())[:150],
@@ -208,13 +244,14 @@ def test_services_and_a_restart_from_the_checkpoint(graph, tmp_path):
 
     def send(start, stop, count):
         graph.send(publishers, encoded(setup, samples[start:stop]))
-        graph.wait(0.3)
-        graph.until(reached(posteriors, count), 10)
+        graph.until(reached(posteriors, count))
 
     send(100, 120, 20)
     assert graph.call("reset").success
     assert graph.call("pause").success
     send(120, 130, 0)
+    paused = graph.status("estimator", lambda s: values_of(s).get("dropped: paused") == "10")
+    assert paused[1]["samples used"] == "0"
     assert graph.call("resume").success
     send(0, 50, 50)
     assert graph.call("save").success
@@ -225,12 +262,12 @@ def test_services_and_a_restart_from_the_checkpoint(graph, tmp_path):
     posteriors.clear()
     graph.start(config="lq_paper", checkpoint=str(path), checkpoint_period=0.1)
     graph.until(lambda: posteriors)
-    graph.wait(1)
+    graph.matched(publishers)
     send(100, 150, 150)
     np.testing.assert_allclose(
         posteriors[-1].mean, fed(setup.estimator(), samples).posteriors[0].mean, atol=1e-9
     )
-    graph.until(lambda: bg.read_checkpoint(path, setup.game)["player1"].samples == 150, 10)
+    graph.until(lambda: bg.read_checkpoint(path, setup.game)["player1"].samples == 150)
 
 
 @pytest.mark.parametrize(
@@ -256,6 +293,7 @@ def test_lifecycle_and_parameters(graph):
     from lifecycle_msgs.msg import Transition
     from lifecycle_msgs.srv import ChangeState, GetState
     from rcl_interfaces.srv import DescribeParameters
+    from ros_support import values_of
 
     from bayesgame_ros import msg
 
@@ -270,7 +308,7 @@ def test_lifecycle_and_parameters(graph):
     assert graph.set("config", "lq").successful
     for step in ("CONFIGURE", "ACTIVATE", "DEACTIVATE", "CLEANUP", "CONFIGURE", "ACTIVATE"):
         assert change(getattr(Transition, f"TRANSITION_{step}"))
-    assert "Waiting for /state (no publisher)" in graph.status("inputs")[0].message
+    graph.status("inputs", lambda status: "Waiting for /state (no publisher)" in status.message)
     assert "Waiting for /state" in graph.log()
     for name, value in (
         ("config", "planar"),
@@ -292,29 +330,28 @@ def test_lifecycle_and_parameters(graph):
     )
     graph.send(graph.publishers(setup), encoded(setup, itertools.islice(setup.simulate(), 300)))
     graph.until(reached(posteriors, 300))
-    assert len(posteriors) < 60
+    stamps = [header_stamp(posterior) for posterior in posteriors if posterior.samples]
+    assert np.median(np.diff(stamps)) >= 0.999e8
+    graph.until(lambda: forecasts)
     assert forecasts[-1].epsilon == 0.2
-    assert "forecast age (s)" in graph.status("forecast")[1]
+    graph.status("forecast", lambda status: "forecast age (s)" in values_of(status))
 
 
 def test_a_failing_forecast_is_reported_and_estimation_goes_on(graph, monkeypatch):
-    from rclpy.parameter import Parameter
-
-    from bayesgame_ros.nodes.estimator_node import EstimatorNode
-    from bayesgame_ros.nodes.spinning import spin
-
     def fail(*arguments):
         raise MemoryError("no room")
 
+    def reported():
+        graph.wait(0.001)
+        statuses = (status for array in graph.diagnostics for status in array.status)
+        return any("MemoryError: no room" in status.message for status in statuses)
+
     monkeypatch.setattr(bg.Forecaster, "forecast", fail)
-    graph.start("robot", config="lq")
-    node = EstimatorNode(parameter_overrides=[Parameter("config", value="lq")])
-    spin(node, lambda: node.pipeline.estimator.samples > 250)
-    node.destroy_node()
-    graph.wait(0.2)
-    assert any(
-        "MemoryError: no room" in s.message for array in graph.diagnostics for s in array.status
-    )
+    graph.start("robot", config="lq", loop=True)
+    node = graph.start_here(config="lq")
+    graph.until(reported, node)
+    before = node.pipeline.estimator.samples
+    graph.until(lambda: node.pipeline.estimator.samples > before + 100, node)
 
 
 def test_the_forecaster_as_a_node_of_its_own(graph):

@@ -139,7 +139,8 @@ def test_the_nodes_last_posterior_on_the_arm_is_the_librarys_and_says_its_age(gr
     graph.send(graph.publishers(setup), Encoder(setup.mapping).messages(samples))
     graph.until(lambda: solves and solves[-1].samples == expected.solved.samples)
     graph.until(lambda: posteriors[-1].samples == 900)
-    graph.wait(1)
+    last = pytest.approx(expected.posteriors[0].mean, rel=1e-9)
+    graph.until(lambda: list(posteriors[-1].mean) == last)  # It follows once the topics are idle.
     assert_same([read_posterior(posteriors[-1])], expected.posteriors[:1])
     assert "posterior age (s)" in graph.status("estimator")[1]
 

@@ -186,5 +186,6 @@ def test_the_window_and_the_markers_fed_by_the_real_node(graph):
         )
     finally:
         window.shutdown()
+    graph.until(lambda: arrays and paths)
     check_as_rviz_does(arrays[0])
     assert len(paths[0].poses) == 41
