@@ -7,13 +7,16 @@ unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH LD_LIBRARY_PATH RMW_IMPL
 unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
 export ROS_AUTOMATIC_DISCOVERY_RANGE = LOCALHOST
 
-.PHONY: demo test bench lint setup
+.PHONY: demo test quick bench lint setup
 
 demo: setup
 	$(VENV)/bin/bayesgame demo
 
 test: setup
 	$(VENV)/bin/python -m pytest $(ARGS)
+
+quick: setup
+	$(VENV)/bin/python -m pytest -m "not slow" $(ARGS)
 
 bench: setup
 	$(VENV)/bin/python -m benchmarks $(ARGS)

@@ -133,6 +133,7 @@ def test_lq_game_as_formulas_equals_its_matrix_form(method):
         np.testing.assert_allclose(one.covariance, other.covariance, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "tolerance"), [(11, 0.05), (21, 0.01)])
 @pytest.mark.parametrize("costs", [[1.4, 0.5], [0.6, 0.9], [2.0, 0.08]])
 def test_papers_nonlinear_game_from_its_exact_solution(costs, degree, tolerance):
@@ -150,6 +151,7 @@ def test_papers_nonlinear_game_from_its_exact_solution(costs, degree, tolerance)
         assert bg.value_function(setup.game, posterior, [-5, 5]).std.min() > value.std.max()
 
 
+@pytest.mark.slow
 def test_a_nonlinear_game_of_four_states_from_four_trajectories():
     starts = [1, -1, 1, 1], [-1, -1, 1, -1], [1, 1, 1, -1], [-1, 1, 1, 1]
     setup = shipped(

@@ -58,6 +58,7 @@ def test_simulated_logs_give_the_librarys_posterior(
     assert_same_players(recorded[1], summary_of(tmp_path / name, "lq"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("storage", "compression"),
     [("SQLITE3", "FILE"), ("SQLITE3", "MESSAGE"), ("MCAP", "STORAGE"), ("MCAP", "FILE")],
@@ -163,6 +164,7 @@ def test_a_labs_own_type_is_read_from_the_bag(summary_of, tmp_path):
     assert summary["players"]["player1"]["mean"][-1] == pytest.approx(1.4, rel=0.02)
 
 
+@pytest.mark.slow
 def test_results_can_be_written_as_a_bag(recorded, summary_of, tmp_path):
     write_bag(tmp_path / "run", recorded[0])
     summary = summary_of(tmp_path / "run", "lq", "--bag", "--set", "forecast.rate=1")

@@ -50,6 +50,7 @@ def watch(states, sensor=0.0, **options):
     return *zip(*results), engine.predictor.coverage
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [0.05, 0.2])
 def test_the_real_path_leaves_at_the_rate_epsilon_whatever_the_model_misses(epsilon):
     drifting = 1 + 0.7 * np.sin(np.arange(3000) / 150)
@@ -94,6 +95,7 @@ def test_the_standing_tells_of_learning_and_of_coverage_that_falls_short():
     assert watch(np.zeros(9), envelope="scenario")[1][-1].state == "off"
 
 
+@pytest.mark.slow
 def test_the_probability_of_crossing_follows_the_calibration():
     states = signal.lfilter(
         [1], [1, -np.exp(-0.25)], np.random.default_rng(0).standard_normal(1600)
@@ -107,6 +109,7 @@ def test_the_probability_of_crossing_follows_the_calibration():
     assert stated[200:][exact[200:] < 1].mean() > 0.6 * exact[200:][exact[200:] < 1].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("logs", "error", "width", "preview"),
     [
@@ -133,6 +136,7 @@ def test_real_logs(shared, logs, error, width, preview):
         assert scores("forecast.reference=preview")[0, 0] <= min(preview, median.error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "trial", [holding.random_walk, holding.wrong_plant, holding.wrong_mass, holding.changed_cost]
 )
@@ -141,6 +145,7 @@ def test_coverage_where_the_model_is_wrong(trial):
     assert holding.score(samples, holding.forecasts_of(setup, samples)).inside >= 0.9
 
 
+@pytest.mark.slow
 def test_ideal_players_keep_their_narrow_envelope():
     assert 0.95 < holding.widening(*holding.ideal(100)) <= 1.2
 
@@ -162,6 +167,7 @@ def replayed(bayesgame, tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["predict", "hold", "preview"])
 def test_the_file_of_forecasts_repeats_and_only_a_preview_sees_the_future(replayed, mode):
     options = "--set", f"forecast.reference={mode}"
@@ -176,6 +182,7 @@ def test_the_file_of_forecasts_repeats_and_only_a_preview_sees_the_future(replay
     assert summary["calibration"]["state"] in ("learning", "short")
 
 
+@pytest.mark.slow
 def test_calibration_survives_a_checkpoint(replayed, tmp_path):
     first, _ = replayed("--end", 5)
     (tmp_path / "log/checkpoint.npz").rename(saved := tmp_path / "saved.npz")

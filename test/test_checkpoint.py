@@ -151,6 +151,7 @@ def save_for_ever(path, estimator, begun):
         bg.save_checkpoint(path, estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_killing_the_writer_always_leaves_one_that_loads(saved):
     estimator, moments = shipped("lq").estimator(), random.Random(0)

@@ -86,6 +86,7 @@ def test_unreadable_files(content, said, tmp_path):
         load_game(tmp_path / "game.yaml")
 
 
+@pytest.mark.slow
 def test_a_second_start_needs_neither_sympy_nor_ros():
     shipped("nonlinear").estimator()
     script = (

@@ -19,6 +19,7 @@ def test_the_two_link_arm_obeys_its_mass_matrix():
         np.testing.assert_allclose(mass @ g[2:, :2], np.eye(2), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_two_link_arm_gives_its_costs():
     setup = shipped("two_link")
     estimator = fed(setup.estimator(), setup.simulate())

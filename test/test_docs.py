@@ -34,6 +34,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
     (tmp_path / "knee.yaml").write_text(blocks("own-robot.md", "yaml")[0])
 
 
+@pytest.mark.slow
 def test_own_robot_offline(bayesgame, tmp_path):
     run_commands("own-robot.md", bayesgame)
     players = json.loads((tmp_path / "out/knee_bag/summary.json").read_text())["players"]
@@ -42,6 +43,7 @@ def test_own_robot_offline(bayesgame, tmp_path):
     assert players["person"]["warnings"] == []
 
 
+@pytest.mark.slow
 def test_own_robot_live(graph, bayesgame):
     load_game("knee.yaml").estimator()
     graph.start(config="knee.yaml")
@@ -51,11 +53,13 @@ def test_own_robot_live(graph, bayesgame):
     assert list(posteriors[-1].mean[-2:]) == pytest.approx([8, 0.5], rel=0.1)
 
 
+@pytest.mark.slow
 def test_replay_page(bayesgame, tmp_path):
     run_commands("replay.md", bayesgame)
     assert len((tmp_path / "out/comparison.csv").read_text().splitlines()) == 21
 
 
+@pytest.mark.slow
 def test_trials_page(bayesgame, tmp_path):
     run_commands("trials.md", bayesgame)
     probed, unprobed = (
@@ -67,6 +71,7 @@ def test_trials_page(bayesgame, tmp_path):
     assert "probing input" in " ".join(unprobed["warnings"])
 
 
+@pytest.mark.slow
 def test_library_page():
     names = {}
     exec("\n".join(blocks("library.md", "python")), names)

@@ -108,6 +108,7 @@ def test_a_wrong_definition_is_refused(arm, said, tmp_path):
         read(write_humble_bag(tmp_path / "bag/bag_0.db3"), tmp_path, *ON_RIG)
 
 
+@pytest.mark.slow
 def test_a_node_takes_split_joints_and_an_empty_velocity(graph, summary_of, tmp_path):
     def messages(time, angle, rate, person, motor):
         own = knee.joints(time, angle, rate, motor)

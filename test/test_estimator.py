@@ -20,6 +20,7 @@ def score(sensors, game="lq", games=30, method="noise_aware"):
     return accuracy.score(game, sensors, games, [estimator])[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sensors", "error", "coverage"),
     [
@@ -34,12 +35,14 @@ def test_error_and_coverage_under_sensor_noise(sensors, error, coverage):
     assert score(sensors).coverage >= coverage
 
 
+@pytest.mark.slow
 def test_bands_are_not_padded_and_warnings_are_rare():
     assert score(NOISY).coverage <= 0.99
     assert score(NOISY).warned <= 0.05
     assert score(NOISY, method="paper").error > 3 * score(NOISY).error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", [{"motor": 0.5}, {"cutoff": 10}, {"cutoff": 10, "rate": 1000}], ids=str
 )
@@ -47,6 +50,7 @@ def test_coverage_under_other_noise(change):
     assert score(NOISY._replace(**change), games=15).coverage >= 0.85
 
 
+@pytest.mark.slow
 def test_spikes_cost_little():
     assert score(NOISY._replace(spikes=0.01)).error <= 1.5 * score(NOISY).error
 
@@ -60,6 +64,7 @@ def test_a_long_burst_has_bounded_influence():
     np.testing.assert_allclose(mean[10:], setup.truth.weights[0][10:], atol=0.35)
 
 
+@pytest.mark.slow
 def test_nonlinear_game_outside_its_basis():
     result = score(Sensors(0.01, 0.05), "nonlinear")
     assert result.error <= 0.1
@@ -85,6 +90,7 @@ def test_every_early_posterior_is_usable():
     assert (posterior.std[10:] / spread[10:]).min() < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 1])
 @pytest.mark.parametrize("offset", [0, 0.2])
 def test_rest_neither_moves_the_mean_nor_widens_past_the_prior(noise, offset):

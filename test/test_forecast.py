@@ -180,6 +180,7 @@ def test_diverging_rollouts_are_counted_and_nothing_is_nan(envelope, mean, share
     assert all(np.isfinite(part).all() for part in forecast if not isinstance(part, str))
 
 
+@pytest.mark.slow
 def test_the_real_future_stays_inside_under_motor_noise():
     noisy = "simulation.motor_noise=0.3"
     coverage = envelopes.realised_coverage(shipped("lq", noisy), 3)

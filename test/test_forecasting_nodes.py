@@ -10,7 +10,7 @@ from bayesgame_ros.signals.logs import Samples, open_log
 from benchmarks.holding import forecasts_of
 from support import shipped, stamped
 
-pytestmark = pytest.mark.usefixtures("messages")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("messages")]
 
 RATE = 5  # Forecasts per second, by default.
 

@@ -32,6 +32,7 @@ def assert_covered(estimator, weights, deviations=3):
         assert (miss <= deviations * posterior.std[role.cost]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("person", "error"),
     [
@@ -53,18 +54,21 @@ def test_with_the_probe_costs_and_habits_are_found(person, error):
     assert score.warned <= 0.17
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("person", [Person(feedforward=0.6), EVERYTHING], ids=str)
 def test_without_the_probe_the_bands_cover_and_the_warning_names_it(person):
     assert people.score(person, 0.0, GAMES).coverage >= 0.85
     assert "probing input" in said(fed(shipped("person").estimator(), trial(person, 0.0)[0]))
 
 
+@pytest.mark.slow
 def test_a_plain_player_needs_no_probe():
     score = people.score(Person(), 0.0, GAMES)
     assert score.error <= 0.03
     assert score.delay == score.feedforward == score.silently_wrong == 0
 
 
+@pytest.mark.slow
 def test_habits_come_with_bands_that_hold():
     samples, costs = trial(EVERYTHING)
     estimator = fed(shipped("person").estimator(), samples)
@@ -78,6 +82,7 @@ def test_habits_come_with_bands_that_hold():
     assert_covered(estimator, costs)
 
 
+@pytest.mark.slow
 def test_given_habits_are_kept_and_narrow_the_bands():
     samples, costs = trial(EVERYTHING, 0.0)
     keys = ["delay=0.15", "feedforward=0.6", "offset=[0.15]"]
@@ -94,6 +99,7 @@ def test_given_habits_are_kept_and_narrow_the_bands():
     )
 
 
+@pytest.mark.slow
 def test_a_habit_that_is_wrongly_given_is_warned_about_and_reaches_the_other_player():
     setup = shipped("person", "players.human.feedforward=0")
     estimator = fed(setup.estimator(), trial(Person(feedforward=0.6))[0])
@@ -101,6 +107,7 @@ def test_a_habit_that_is_wrongly_given_is_warned_about_and_reaches_the_other_pla
     assert "inferred against the policy of human" in said(estimator, "robot")
 
 
+@pytest.mark.slow
 def test_given_limits_remove_the_bias_and_others_are_named():
     samples, costs = trial(Person(limit=0.06))
     blind = fed(shipped("person").estimator(), samples)
@@ -123,6 +130,7 @@ def test_an_input_without_a_sensor_is_told_from_the_probe():
     assert estimator.habits["human"].feedforward.mean == pytest.approx(0.6, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [1, 3, 8])
 def test_the_delay_is_in_seconds_at_any_rate_and_with_jitter(every):
     samples, random = trial(Person(0.3, 0.6))[0][::every], np.random.default_rng(0)
@@ -218,6 +226,7 @@ def test_the_simulation_has_the_frequency_response_of_its_habits():
     assert e0 == pytest.approx(0.15 / loop(0)[1], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_simulated_motor_noise_has_its_size_and_its_time():
     setup = shipped("person", "players.human.true_habits={}", "simulation.input_noise=0")
     samples = list(itertools.chain(*(setup.simulate(seed) for seed in range(3))))
@@ -264,6 +273,7 @@ def test_the_papers_update_refuses_habits_that_it_would_ignore():
         bg.load_game("lq_paper", ["players.player1.delay=0.1"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("log", ["trial.csv", "bag"])
 def test_a_simulated_log_replays_with_its_habits(bayesgame, summary_of, tmp_path, log):
     assert bayesgame("simulate", "--config", "person", "--out", tmp_path / log)[0] == 0
@@ -277,6 +287,7 @@ def test_a_simulated_log_replays_with_its_habits(bayesgame, summary_of, tmp_path
         assert human["habits"][name]["std"] == pytest.approx(std, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_real_people_agree_with_their_other_trials(shared):
     delays, ratios = [], []
     for log in sorted((shared / "people").glob("slider1_*.csv")):

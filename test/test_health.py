@@ -11,7 +11,7 @@ from bayesgame_ros.signals.encoding import Encoder
 from bayesgame_ros.signals.logs import Samples, open_log
 from support import fed, shipped, unavailable
 
-pytestmark = pytest.mark.usefixtures("messages")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("messages")]
 
 PLANAR = ["simulation.rate=200", "simulation.topic_rates={}"]
 

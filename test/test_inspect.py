@@ -49,6 +49,7 @@ def test_inspect_looks_past_the_first_message(bayesgame, tmp_path):
         assert shown in text
 
 
+@pytest.mark.slow
 def test_the_starter_finds_planars_roles_and_says_what_it_assumes(bayesgame, drafted, tmp_path):
     bayesgame("simulate", "--config", "planar", "--out", tmp_path / "bag")
     text, _, summary = drafted(tmp_path / "bag")
@@ -63,6 +64,7 @@ def test_the_starter_finds_planars_roles_and_says_what_it_assumes(bayesgame, dra
     assert "a guess" in summary["players"]["human"]["warnings"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("velocity", [True, False])
 def test_pure_feedback_tells_no_plant_and_the_starter_says_so(velocity, drafted, tmp_path):
     noise = np.random.default_rng(0)
@@ -89,6 +91,7 @@ def test_pure_feedback_tells_no_plant_and_the_starter_says_so(velocity, drafted,
     assert summary["health"]["level"] == "warn"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recorded", [True, False])
 def test_a_probed_plant_is_fitted_only_if_every_force_is_there(recorded, drafted, tmp_path):
     setup = shipped("person", f"signals.unmeasured={[] if recorded else ['human']}")

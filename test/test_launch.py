@@ -8,6 +8,8 @@ from contextlib import contextmanager
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 def needs(*modules):
     missing = [name for name in modules if not importlib.util.find_spec(name)]

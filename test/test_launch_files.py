@@ -140,6 +140,7 @@ def test_the_demos_game_is_shipped():
     assert find_game_file(game).parent == ROOT / "config"
 
 
+@pytest.mark.slow
 def test_the_estimator_logs_the_line_that_starts_the_bag_once_it_listens(graph):
     from lifecycle_msgs.msg import Transition
     from lifecycle_msgs.srv import ChangeState

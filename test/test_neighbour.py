@@ -14,6 +14,7 @@ from bayesgame_ros.nodes import domain
 from support import ROOT, shipped
 
 
+@pytest.mark.slow
 def test_waiting_names_the_domain_the_range_and_the_cure(graph):
     graph.start(config="lq")
     message = graph.status("inputs")[0].message
@@ -39,6 +40,7 @@ def test_a_demo_never_draws_the_labs_domain():
     }
 
 
+@pytest.mark.slow
 def test_invalid_lifecycle_requests_fail_and_the_node_goes_on(graph):
     from lifecycle_msgs.msg import Transition
     from lifecycle_msgs.srv import ChangeState, GetState
@@ -52,6 +54,7 @@ def test_invalid_lifecycle_requests_fail_and_the_node_goes_on(graph):
     assert node.poll() is None
 
 
+@pytest.mark.slow
 def test_the_demo_says_that_it_leaves_the_labs_domain_in_an_ascii_locale(messages, tmp_path):
     environment = os.environ | {"ROS_DOMAIN_ID": "19", "LC_ALL": "C", "PYTHONUTF8": "0"}
     environment |= {"PYTHONCOERCECLOCALE": "0", "PYTHONIOENCODING": "ascii"}
@@ -62,6 +65,7 @@ def test_the_demo_says_that_it_leaves_the_labs_domain_in_an_ascii_locale(message
     assert done.stdout.isascii()
 
 
+@pytest.mark.slow
 def test_a_read_only_installation_without_a_home_runs(tmp_path):
     """A file in the place of each cache folder stops root as well."""
     package = tmp_path / "site/bayesgame_ros"

@@ -32,6 +32,7 @@ def shows(posteriors, expected):
     return lambda: list(posteriors[-1].mean) == pytest.approx(expected.mean, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_published_posteriors_equal_the_offline_ones_while_forecasts_arrive(graph, shared):
     from bayesgame_ros import msg
 
@@ -63,6 +64,7 @@ def test_published_posteriors_equal_the_offline_ones_while_forecasts_arrive(grap
     assert "Traceback" not in graph.log()
 
 
+@pytest.mark.slow
 def test_habits_are_published_as_the_library_finds_them_and_reset_with_it(graph):
     from bayesgame_ros import msg
     from bayesgame_ros.nodes.runtime import latched
@@ -124,6 +126,7 @@ def wheel_log(shared, tmp_path):
         return log, list(Samples(opened, shipped("steering_wheel").mapping))
 
 
+@pytest.mark.slow
 def test_the_steering_wheel_log_on_topics_gives_the_replays_answer(graph, wheel_log):
     setup, (_, samples) = shipped("steering_wheel"), wheel_log
     node = graph.start_here(config="steering_wheel", use_sim_time=True, **{"forecast.rate": 0})
@@ -133,6 +136,7 @@ def test_the_steering_wheel_log_on_topics_gives_the_replays_answer(graph, wheel_
         np.testing.assert_allclose(found.mean, expected.mean, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_played_log_gives_the_librarys_answer_for_the_samples_as_they_came(graph, wheel_log):
     """These topics have no stamps, so a message is timed by /clock when the node gets to it.
 
@@ -161,6 +165,7 @@ def test_a_played_log_gives_the_librarys_answer_for_the_samples_as_they_came(gra
         assert received[-1].header.stamp.sec == 32
 
 
+@pytest.mark.slow
 def test_best_effort_with_loss_reordering_and_a_publishers_restart(graph):
     from rclpy.qos import qos_profile_sensor_data
 
@@ -187,6 +192,7 @@ def test_best_effort_with_loss_reordering_and_a_publishers_restart(graph):
     np.testing.assert_allclose(posteriors[-1].mean[10:], setup.truth.weights[0][10:], rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reset", "count"), [(False, 1500), (True, 750)])
 def test_time_jumps_back_under_a_latched_reference_in_a_namespace(graph, reset, count):
     from bayesgame_ros.nodes.runtime import latched, message_class
@@ -213,6 +219,7 @@ def test_time_jumps_back_under_a_latched_reference_in_a_namespace(graph, reset, 
     graph.until(reached(posteriors, count))
 
 
+@pytest.mark.slow
 def test_an_overload_is_bounded_and_its_losses_are_counted(graph):
     setup = shipped("lq")
     node = graph.start(config="lq", queue_depth=5)
@@ -232,6 +239,7 @@ def test_an_overload_is_bounded_and_its_losses_are_counted(graph):
     assert int(graph.status("inputs", accounts_for_all)[1]["/state lost"]) > 0
 
 
+@pytest.mark.slow
 def test_services_and_a_restart_from_the_checkpoint(graph, tmp_path):
     from ros_support import values_of
 
@@ -270,6 +278,7 @@ def test_services_and_a_restart_from_the_checkpoint(graph, tmp_path):
     graph.until(lambda: bg.read_checkpoint(path, setup.game)["player1"].samples == 150)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parameters", "said"),
     [
@@ -289,6 +298,7 @@ def test_a_bad_start_ends_with_one_message(graph, tmp_path, parameters, said):
     assert path.read_text() == "precious"
 
 
+@pytest.mark.slow
 def test_lifecycle_and_parameters(graph):
     from lifecycle_msgs.msg import Transition
     from lifecycle_msgs.srv import ChangeState, GetState
@@ -337,6 +347,7 @@ def test_lifecycle_and_parameters(graph):
     graph.status("forecast", lambda status: "forecast age (s)" in values_of(status))
 
 
+@pytest.mark.slow
 def test_a_failing_forecast_is_reported_and_estimation_goes_on(graph, monkeypatch):
     def fail(*arguments):
         raise MemoryError("no room")
@@ -354,6 +365,7 @@ def test_a_failing_forecast_is_reported_and_estimation_goes_on(graph, monkeypatc
     graph.until(lambda: node.pipeline.estimator.samples > before + 100, node)
 
 
+@pytest.mark.slow
 def test_the_forecaster_as_a_node_of_its_own(graph):
     from bayesgame_ros import msg
 

@@ -58,6 +58,7 @@ def test_scenario_bound_in_both_directions():
     assert stats.binom.cdf(479, needed, 0.0531) <= 0.01 < stats.binom.cdf(479, needed - 1, 0.0531)
 
 
+@pytest.mark.slow
 def test_paper_command(bayesgame, tmp_path):
     status, text = bayesgame("paper", "--out", tmp_path)
     assert status == 0

@@ -58,6 +58,7 @@ def test_bad_input_exits_2_and_keeps_earlier_results(
     assert json.loads((tmp_path / "out/run/summary.json").read_text()) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_many_logs_are_compared_and_a_bad_one_stops_nothing(jobs, bayesgame, log, tmp_path):
     (tmp_path / "other").mkdir()
@@ -94,6 +95,7 @@ def test_inspect_lists_the_log_and_its_starter_runs(name, shown, bayesgame, summ
     assert bayesgame("inspect", tmp_path / name, "--starter", tmp_path / "game.yaml")[0] == 2
 
 
+@pytest.mark.slow
 def test_the_report_works_offline_and_keeps_names_as_text(bayesgame, log, tmp_path):
     api = pytest.importorskip("playwright.sync_api")
     browser_path = next(
@@ -125,6 +127,7 @@ def test_the_report_works_offline_and_keeps_names_as_text(bayesgame, log, tmp_pa
     assert [url for url in requests if not url.startswith("data:")] == [address]
 
 
+@pytest.mark.slow
 def test_the_report_flags_coverage_that_falls_short_and_logs_are_compared(bayesgame, tmp_path):
     """The second log is of a heavier mass than the game file says, so its first forecasts fail."""
     for name, mass in (("right", 4), ("heavy", 12)):

@@ -57,6 +57,7 @@ def test_a_state_that_is_no_rate_is_estimated_with_a_warning(bayesgame, summary_
         assert "x3 rests on the model" in player["warnings"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("game", "trials", "hidden"),
     [
@@ -70,6 +71,7 @@ def test_encoders_alone_give_the_costs_with_honest_bands(game, trials, hidden):
     assert (score.error <= 0.15, score.coverage >= 0.85, score.delay) == (True, True, 0)
 
 
+@pytest.mark.slow
 def test_a_listed_state_needs_no_column_and_raises_no_alarm(bayesgame, summary_of, tmp_path):
     keys = ["--set", "signals.unmeasured=[vx, vy]", "--set", "simulation.episodes.4.duration=25"]
     bayesgame("simulate", "--config", "planar", "--out", tmp_path / "log.csv", *keys)

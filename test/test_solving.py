@@ -94,6 +94,7 @@ def test_factors_and_inverses_agree_with_numpy_on_both_sides_of_lapack(size):
         assert not numerics.cholesky(matrix.copy())
 
 
+@pytest.mark.slow
 def test_the_arm_gives_its_costs():
     setup = shipped("arm", "simulation.rate=200")
     estimator = fed(setup.estimator(), setup.simulate())
@@ -123,6 +124,7 @@ def test_the_prior_is_cached_by_all_that_it_depends_on(monkeypatch, tmp_path):
         assert not np.array_equal(priors(key)[1].covariance, first[1].covariance)
 
 
+@pytest.mark.slow
 def test_the_nodes_last_posterior_on_the_arm_is_the_librarys_and_says_its_age(graph):
     from bayesgame_ros import msg
     from bayesgame_ros.nodes.outputs import read_posterior
@@ -145,6 +147,7 @@ def test_the_nodes_last_posterior_on_the_arm_is_the_librarys_and_says_its_age(gr
     assert "posterior age (s)" in graph.status("estimator")[1]
 
 
+@pytest.mark.slow
 def test_forecasts_go_on_without_the_helper_and_it_ends_with_its_node(graph):
     from bayesgame_ros import msg
 

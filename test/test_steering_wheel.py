@@ -34,6 +34,7 @@ def test_a_moving_reference_stays_out_of_the_derivative(shared, summary_of):
     assert costs(summary, "human")["Q[0,0]"] == pytest.approx(10, rel=0.12)
 
 
+@pytest.mark.slow
 def test_letting_go_shows_within_three_seconds(shared, summary_of):
     options = "--end", 35.8, "--set", "estimator.forgetting_time=1"
     summary = summary_of(shared / "steering_wheel/virtual_human.csv", "steering_wheel", *options)

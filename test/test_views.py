@@ -130,6 +130,7 @@ def test_histories_are_bounded_and_keep_both_ends(count):
         assert thinned.items == sorted(set(thinned.items))
 
 
+@pytest.mark.slow
 def test_the_window_and_the_markers_fed_by_the_real_node(graph):
     from nav_msgs.msg import Path
     from visualization_msgs.msg import MarkerArray

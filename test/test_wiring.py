@@ -48,6 +48,7 @@ def assert_named(summary, *phrases):
     assert fault in summary["health"]["sentences"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rig", "keys"),
     [
@@ -113,6 +114,7 @@ def test_transforms_go_by_their_own_stamps_and_by_name(replayed, index):
     assert ("mixes the frames handle and camera" in said) if index == "0" else not said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factors", "keys", "said"),
     [
@@ -183,6 +185,7 @@ def write_table(path, rows):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [[], ["--set", "signals.unmeasured=person"]])
 def test_milliseconds_that_were_read_as_seconds_are_asked_about(bayesgame, tmp_path, keys):
     log = write_table(tmp_path / "log.csv", knee.run(4000)[:6000] * [1000, 1, 1, 1, 1])
@@ -228,6 +231,7 @@ def test_a_looped_log_is_told_from_a_second_trial(summary_of, tmp_path, same):
     assert ["1.4 times too narrow" in each for each in said] == [True] * same
 
 
+@pytest.mark.slow
 def test_sound_games_and_real_rigs_raise_nothing(shared):
     for game, _, sensors in accuracy.CASES:
         runs = (accuracy.draw_game(game, sensors, seed)[1] for seed in (500, 501))
@@ -252,6 +256,7 @@ def aligned(setup, samples, arrival=None, heard=lambda sample, stream: True):
     return result, " ".join(finding.text for finding in aligner.findings())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arrival", [None, int])
 @pytest.mark.parametrize(("hole", "lost"), [((4, 99), 2190), ((5.9, 6.3), 70), ((4, 4.3), 0)])
 def test_a_streamed_goal_that_stops_is_not_learned_from(hole, lost, arrival):
@@ -282,6 +287,7 @@ def test_a_short_stretch_of_bad_data_leaves_no_mark(fault):
     assert posterior.std[10] < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arrival",
     [lambda t: max(t, 10**8) + t // 1000, lambda t: t // 25_000_000 * 25_000_000],
