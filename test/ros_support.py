@@ -3,6 +3,7 @@ import math
 import os
 import random
 import subprocess
+import sys
 import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -23,7 +24,7 @@ from bayesgame_ros.signals.encoding import Encoder, set_stamp
 from bayesgame_ros.signals.fields import header_stamp
 
 _DOMAINS = itertools.cycle(random.sample(range(20, 100), 80))
-_PROFILES = Path(__file__).with_name("quick_resending.xml")
+_RESENDING = {"FASTDDS_DEFAULT_PROFILES_FILE": str(Path(__file__).with_name("quick_resending.xml"))}
 PATIENCE = 120  # Seconds. It only ends a test that hangs; no test may rely on being quicker.
 
 
@@ -31,7 +32,7 @@ PATIENCE = 120  # Seconds. It only ends a test that hangs; no test may rely on b
 def open_graph(folder):
     keep_local(next(_DOMAINS))
     with ros([]), ExitStack() as stack:
-        with mock.patch.dict(os.environ, FASTDDS_DEFAULT_PROFILES_FILE=str(_PROFILES)):
+        with mock.patch.dict(os.environ, _RESENDING):
             graph = Graph(stack, folder)  # The nodes that it starts keep the defaults.
         stack.callback(graph.node.destroy_node)
         try:
@@ -69,6 +70,14 @@ class Graph:
         node = EstimatorNode(parameter_overrides=overrides)
         self._stack.callback(node.destroy_node)
         return node
+
+    def play(self, log, *options):
+        """Runs `bayesgame play` to its end, which must be a good one."""
+        command = [sys.executable, "-m", "bayesgame_ros.cli", "play", log, *options]
+        player = self._stack.enter_context(subprocess.Popen(command, env=os.environ | _RESENDING))
+        self._stack.callback(player.kill)
+        self.until(lambda: player.poll() is not None)
+        assert player.returncode == 0
 
     def log(self):
         return self._log.read_text()

@@ -1,8 +1,6 @@
 """Topics as drivers fill them: shared by publishers, with names apart, and of custom types."""
 
 import sqlite3
-import subprocess
-import sys
 from contextlib import closing
 
 import knee
@@ -120,8 +118,6 @@ def test_a_node_takes_split_joints_and_an_empty_velocity(graph, summary_of, tmp_
     assert "list rate under signals.unmeasured" in offline["warnings"][0]
     graph.start(config=str(game), overrides=ON_JOINTS)
     posteriors = graph.posteriors("person")
-    subprocess.run(
-        [sys.executable, "-m", "bayesgame_ros.cli", "play", bag, "--speed=3"], check=True
-    )
+    graph.play(bag, "--speed=3")
     graph.until(lambda: posteriors[-1].samples == offline["samples"]["used"])
     assert list(posteriors[-1].mean[3:]) == pytest.approx(knee.COSTS[0], rel=0.1)

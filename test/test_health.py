@@ -1,8 +1,6 @@
 """Faults that were seen on a running node, over real DDS."""
 
 import itertools
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -72,10 +70,7 @@ def test_a_bag_from_time_zero_with_an_unstamped_twist_needs_no_simulated_time(
     assert bayesgame("simulate", "--config", "planar", "--out", tmp_path / "bag", *options)[0] == 0
     graph.start(config="planar", overrides=";".join(keys))
     posteriors = graph.posteriors("robot")
-    with subprocess.Popen(
-        [sys.executable, "-m", "bayesgame_ros.cli", "play", tmp_path / "bag"]
-    ) as player:
-        graph.until(lambda: player.poll() is not None)
+    graph.play(tmp_path / "bag")
     graph.until(lambda: posteriors[-1].samples > 600)
     graph.status("inputs", lambda status: "/odom (no publisher)" in status.message)
     assert "jumped" not in graph.log()

@@ -3,8 +3,6 @@
 import itertools
 import random
 import signal
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -151,10 +149,7 @@ def test_a_played_log_gives_the_librarys_answer_for_the_samples_as_they_came(gra
     relayed = graph.collect(msg.Sample, "bayesgame/sample", 5000)
     graph.start(config="steering_wheel", use_sim_time=True)
     posteriors = [graph.posteriors(player) for player in ("human", "robot")]
-    play = [sys.executable, "-m", "bayesgame_ros.cli", "play", log, "--config", "steering_wheel"]
-    with subprocess.Popen([*play, "--speed", "3"]) as player:
-        graph.until(lambda: player.poll() is not None)
-    assert player.returncode == 0
+    graph.play(log, "--config", "steering_wheel", "--speed", "3")
     used = int(graph.accounted(len(samples))[1]["samples used"])
     assert used >= 0.99 * len(samples)
     graph.until(lambda: len(relayed) == used)
