@@ -1,5 +1,6 @@
 """Where the reference goes, and how rollouts follow it with habits and limits."""
 
+import math
 from types import SimpleNamespace
 
 import numpy as np
@@ -40,9 +41,10 @@ def test_cells_are_the_means_of_a_ramp_however_it_is_sampled(seed, longest):
     for time in times:
         track.observe(bg.Sample(round(time * 1e9), [time, 0], [[2 * time], None]))
     track.catch_up()
-    cells = track.since_gap()[1:]
+    cells = track.since_gap()
     middles = times[-1] - track.age - 0.05 * np.arange(len(cells))[::-1]
-    assert len(cells) == round(times[-1] * 1e3) // 50 - round(times[0] * 1e3) // 50 - 1
+    first, last = np.round(times[[0, -1]] * 1e3).astype(int)
+    assert len(cells) == last // 50 - math.ceil(first / 50)
     np.testing.assert_allclose(cells[:, [0, 2]], np.outer(middles, [1, 2]), atol=1e-7)
 
 
@@ -53,6 +55,12 @@ def test_sines_are_continued_from_between_two_cells(gap):
     outlook = outlook_after(times, sines(times))
     assert outlook.source == "predict"
     np.testing.assert_allclose(outlook.paths.mean(0)[:21], sines(times[-1] + AHEAD), atol=0.08)
+
+
+@pytest.mark.parametrize("start", [0, 0.013, 0.049])
+def test_exact_sines_have_no_spread_wherever_in_a_cell_they_begin(start):
+    times = np.arange(start, 12.03, 0.001)
+    assert outlook_after(times, sines(times)).paths.std(axis=0).max() < 1e-6
 
 
 def test_a_random_walk_stays_with_a_spread_that_grows_as_it_should():

@@ -154,11 +154,12 @@ def _average(intervals: Array, phases: Array, rows: Array, last: Array, total: A
     """The means of the cells that these rows close, with straight lines between the rows."""
     closed, count = np.empty((len(rows) * (2 + int(GAP / CELL)), len(last))), 0
     for row, interval, phase in zip(rows, intervals, phases):
-        if interval == math.inf:  # The row seems to have lasted since its cell began.
+        if interval == math.inf:
             closed[count].fill(np.nan)
             count += 1
-            total.fill(0.0)
-            add_scaled(total, phase / CELL, row)
+            # A cell that began before this row has no mean, and counts as part of the gap. A guess
+            # at it would be an outlier, which spoils the fits to smooth signals until it has faded.
+            total.fill(np.nan if phase > 0 else 0.0)
         elif interval > 0:
             done = 0.0
             for later in range(round((interval - phase) / CELL + 0.5 - 1e-8), -1, -1):
