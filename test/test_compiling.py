@@ -278,7 +278,7 @@ def test_pip_installs_a_tested_numba():
 
 
 def test_private_parts_of_numba_and_rclpy_stay_in_their_modules():
-    private = re.compile(r"numba\.(core|cpython|np)\b|rclpy\.impl|\._service_|_callback_type")
+    private = re.compile(r"numba\.(core|cpython|np)\b|rclpy\.impl|_service_change|_clock_sub")
     files = (ROOT / "bayesgame_ros").rglob("*.py")
     users = {file.name for file in files if private.search(file.read_text(encoding="utf-8"))}
     assert users == {"numba_internals.py", "rclpy_internals.py"}

@@ -3,12 +3,13 @@
 import itertools
 import random
 import signal
+import time
 
 import numpy as np
 import pytest
 
 import bayesgame_ros as bg
-from bayesgame_ros.signals.encoding import Encoder
+from bayesgame_ros.signals.encoding import Encoder, set_stamp
 from bayesgame_ros.signals.fields import header_stamp
 from bayesgame_ros.signals.logs import Samples, open_log
 from support import fed, reference_samples, shipped, stamped
@@ -135,12 +136,45 @@ def test_the_steering_wheel_log_on_topics_gives_the_replays_answer(graph, wheel_
 
 
 @pytest.mark.slow
+def test_a_backlog_without_stamps_keeps_its_times(graph, wheel_log):
+    """The node is served in one long turn, which a last message ends."""
+    from rosgraph_msgs.msg import Clock
+    from std_msgs.msg import Empty
+
+    from bayesgame_ros.nodes.spinning import serve_subscriptions
+
+    def end_turn(message):
+        raise EOFError
+
+    setup, samples = shipped("steering_wheel"), wheel_log[1][:400]
+    node = graph.start_here(config="steering_wheel", use_sim_time=True, **{"forecast.rate": 0})
+    publishers, clock = graph.advertise(setup), graph.node.create_publisher(Clock, "/clock", 1)
+    node.create_subscription(Empty, "end", end_turn, 1)
+    end = graph.node.create_publisher(Empty, "end", 1)
+    graph.until(lambda: all(p.get_subscription_count() for p in (clock, end, *publishers.values())))
+    for stamp, messages in itertools.groupby(encoded(setup, samples), lambda message: message[1]):
+        tick = Clock()
+        set_stamp(tick.clock, stamp)
+        clock.publish(tick)
+        for topic, _, data in messages:
+            publishers[topic].publish(data)
+    end.publish(Empty())
+
+    with pytest.raises(EOFError):
+        serve_subscriptions(node, time.monotonic_ns() + 120 * 10**9)
+    node.pipeline.aligner.flush()
+    live = node.pipeline.estimator
+    live.settle()
+    for found, expected in zip(live.posteriors, fed(setup.estimator(), samples).posteriors):
+        np.testing.assert_allclose(found.mean, expected.mean, rtol=1e-9)
+
+
+@pytest.mark.slow
 def test_a_played_log_gives_the_librarys_answer_for_the_samples_as_they_came(graph, wheel_log):
     """These topics have no stamps, so a message is timed by /clock when the node gets to it.
 
-    rclpy keeps only the newest tick. A node that falls behind therefore times its backlog wrongly,
-    and may pair a torque with a neighbouring state. On a busy machine that moves the costs by some
-    percent from the replay's, so the library is given the samples that the node has made.
+    DDS may lose a tick, and a backlog is not in strict order where a turn of the node's loop ends.
+    Such a sample gets a neighbouring tick, so the library is given the samples that the node made.
     """
     from bayesgame_ros import msg
     from bayesgame_ros.nodes.outputs import read_sample

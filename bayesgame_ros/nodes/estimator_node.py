@@ -19,7 +19,7 @@ from bayesgame_ros.nodes.diagnostics import Diagnostics
 from bayesgame_ros.nodes.helper import Helper
 from bayesgame_ros.nodes.parameters import LiveParameters, Parameters, StartParameters
 from bayesgame_ros.nodes.pipeline import Pipeline
-from bayesgame_ros.nodes.rclpy_internals import catch_invalid_transitions
+from bayesgame_ros.nodes.rclpy_internals import catch_invalid_transitions, keep_every_tick
 from bayesgame_ros.nodes.runtime import every, latched
 
 _UNCONFIGURED = "The node is not configured; trigger its configure transition first"
@@ -71,6 +71,7 @@ class EstimatorNode(LifecycleNode):
 
     def on_activate(self, state: Any) -> Any:
         assert self.pipeline
+        keep_every_tick(self, self._start.values.queue_depth)
         self.pipeline.listen()
         topics = ", ".join(source.name for source in self.pipeline.inputs)
         self.get_logger().info(f"Listening to {topics}.")

@@ -8,6 +8,7 @@ from importlib import metadata
 from typing import Any
 
 from rclpy.executors import TimeoutException
+from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 KNOWN_VERSIONS = range(3, 10)
 """The major versions whose private parts are known: Humble to Kilted."""
@@ -26,7 +27,7 @@ def version() -> str:
 
 @cache
 def are_known() -> bool:
-    """Return whether `deliver_in_order` and `run_ready_callbacks` may be used."""
+    """Return whether the private parts are where this module expects them."""
     if version() and int(version().partition(".")[0]) not in KNOWN_VERSIONS:
         return False
     try:
@@ -97,6 +98,20 @@ def catch_invalid_transitions(node: Any, report: Callable[[RuntimeError], None])
             return response
 
     service.callback = guarded
+
+
+def keep_every_tick(node: Any, depth: int) -> None:
+    """Queue the ticks of /clock as deeply as the inputs, so that both are delivered in order.
+
+    rclpy keeps only the newest tick, which would give a whole backlog of messages one time.
+    """
+    source: Any = getattr(node, "_time_source", None)
+    own = getattr(source, "_clock_sub", None)
+    if own is None or own.qos_profile.depth == depth or not are_known():
+        return
+    qos = QoSProfile(depth=depth, reliability=ReliabilityPolicy.BEST_EFFORT)
+    node.destroy_subscription(own)
+    source._clock_sub = node.create_subscription(own.msg_type, own.topic, own.callback, qos)
 
 
 def _compiled_library() -> Any:
