@@ -7,6 +7,7 @@ import statistics
 from collections import defaultdict
 
 import click
+import psutil
 from threadpoolctl import threadpool_limits
 
 from bayesgame_ros.nodes.generate import require_messages
@@ -57,9 +58,13 @@ def main(sections: tuple[str, ...], runs: int, as_json: bool) -> None:
                 print(line, flush=True)
         return
     figures: dict[str, list[float]] = defaultdict(list)
-    for module in modules * runs:
-        for key, figure in module.measure().items():
-            figures[key].append(float(figure))
+    for _ in range(runs):
+        psutil.cpu_times_percent()
+        for module in modules:
+            for key, figure in module.measure().items():
+                figures[key].append(float(figure))
+        # A virtual machine's host may take the cores away, which sets the tails of all latencies.
+        figures["stolen_percent"].append(getattr(psutil.cpu_times_percent(), "steal", 0.0))
     if as_json:
         print(json.dumps({key: round(statistics.median(each), 2) for key, each in figures.items()}))
     else:
