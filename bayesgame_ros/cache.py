@@ -16,7 +16,16 @@ from bayesgame_ros.files import replacing
 MOST_BYTES = 200_000_000
 """Of all entries together. One installation's compiled code takes a few per cent of that."""
 
-_FOLDERS = ("compiled", "formulas", "priors")
+# The folder may hold a user's files too, so only these are ever removed.
+_DIGEST = "[0-9a-f]" * 20
+_ENTRIES = (
+    f"compiled/{_DIGEST}/*-{_DIGEST}-{_DIGEST}*",
+    f"formulas/{_DIGEST}.json",
+    f"priors/{_DIGEST}.npz",
+    f"prior_{_DIGEST}*.npz",  # This and the next two are those of earlier releases.
+    f"bayesgame_kernel_{_DIGEST}*.py",
+    f"__pycache__/bayesgame_kernel_{_DIGEST}*",
+)
 
 
 def is_writable(directory: Path) -> bool:
@@ -66,8 +75,8 @@ def write_entry(path: Path, data: bytes) -> None:
 
 def _trim() -> None:
     """Remove the entries that were used longest ago, until the rest fit into MOST_BYTES."""
-    paths = (path for folder in _FOLDERS for path in (cache_directory() / folder).rglob("*"))
-    entries = [(path.stat(), path) for path in paths if path.is_file()]
+    paths = (path for pattern in _ENTRIES for path in cache_directory().glob(pattern))
+    entries = [(path.stat(), path) for path in paths]
     entries.sort(key=lambda entry: entry[0].st_mtime, reverse=True)
     total = 0
     for status, path in entries:

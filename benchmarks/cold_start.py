@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 RELEASE = "67b9715"
 
@@ -17,6 +18,12 @@ _ROOT = Path(__file__).parents[1]
 _LOG = _ROOT.parent / "shared/steering_wheel/virtual_human.csv"
 _FOLDERS = ("bayesgame_ros", "config", "msg")
 _WARM_STARTS = 3
+
+
+class _Seconds(NamedTuple):
+    elapsed: float
+    cpu: float
+    """Of all the command's processes together, which is what a single core would need."""
 
 
 def measure() -> dict[str, float]:
@@ -38,10 +45,11 @@ def measure() -> dict[str, float]:
         cold = _replay(ours)
         cold_before = _replay(release)
         turns = [(_replay(ours), _replay(release)) for _ in range(_WARM_STARTS)]
-    warm, warm_before = map(min, zip(*turns))
+    warm, warm_before = (min(each.elapsed for each in own) for own in zip(*turns))
     return {
-        "cold_start": cold / cold_before,
-        "cold_start_seconds": cold,
+        "cold_start": cold.elapsed / cold_before.elapsed,
+        "cold_start_cpu": cold.cpu / cold_before.cpu,
+        "cold_start_seconds": cold.elapsed,
         "warm_start": warm / warm_before,
         "warm_start_seconds": warm,
     }
@@ -60,12 +68,17 @@ def _archive_of_release() -> bytes | None:
         return None
 
 
-def _replay(copy: Path) -> float:
+def _replay(copy: Path) -> _Seconds:
     """Return the seconds that the whole command takes. Python finds the package in `copy` first."""
     environment = {name: value for name, value in os.environ.items() if "NUMBA" not in name}
     environment["BAYESGAME_CACHE"] = str(copy / "cache")
     command = [sys.executable, "-m", "bayesgame_ros.cli", "replay", str(_LOG)]
     command += ["--config", "steering_wheel"]
-    start = time.perf_counter()
+    start, before = time.perf_counter(), _cpu_of_children()
     subprocess.run(command, cwd=copy, env=environment, capture_output=True, check=True)
-    return time.perf_counter() - start
+    return _Seconds(time.perf_counter() - start, _cpu_of_children() - before)
+
+
+def _cpu_of_children() -> float:
+    times = os.times()
+    return times.children_user + times.children_system

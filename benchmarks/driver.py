@@ -92,6 +92,8 @@ class Driver:
         first_to_count = np.searchsorted(counted, np.arange(1, used + 1))
         latencies = (came[first_to_count] - sent[:used]) / NANOSECONDS
         ages = self._ages(sent, came, counted)
+        if used < count:  # After a loss, a count no longer tells which sample is meant.
+            latencies = ages = np.full(1, np.nan)
         self._used += used
         return Load(latencies, ages, count - used, achieved, self._child.memory_info().rss / memory)
 

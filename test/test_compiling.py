@@ -3,6 +3,7 @@
 import importlib
 import json
 import os
+import pickle
 import re
 import shutil
 import subprocess
@@ -18,6 +19,7 @@ import bayesgame_ros as bg
 from bayesgame_ros import cache
 from bayesgame_ros._jit import compiled, fingerprints, functions, store
 from bayesgame_ros.game import kernels
+from bayesgame_ros.numerics import wrap
 from support import ROOT
 
 SOURCES = {
@@ -130,6 +132,14 @@ def test_a_change_that_matters_rebuilds_and_replaces_the_entry(toy, module, old,
     assert len(toy.files) == 1
 
 
+def test_a_function_of_the_same_name_from_another_library_rebuilds(toy):
+    toy.change("toy_entry", "return scaled(pair.high) +", "return floor(pair.high) #")
+    toy.change("toy_entry", "from toy_callee import scaled", "from math import floor")
+    assert type(toy.run()) is int
+    toy.change("toy_entry", "from math", "from numpy")
+    assert type(toy.run()) is float
+
+
 def test_fields_that_change_places_rebuild(toy):
     toy.change("toy_entry", "TABLE[int(pair.low)]", "pair.low")
     assert toy.run() == 2 * 3 + 10 + 1
@@ -155,12 +165,22 @@ def test_a_change_that_does_not_matter_rebuilds_nothing(toy, module, old, new):
 
 
 def test_a_constant_that_a_program_changes_does_not_reach_the_cache(toy, monkeypatch):
-    entry = importlib.import_module("toy_entry")
-    fingerprints.of_function(entry.answer, {})  # As for another caller, which came from the cache.
+    monkeypatch.setattr(fingerprints, "_globals_changed", set())
+    toy.change("toy_callee", "return x + 1", "return scaled(x)")
+    callee = importlib.import_module("toy_callee")
+    fingerprints.of_function(callee.scaled, {})  # As for a caller that came from the cache.
     with monkeypatch.context() as patch:
         patch.setattr("toy_constants.GAIN", 3.0)
-        assert toy.run() == ANSWER + 3
+        assert callee.unrelated(1.0) == 3
+    toy.run()  # Its callee was compiled with the changed constant.
     assert toy.run() == ANSWER
+    assert toy.files == []
+
+
+def test_compiled_functions_take_keywords_and_pickle_but_games_do_not():
+    assert pickle.loads(pickle.dumps(wrap))(angle=7.0) == pytest.approx(7 - 2 * np.pi)
+    with pytest.raises(TypeError, match="cannot leave its process"):
+        pickle.dumps(bg.Game(bg.linear_dynamics([[-1]], [[[1]]]), [bg.Player("a")]))
 
 
 def test_the_files_of_numbas_own_cache_are_removed(toy, monkeypatch):
@@ -189,11 +209,11 @@ def test_a_cache_that_cannot_be_written_costs_only_time(toy):
 
 def test_the_entries_used_longest_ago_make_room(toy, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 250)
-    used, unused, new = (toy.cache / "priors" / name for name in ("used", "unused", "new"))
+    used, unused, new = (toy.cache / "priors" / f"{digit * 20}.npz" for digit in "abc")
     for age, path in ((200, used), (100, unused)):
         cache.write_entry(path, bytes(100))
         os.utime(path, (0, path.stat().st_mtime - age))
-    foreign = toy.cache / "notes.txt"
+    foreign = toy.cache / "priors/my_study.npz"
     foreign.write_bytes(bytes(1000))
     cache.read_entry(used)
     cache.write_entry(new, bytes(100))
@@ -239,6 +259,22 @@ def test_a_users_own_basis_is_never_taken_from_the_cache(toy):
     assert feature() == 9
     power = 4
     assert feature() == 81
+
+
+def test_a_users_own_dynamics_are_never_taken_from_the_cache(toy):
+    factor = 2
+
+    class Own(bg.FormulaDynamics):
+        def expressions(self, x):
+            return [-factor * x[0], 1]
+
+    def a():
+        plain = bg.linear_dynamics([[-1]], [[[1]]])
+        return bg.Game(Own(plain.f, plain.g), [bg.Player("a")]).matrices[0].item()
+
+    assert a() == -2
+    factor = 3
+    assert a() == -3
 
 
 @pytest.mark.slow

@@ -26,6 +26,7 @@ _LIBRARIES = ("builtins", "llvmlite", "math", "numba", "numpy", "typing")
 _SETTINGS = ("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "BOUNDSCHECK", "DEBUGINFO_DEFAULT")
 
 _globals_read: list[tuple[Mapping[str, Any], str, object]] = []
+_globals_changed: set[str] = set()
 
 
 def of_function(function: Callable[..., Any], options: Mapping[str, Any]) -> str:
@@ -39,8 +40,14 @@ def of_types(arguments: Sequence[Any]) -> str:
 
 
 def still_hold() -> bool:
-    """Return False if the program has changed a global since it went into a fingerprint."""
-    return all(_describe(scope.get(name)) == before for scope, name, before in _globals_read)
+    """Return False if the program has changed a global since it went into a fingerprint.
+
+    Changing it back does not help, since a callee may have been compiled in between.
+    """
+    for scope, name, before in _globals_read:
+        if _describe(scope.get(name)) != before:
+            _globals_changed.add(name)
+    return not _globals_changed
 
 
 def digest(facts: object) -> str:
@@ -81,7 +88,7 @@ def _describe(value: Any) -> object:
         defaults = _describe(getattr(value, "_field_defaults", {}))
         return value.__module__, value.__qualname__, value._fields, defaults
     if _is_from_library(value):
-        return getattr(value, "__name__", None) or repr(value)
+        return getattr(value, "__module__", None), getattr(value, "__name__", None) or repr(value)
     if hasattr(value, "__wrapped__"):  # A compiled function, or an intrinsic.
         return _describe(getattr(value, "targetoptions", None)), _describe(value.__wrapped__)
     if isinstance(value, FunctionType):

@@ -52,8 +52,12 @@ class _Compiled:
         self._function = function
         self.targetoptions = _OPTIONS | {"_nrt": allocates}
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.entry(*arguments)
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.entry(*arguments, **keywords)
+
+    def __reduce__(self) -> str:
+        """It is pickled by its name, as a plain function is."""
+        return self._function.__name__
 
     @cached_property
     def entry(self) -> Any:

@@ -48,9 +48,13 @@ class Entry(CPUDispatcher):
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         self._name = f"{function.__module__}.{function.__name__}"
         self._fingerprint = fingerprints.of_function(function, options)
-        # The name becomes a symbol, and two versions of a function must never share one.
+        # The name becomes a symbol, which two versions of a function must never share. It also
+        # names the function's LLVM code, which tells the entry from its callees in `_as_one_tree`.
         function.__qualname__ = f"{function.__name__}_{self._fingerprint}"
         super().__init__(function, targetoptions=_ENTRY | options)
+
+    def __reduce__(self) -> Any:
+        raise TypeError("machine code cannot leave its process; load the game again in the other")
 
     @global_compiler_lock
     def compile(self, signature: Any) -> Any:

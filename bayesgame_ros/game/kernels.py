@@ -24,6 +24,7 @@ from bayesgame_ros.numerics import Array
 
 LANES = 64
 
+_GENERATORS = source_digest("game/*.py")  # Read now, since the files may change later.
 _SIGNATURE = types.void(types.CPointer(types.float64), types.int64)
 _TEMPLATE = """\
 import math
@@ -45,14 +46,15 @@ class Kernel(NamedTuple):
 
 
 def compile_kernel(key: object, states: int, build: _Build, sparse: bool = False) -> Kernel:
-    """Return the kernel of the expressions `build(x)`.
+    """Return the kernel of the expressions `build(x)`, which `repr(key)` must determine.
 
-    If `repr(key)` determines them, they are derived only once, and a later start needs no SymPy.
-    Otherwise the key is None. A sparse kernel has no row for an expression that is zero.
+    They are derived only once, so a later start needs no SymPy. A sparse kernel has no row for an
+    expression that is zero.
     """
-    if key is None:
+    if not _is_ours(key):
         return _compile(*_derive(states, build, sparse))
-    name = digest((source_digest("game/*.py"), key, states, sparse))
+    builder = build.__module__.removeprefix("bayesgame_ros.").replace(".", "/")
+    name = digest((_GENERATORS, source_digest(f"{builder}.py"), key, states, sparse))
     path = cache_directory() / "formulas" / f"{name}.json"
     with suppress(OSError, ValueError):
         body, outputs = json.loads(read_entry(path))
@@ -60,6 +62,13 @@ def compile_kernel(key: object, states: int, build: _Build, sparse: bool = False
     derived = _derive(states, build, sparse)
     write_entry(path, json.dumps(derived).encode())
     return _compile(*derived)
+
+
+def _is_ours(key: object) -> bool:
+    """The code of a user's own basis or dynamics may change unseen, so it is run at each start."""
+    if isinstance(key, tuple):
+        return all(map(_is_ours, key))
+    return type(key).__module__.partition(".")[0] in ("builtins", "bayesgame_ros")
 
 
 @cache

@@ -133,9 +133,6 @@ class Role:
         return compile_kernel(self._key(basis, "Wᵀ∇V"), n + self.value.stop, slopes)
 
     def _key(self, basis: Basis, letter: str) -> object:
-        """The code of a user's own basis may change unseen, so its formulas are never cached."""
-        if type(basis).__module__ != Basis.__module__:
-            return None
         return basis, letter, self._domain.tolist() if basis.bounded else None
 
     def _features(self, basis: Basis, letter: str) -> Kernel:
