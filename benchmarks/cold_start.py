@@ -29,6 +29,7 @@ class _Seconds(NamedTuple):
 def measure() -> dict[str, float]:
     """Both versions replay the wheel's log from a new copy, in this environment.
 
+    Ours starts cold before and after the release, so that a drift in the machine's speed cancels.
     Without the log or the git history there is nothing to compare, and no figure.
     """
     archive = _archive_of_release()
@@ -42,9 +43,12 @@ def measure() -> dict[str, float]:
         for name in _FOLDERS:
             shutil.copytree(_ROOT / name, ours / name, ignore=shutil.ignore_patterns("__pycache__"))
         shutil.copy(_ROOT / "package.xml", ours)
-        cold = _replay(ours)
+        first = _replay(ours)
         cold_before = _replay(release)
+        _empty_caches(ours)
+        second = _replay(ours)
         turns = [(_replay(ours), _replay(release)) for _ in range(_WARM_STARTS)]
+    cold = _Seconds((first.elapsed + second.elapsed) / 2, (first.cpu + second.cpu) / 2)
     warm, warm_before = (min(each.elapsed for each in own) for own in zip(*turns))
     return {
         "cold_start": cold.elapsed / cold_before.elapsed,
@@ -66,6 +70,11 @@ def _archive_of_release() -> bytes | None:
         return subprocess.run(command, cwd=_ROOT, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
         return None
+
+
+def _empty_caches(copy: Path) -> None:
+    for folder in [copy / "cache", *copy.rglob("__pycache__")]:
+        shutil.rmtree(folder)
 
 
 def _replay(copy: Path) -> _Seconds:
