@@ -67,10 +67,7 @@ def replay(
     setup = load_game(config, overrides)
     if options.forecasts and not setup.file.forecast.rate:
         raise InputError("--forecasts needs forecast.rate above 0; add --set forecast.rate=5")
-    with (
-        preparation.on_second_core(setup, [preparation.forecasts]),
-        console.progress_bar("Replaying") as advance,
-    ):
+    with preparation.beside_a_replay(setup), console.progress_bar("Replaying") as advance:
         outcomes = batch.replay_all(logs, setup, out, options, jobs or os.cpu_count() or 1, advance)
     if len(logs) > 1:
         console.print_comparison(setup, outcomes)

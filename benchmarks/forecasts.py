@@ -40,8 +40,8 @@ def snapshot_after(setup: Setup, count: int) -> Snapshot:
 def measure() -> dict[str, float]:
     random, lq, nonlinear = np.random.default_rng(0), load_game("lq_paper"), load_game("nonlinear")
     linear, curved = snapshot_after(lq, 1800), snapshot_after(nonlinear, 800)
-    scenario, calibrated = Forecaster(lq.game, SCENARIO), Forecaster(lq.game, CALIBRATED)
-    integrating = Forecaster(nonlinear.game, SCENARIO)
+    scenario, calibrated = Forecaster(lq.game, SCENARIO, 0), Forecaster(lq.game, CALIBRATED, 0)
+    integrating = Forecaster(nonlinear.game, SCENARIO, 0)
     rivals = (
         lambda: numpy_lq(linear.posteriors, scenarios.START, random),
         lambda: scenario.forecast(linear),

@@ -13,6 +13,8 @@ import pytest
 from bayesgame_ros import cache, progress
 from bayesgame_ros.config import preparation
 from bayesgame_ros.files import replacing
+from bayesgame_ros.inference.noise_aware import compile_averaging
+from bayesgame_ros.inference.windows import observe
 from support import ROOT, shipped
 
 
@@ -63,6 +65,13 @@ def test_a_start_from_the_cache_needs_no_second_process(impatient, monkeypatch):
     monkeypatch.setattr("multiprocessing.process.BaseProcess.start", started.append)
     preparation.prepare(setup)
     assert started == []
+
+
+def test_the_second_process_compiles_the_averaging_for_the_types_that_an_estimator_uses():
+    compile_averaging(shipped("lq").game)
+    for game in ("lq", "person", "steering_wheel_sensorless"):
+        shipped(game).estimator()
+    assert len(observe.entry.signatures) == 1
 
 
 LATE = """

@@ -1,19 +1,20 @@
 """Compiles what a game needs, on two cores.
 
-Building an object compiles its code, or loads it from the cache. The estimator takes about as long
-to compile as all else, so a second process builds the rest meanwhile, and leaves it in the cache.
+Building an object compiles its code, or loads it from the cache. While this process compiles
+the estimator's solver, a second one builds about as much of the rest, and leaves it in the cache.
 """
 
 import multiprocessing
 import os
 import signal
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from bayesgame_ros import progress
 from bayesgame_ros.config.build import Setup
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast.predictor import Predictor
+from bayesgame_ros.inference.noise_aware import compile_averaging
 from bayesgame_ros.signals import smoother
 
 Part = Callable[[Setup], None]
@@ -21,16 +22,16 @@ Part = Callable[[Setup], None]
 
 def prepare(setup: Setup) -> None:
     """Compile all that the nodes need for this game."""
-    others = (forecasts, _smoothing, _simulation)
+    others = (_forecasts, _smoothing, _simulation)
     with on_second_core(setup, others):
         setup.estimator()
         for build in others:
             build(setup)
 
 
-def forecasts(setup: Setup) -> None:
-    """Compile the forecaster and its calibration."""
-    Predictor(setup.forecaster())
+def beside_a_replay(setup: Setup) -> AbstractContextManager[None]:
+    """Compile on the second core what a replay needs after the solver."""
+    return on_second_core(setup, (_forecasts, _averaging))
 
 
 @contextmanager
@@ -51,6 +52,14 @@ def on_second_core(setup: Setup, parts: Sequence[Part]) -> Iterator[None]:
         if process.pid is not None:
             process.terminate()
             process.join()
+
+
+def _forecasts(setup: Setup) -> None:
+    Predictor(setup.forecaster())
+
+
+def _averaging(setup: Setup) -> None:
+    compile_averaging(setup.game)
 
 
 def _smoothing(setup: Setup) -> None:

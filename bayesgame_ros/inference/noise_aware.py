@@ -9,7 +9,7 @@ from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.features import choose_features
 from bayesgame_ros.inference.method import CHANGED, Fit
-from bayesgame_ros.inference.motion import Motion
+from bayesgame_ros.inference.motion import Motion, new_motion
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise
 from bayesgame_ros.inference.priors import Prior
 from bayesgame_ros.inference.solver import Solver, output_groups
@@ -34,9 +34,10 @@ class NoiseAware:
         features = choose_features(game, priors, outputs := groups[-1][1].stop)
         candidates = features.projection.shape[1]
         self._windows = new_windows(game.states, candidates, outputs, game.disturbance_size, window)
-        self._observe = bind(observe, game.layout(), motion, self._windows, then=(0.0,))
         closed = self._for_solver()
         self.solver = Solver(game, priors, features, groups, closed, motion.hidden, forgetting_time)
+        # This comes last, since a second process may be compiling it meanwhile.
+        self._observe = bind(observe, game.layout(), motion, self._windows, then=(0.0,))
 
     def update(self, dt: float) -> int:
         status: int = self._observe(dt)
@@ -95,6 +96,13 @@ class Gatherer(NoiseAware):
             mean=mean, clock=clock, screen=screen, output_variance=variance
         )
         return self._shown
+
+
+def compile_averaging(game: Game) -> None:
+    """Compile the step that averages samples, without a Solver. No size or option changes it."""
+    motion = new_motion(game, "model", [], 0.0)
+    windows = new_windows(game.states, game.states, game.inputs, game.disturbance_size, 1.0)
+    bind(observe, game.layout(), motion, windows, then=(0.0,))
 
 
 def _closed_parts(windows: Windows) -> list[np.ndarray]:
