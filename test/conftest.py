@@ -68,7 +68,9 @@ def summary_of(bayesgame, tmp_path):
         quick = ["--no-report", "--set", "forecast.rate=0"]
         status, text = bayesgame("replay", log, "--config", config, "--out", out, *quick, *options)
         assert status == 0, text
-        folder = Path(text.splitlines()[-1].removeprefix("Results are in "))
+        # The compiler's progress may follow this line, since it goes to stderr.
+        (line,) = (line for line in text.splitlines() if line.startswith("Results are in "))
+        folder = Path(line.removeprefix("Results are in "))
         return json.loads((folder / "summary.json").read_text(encoding="utf-8"))
 
     return run
