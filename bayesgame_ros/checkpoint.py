@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.files import replacing
 from bayesgame_ros.forecast.predictor import FORMAT as FORECASTS_FORMAT
 from bayesgame_ros.forecast.predictor import Predictor
 from bayesgame_ros.game.habits import Habits
@@ -21,6 +20,7 @@ from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.estimator import Estimator, Memory
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import frozen, is_positive_definite
+from bayesgame_ros.support.files import replacing
 
 FORMAT = 2
 _MAX_BYTES = 2**30

@@ -11,9 +11,10 @@ from typing import Any
 
 import click
 
-from bayesgame_ros import __version__, progress
+from bayesgame_ros import __version__
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.text import SPELL_OUT
+from bayesgame_ros.support import progress
+from bayesgame_ros.support.text import SPELL_OUT
 
 _PATH = click.Path(path_type=Path, readable=False)
 _CONFIG_HELP = "A game file, or the name of a shipped one."
@@ -93,8 +94,8 @@ def replay(
 @click.option("--types", type=_PATH, multiple=True, help="A folder with a bag's .msg files.")
 def inspect(log: Path, starter: Path | None, time_column: str | None, **options: Any) -> None:
     """List a log's topics or columns, their numeric fields, their rates and their clocks."""
+    from bayesgame_ros.io.logs import BagLog, open_log
     from bayesgame_ros.offline import console, survey
-    from bayesgame_ros.signals.logs import BagLog, open_log
 
     if starter and starter.exists():
         raise InputError(f"{starter} exists already; remove it or choose another path")
@@ -122,8 +123,8 @@ def inspect(log: Path, starter: Path | None, time_column: str | None, **options:
 def simulate(config: str, out: Path, storage: str, seed: int, overrides: tuple[str, ...]) -> None:
     """Write a log of the game's players acting on their true_cost and true_habits."""
     from bayesgame_ros.config import load_game
-    from bayesgame_ros.signals import writers
-    from bayesgame_ros.signals.encoding import Encoder
+    from bayesgame_ros.io import writers
+    from bayesgame_ros.io.messages.encoding import Encoder
 
     setup = load_game(config, overrides)
     samples = setup.simulate(seed)
@@ -169,7 +170,7 @@ def demo(game: str, out: Path, seed: int, overrides: tuple[str, ...], domain: in
     GAME is lq, nonlinear, planar, person, arm, two_link, or a game file with a simulation.
     """
     from bayesgame_ros.config import load_game, preparation
-    from bayesgame_ros.nodes.generate import ensure_messages
+    from bayesgame_ros.nodes.support.generate import ensure_messages
     from bayesgame_ros.offline import console
     from bayesgame_ros.offline.replay import ReplayOptions, replay
 
@@ -210,10 +211,10 @@ def demo(game: str, out: Path, seed: int, overrides: tuple[str, ...], domain: in
 def play(log: Path, config: str | None, overrides: tuple[str, ...], **options: Any) -> None:
     """Publish a bag or a table on ROS topics, with /clock."""
     from bayesgame_ros.config import load_game
-    from bayesgame_ros.nodes.generate import ensure_messages
+    from bayesgame_ros.nodes.support.generate import ensure_messages
 
     ensure_messages()
-    from bayesgame_ros.nodes.playback import play_log
+    from bayesgame_ros.nodes.topics.playback import play_log
 
     play_log(log, load_game(config, overrides) if config else None, **options)
 
@@ -221,10 +222,10 @@ def play(log: Path, config: str | None, overrides: tuple[str, ...], **options: A
 @commands.command()
 def view() -> None:
     """Open the live view of a running estimator."""
-    from bayesgame_ros.nodes.generate import ensure_messages
+    from bayesgame_ros.nodes.support.generate import ensure_messages
 
     ensure_messages()
-    from bayesgame_ros.viz.window import show_window
+    from bayesgame_ros.viz.qt.window import show_window
 
     show_window()
 
@@ -236,7 +237,7 @@ def prepare(games: tuple[str, ...]) -> None:
     from importlib.util import find_spec
 
     from bayesgame_ros.config import load_game, preparation
-    from bayesgame_ros.nodes.generate import ensure_messages
+    from bayesgame_ros.nodes.support.generate import ensure_messages
 
     if find_spec("rclpy"):
         ensure_messages()

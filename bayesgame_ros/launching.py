@@ -15,7 +15,7 @@ from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from bayesgame_ros.launch_settings import PERSPECTIVE, choose_domain, write_view
+from bayesgame_ros.nodes.support.launch_settings import PERSPECTIVE, choose_domain, write_view
 
 
 def argument(name: str, description: str, default: str | None = None) -> Any:

@@ -10,7 +10,7 @@ import click
 import psutil
 from threadpoolctl import threadpool_limits
 
-from bayesgame_ros.nodes.generate import require_messages
+from bayesgame_ros.nodes.support.generate import require_messages
 
 TARGETS = {
     "update_vs_filterpy": ("at least", 5),

@@ -18,12 +18,12 @@ from rclpy.serialization import deserialize_message
 from bayesgame_ros import msg
 from bayesgame_ros.config import Setup, load_game
 from bayesgame_ros.config.mapping_builder import posterior_topic
+from bayesgame_ros.io.messages.encoding import Encoder
 from bayesgame_ros.nodes.demo import keep_local, process
-from bayesgame_ros.nodes.runtime import latched, message_class, ros
-from bayesgame_ros.nodes.spinning import serve_subscriptions, spin
-from bayesgame_ros.nodes.wire import read_count
+from bayesgame_ros.nodes.support.runtime import latched, message_class, ros
+from bayesgame_ros.nodes.support.spinning import serve_subscriptions, spin
+from bayesgame_ros.nodes.topics.wire import read_count
 from bayesgame_ros.numerics import NANOSECONDS, Array, Indices
-from bayesgame_ros.signals.encoding import Encoder
 
 ESTIMATOR = "bayesgame_ros.nodes.estimator"
 

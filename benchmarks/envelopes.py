@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayesgame_ros.config import Setup, load_game
+from bayesgame_ros.forecast.calibration.scoring import Coverage, Scorer
 from bayesgame_ros.forecast.forecaster import Forecast, Forecaster
-from bayesgame_ros.forecast.rollouts import Roller
-from bayesgame_ros.forecast.scoring import Coverage, Scorer
+from bayesgame_ros.forecast.rollout.rollouts import Roller
 from bayesgame_ros.inference.posterior import Snapshot
 from benchmarks.forecasts import snapshot_after
 from benchmarks.tables import header, row

@@ -8,8 +8,8 @@ import numpy as np
 from bayesgame_ros.config import Setup, load_game, simulation_builder
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.game.simulation import Disturbance, Episode, Waves, simulate
+from bayesgame_ros.io.logs import Samples, open_log
 from bayesgame_ros.numerics import NANOSECONDS, Array
-from bayesgame_ros.signals.logs import Samples, open_log
 from benchmarks.recording import interpolate
 
 SHARED = Path(__file__).parents[2] / "shared"

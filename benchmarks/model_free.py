@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bayesgame_ros.forecast.outlook import Lookout
-from bayesgame_ros.forecast.track import CELL, FADING, Track
+from bayesgame_ros.forecast.exogenous.outlook import Lookout
+from bayesgame_ros.forecast.exogenous.track import CELL, FADING, Track
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import Array

@@ -7,10 +7,10 @@ import numpy as np
 
 from bayesgame_ros.config import load_game
 from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.io.logs import Samples
 from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.palette import colour
-from bayesgame_ros.signals.logs import Samples
-from bayesgame_ros.viz import figures
+from bayesgame_ros.support.palette import colour
+from bayesgame_ros.viz.report import figures
 from benchmarks.accuracy import LOGS
 
 PATH = Path(__file__).parents[1] / "docs/images/person.png"

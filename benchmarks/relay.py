@@ -9,9 +9,9 @@ from rclpy.node import Node
 from std_msgs.msg import Float64MultiArray
 
 from bayesgame_ros import msg
-from bayesgame_ros.nodes.decoding import Decoder
-from bayesgame_ros.nodes.runtime import latched, run
-from bayesgame_ros.nodes.wire import WirePosterior
+from bayesgame_ros.nodes.support.runtime import latched, run
+from bayesgame_ros.nodes.topics.decoding import Decoder
+from bayesgame_ros.nodes.topics.wire import WirePosterior
 
 TOPICS = ("reference", "state", "u1", "u2")
 

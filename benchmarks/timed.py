@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 
 from bayesgame_ros.nodes.estimator_node import EstimatorNode
-from bayesgame_ros.nodes.helper import Helper
-from bayesgame_ros.nodes.runtime import run
+from bayesgame_ros.nodes.support.helper import Helper
+from bayesgame_ros.nodes.support.runtime import run
 
 
 class _Kept(deque[int]):

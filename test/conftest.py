@@ -16,7 +16,7 @@ settings.load_profile("quick")
 
 @pytest.fixture(scope="session")
 def shared():
-    from support import ROOT, unavailable
+    from helpers import ROOT, unavailable
 
     folder = ROOT.parent / "shared"
     if not folder.is_dir():
@@ -26,11 +26,11 @@ def shared():
 
 @pytest.fixture(scope="session")
 def messages():
-    from support import unavailable
+    from helpers import unavailable
 
     if importlib.util.find_spec("rclpy") is None:
         unavailable("ROS 2 is not installed")
-    from bayesgame_ros.nodes.generate import ensure_messages
+    from bayesgame_ros.nodes.support.generate import ensure_messages
 
     ensure_messages()
 

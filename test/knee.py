@@ -7,10 +7,10 @@ from contextlib import closing
 import numpy as np
 from scipy import linalg
 
-from bayesgame_ros.signals.encoding import set_stamp
-from bayesgame_ros.signals.message_types import blank_message
-from bayesgame_ros.signals.storage import Topic
-from bayesgame_ros.signals.writers import BagWriter
+from bayesgame_ros.io.bags.storage import Topic
+from bayesgame_ros.io.messages.encoding import set_stamp
+from bayesgame_ros.io.messages.message_types import blank_message
+from bayesgame_ros.io.writers import BagWriter
 
 EPOCH = 1.7e9
 A, B = np.array([[0, 1], [-6, -0.5]]), np.array([[0], [1.6]])

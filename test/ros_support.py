@@ -17,11 +17,11 @@ from rosgraph_msgs.msg import Clock
 from std_srvs.srv import Trigger
 
 from bayesgame_ros import msg
+from bayesgame_ros.io.messages.encoding import Encoder, set_stamp
+from bayesgame_ros.io.messages.fields import header_stamp
 from bayesgame_ros.nodes.demo import keep_local, process
-from bayesgame_ros.nodes.runtime import latched, message_class, ros
-from bayesgame_ros.nodes.spinning import serve_subscriptions, spin
-from bayesgame_ros.signals.encoding import Encoder, set_stamp
-from bayesgame_ros.signals.fields import header_stamp
+from bayesgame_ros.nodes.support.runtime import latched, message_class, ros
+from bayesgame_ros.nodes.support.spinning import serve_subscriptions, spin
 
 _DOMAINS = itertools.cycle(random.sample(range(20, 100), 80))
 _RESENDING = {"FASTDDS_DEFAULT_PROFILES_FILE": str(Path(__file__).with_name("quick_resending.xml"))}

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import bayesgame_ros as bg
-from support import ROOT, fed, shipped
+from helpers import ROOT, fed, shipped
 
 
 @pytest.fixture

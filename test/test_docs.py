@@ -8,7 +8,7 @@ import pytest
 
 from bayesgame_ros import load_game
 from bayesgame_ros.config import schema
-from support import ROOT
+from helpers import ROOT
 
 
 def page(name):
@@ -89,8 +89,8 @@ def test_every_key_of_the_game_file_is_explained():
 
 
 def test_every_parameter_is_explained(messages):
-    from bayesgame_ros.nodes.parameters import LiveParameters, StartParameters
     from bayesgame_ros.nodes.robot_node import RobotParameters
+    from bayesgame_ros.nodes.support.parameters import LiveParameters, StartParameters
 
     for model in (StartParameters, LiveParameters, RobotParameters):
         for name in model.model_fields:

@@ -18,7 +18,7 @@ import numba
 import numpy as np
 from numba import types
 
-from bayesgame_ros.cache import source_digest
+from bayesgame_ros.support.cache import source_digest
 
 # What comes from these is known by its name, since their versions are part of each fingerprint.
 _LIBRARIES = ("builtins", "llvmlite", "math", "numba", "numpy", "typing")

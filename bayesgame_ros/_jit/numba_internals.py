@@ -21,9 +21,9 @@ from numba.core.serialize import dumps
 from numba.core.sigutils import normalize_signature
 from numba.core.targetconfig import ConfigStack
 
-from bayesgame_ros import progress
 from bayesgame_ros._jit import fingerprints
 from bayesgame_ros._jit.store import Slot
+from bayesgame_ros.support import progress
 
 _ENTRY = {"nopython": True, "no_cfunc_wrapper": True}
 _CALLEE = _ENTRY | {"no_cpython_wrapper": True}

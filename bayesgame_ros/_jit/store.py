@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO
 
 from bayesgame_ros._jit.fingerprints import digest
-from bayesgame_ros.cache import cache_directory, read_entry, write_entry
+from bayesgame_ros.support.cache import cache_directory, read_entry, write_entry
 
 _PACKAGE = Path(__file__).parents[1]
 _PATIENCE = 120.0  # Seconds to wait for another process, which may have been suspended.

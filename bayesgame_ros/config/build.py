@@ -30,22 +30,22 @@ from bayesgame_ros.config.schema import (
 from bayesgame_ros.config.yaml_reader import parse_yaml, read_yaml
 from bayesgame_ros.engine import Engine
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.forecast.calibration.scoring import Coverage
 from bayesgame_ros.forecast.forecaster import Forecast, Forecaster, ForecastOptions, count_rollouts
 from bayesgame_ros.forecast.plan import find_rates
-from bayesgame_ros.forecast.scoring import Coverage
 from bayesgame_ros.game.equilibrium import Equilibrium, solve_game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.game.simulation import simulate
 from bayesgame_ros.inference.estimator import Estimator, EstimatorOptions, check_options
 from bayesgame_ros.inference.priors import Belief, Prior
 from bayesgame_ros.inference.threaded import ThreadedEstimator
-from bayesgame_ros.resources import find_game_file
+from bayesgame_ros.io.messages.paths import parse_path
+from bayesgame_ros.io.messages.plans import PlanReader
 from bayesgame_ros.signals.mapping import Channel
-from bayesgame_ros.signals.paths import parse_path
-from bayesgame_ros.signals.plans import PlanReader
+from bayesgame_ros.support.resources import find_game_file
 
 if TYPE_CHECKING:
-    from bayesgame_ros.signals.logs import Log
+    from bayesgame_ros.io.logs import Log
 
 _ANY_PRIOR = PriorSection(mean=[0], covariance=[[1]])
 
@@ -112,7 +112,7 @@ class Setup:
         return json.dumps(document)
 
     def open_log(self, path: Path) -> AbstractContextManager["Log"]:
-        from bayesgame_ros.signals.logs import open_log  # The node needs none of the readers.
+        from bayesgame_ros.io.logs import open_log  # The node needs none of the readers.
 
         return open_log(path, self._types, **self.file.signals.csv.model_dump())
 

@@ -8,9 +8,9 @@ from bayesgame_ros.config.game_builder import disturbance_quantities
 from bayesgame_ros.config.schema import GameFile, Quantity, SourceSection
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.model import Game
+from bayesgame_ros.io.messages.paths import parse_path
 from bayesgame_ros.signals.mapping import Channel, Observation, SignalMap
-from bayesgame_ros.signals.paths import parse_path
-from bayesgame_ros.signals.smoother import can_estimate
+from bayesgame_ros.signals.observer.smoother import can_estimate
 
 _TOPIC = re.compile(r"(~?/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 

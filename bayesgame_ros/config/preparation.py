@@ -10,12 +10,12 @@ import signal
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 
-from bayesgame_ros import progress
 from bayesgame_ros.config.build import Setup
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast.predictor import Predictor
-from bayesgame_ros.inference.noise_aware import compile_averaging
-from bayesgame_ros.signals import smoother
+from bayesgame_ros.inference.noise_aware.noise_aware import compile_averaging
+from bayesgame_ros.signals.observer import smoother
+from bayesgame_ros.support import progress
 
 Part = Callable[[Setup], None]
 

@@ -9,16 +9,16 @@ import numpy as np
 import scipy
 
 from bayesgame_ros._jit.fingerprints import digest
-from bayesgame_ros.cache import cache_directory, read_entry, source_digest, write_entry
 from bayesgame_ros.config.schema import GameFile
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.priors import Belief, Prior, monte_carlo_priors
+from bayesgame_ros.support.cache import cache_directory, read_entry, source_digest, write_entry
 
 
 def cached_priors(file: GameFile, game: Game, beliefs: Sequence[Belief]) -> list[Prior]:
     draws, seed = file.estimator.prior_draws, file.estimator.prior_seed
     facts = [
-        source_digest("game/*.py", "inference/priors.py"),
+        source_digest("game/**/*.py", "inference/priors.py"),
         (np.__version__, scipy.__version__, draws, seed),
         (game.dynamics, [role.player for role in game.roles]),
         [each.tolist() for each in (game.domain, game.angles, *(a for b in beliefs for a in b))],

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import yaml
 
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.text import LEGACY, detect_encoding
+from bayesgame_ros.support.text import LEGACY, detect_encoding
 
 MAX_BYTES = 2_000_000
 MAX_NESTING = 16

@@ -12,16 +12,16 @@ import numpy as np
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast import certificates
-from bayesgame_ros.forecast.driving import find_manners
-from bayesgame_ros.forecast.envelopes import (
+from bayesgame_ros.forecast.exogenous.outlook import Outlook, hold
+from bayesgame_ros.forecast.rollout.driving import find_manners
+from bayesgame_ros.forecast.rollout.envelopes import (
     PRECISION,
     Envelope,
     calibrated_envelope,
     scenario_envelope,
 )
-from bayesgame_ros.forecast.outlook import Outlook, hold
-from bayesgame_ros.forecast.rollouts import Roller, fill_with_normals
-from bayesgame_ros.forecast.statistics import (
+from bayesgame_ros.forecast.rollout.rollouts import Roller, fill_with_normals
+from bayesgame_ros.forecast.rollout.statistics import (
     LOWER,
     MEAN,
     UPPER,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesgame_ros.forecast.track import CELL
+from bayesgame_ros.forecast.exogenous.track import CELL
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.numerics import NANOSECONDS, Array, Indices
 

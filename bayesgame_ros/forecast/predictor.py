@@ -5,14 +5,14 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from bayesgame_ros.forecast.calibration import Calibration, Standing
+from bayesgame_ros.forecast.calibration.calibration import Calibration, Standing
+from bayesgame_ros.forecast.calibration.misses import Record, learn
+from bayesgame_ros.forecast.calibration.response import Response
+from bayesgame_ros.forecast.calibration.scoring import Coverage, Scorer
+from bayesgame_ros.forecast.exogenous.outlook import Lookout, Outlook
+from bayesgame_ros.forecast.exogenous.track import Track
 from bayesgame_ros.forecast.forecaster import Forecast, Forecaster, ForecastOptions
-from bayesgame_ros.forecast.misses import Record, learn
-from bayesgame_ros.forecast.outlook import Lookout, Outlook
 from bayesgame_ros.forecast.plan import Plan
-from bayesgame_ros.forecast.response import Response
-from bayesgame_ros.forecast.scoring import Coverage, Scorer
-from bayesgame_ros.forecast.track import Track
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.posterior import Snapshot
 from bayesgame_ros.numerics import Array

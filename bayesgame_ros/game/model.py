@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.bases import Basis, Quadratic
-from bayesgame_ros.game.disturbances import compile_disturbances
+from bayesgame_ros.game.compiled.disturbances import compile_disturbances
+from bayesgame_ros.game.compiled.kernels import LANES, Kernel, callback_kernel, compile_kernel
+from bayesgame_ros.game.compiled.layout import DisturbanceLayout, Layout, evaluate
 from bayesgame_ros.game.dynamics import FormulaDynamics, KnownInput, PythonDynamics
-from bayesgame_ros.game.kernels import LANES, Kernel, callback_kernel, compile_kernel
-from bayesgame_ros.game.layout import DisturbanceLayout, Layout, evaluate
 from bayesgame_ros.numerics import Array, Mask, aligned_zeros
 
 MAX_STATES = 32

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros._jit import compiled
-from bayesgame_ros.game.closed_loop import Controls, Stepper, integrate, new_stepper
-from bayesgame_ros.game.habits import Habits
-from bayesgame_ros.game.kernels import LANES
-from bayesgame_ros.game.layout import (
+from bayesgame_ros.game.compiled.closed_loop import Controls, Stepper, integrate, new_stepper
+from bayesgame_ros.game.compiled.kernels import LANES
+from bayesgame_ros.game.compiled.layout import (
     DisturbanceLayout,
     Layout,
     add_disturbances,
@@ -18,6 +17,7 @@ from bayesgame_ros.game.layout import (
     load_state,
     model_derivative,
 )
+from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.numerics import Array, add_scaled, copy_into, records
 

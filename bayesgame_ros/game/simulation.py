@@ -8,10 +8,10 @@ import numpy as np
 
 from bayesgame_ros._jit import compiled
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.game.closed_loop import Controls, integrate, new_controls, new_stepper
+from bayesgame_ros.game.compiled.closed_loop import Controls, integrate, new_controls, new_stepper
+from bayesgame_ros.game.compiled.kernels import LANES
+from bayesgame_ros.game.compiled.layout import Layout
 from bayesgame_ros.game.habits import Habits
-from bayesgame_ros.game.kernels import LANES
-from bayesgame_ros.game.layout import Layout
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.people import LONGEST_STEP, Plant, Surroundings, new_people, run_people
 from bayesgame_ros.game.sample import Sample

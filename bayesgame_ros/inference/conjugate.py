@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros._jit import bind, lean
-from bayesgame_ros.game import layout as at
-from bayesgame_ros.game.layout import Layout, load_state, model_derivative, run_kernel
+from bayesgame_ros.game.compiled import layout as at
+from bayesgame_ros.game.compiled.layout import Layout, load_state, model_derivative, run_kernel
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.method import CHANGED, Fit
 from bayesgame_ros.inference.motion import NO_DERIVATIVE, NOT_FINITE, Motion, prepare

@@ -19,7 +19,7 @@ from bayesgame_ros.inference.conjugate import ConjugateUpdate
 from bayesgame_ros.inference.method import CHANGED, Method
 from bayesgame_ros.inference.migration import from_format_1, is_format_1
 from bayesgame_ros.inference.motion import NOT_FINITE, OUTSIDE, new_motion
-from bayesgame_ros.inference.noise_aware import NoiseAware
+from bayesgame_ros.inference.noise_aware.noise_aware import NoiseAware
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise, Posterior, Snapshot
 from bayesgame_ros.inference.priors import Prior
 from bayesgame_ros.numerics import NANOSECONDS, Array, frozen, is_positive_definite

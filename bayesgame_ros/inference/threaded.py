@@ -19,7 +19,7 @@ import numpy as np
 
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.estimator import Estimator, EstimatorOptions, Memory, Solved
-from bayesgame_ros.inference.noise_aware import Gatherer
+from bayesgame_ros.inference.noise_aware.noise_aware import Gatherer
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise
 from bayesgame_ros.inference.priors import Prior
 

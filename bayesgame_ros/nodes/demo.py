@@ -17,19 +17,19 @@ from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.nodes.domain import apart
-from bayesgame_ros.nodes.inputs import HAS_MESSAGE_INFO
-from bayesgame_ros.nodes.runtime import latched, message_class, ros
-from bayesgame_ros.nodes.spinning import spin
-from bayesgame_ros.signals.encoding import Encoder
-from bayesgame_ros.signals.results import (
+from bayesgame_ros.io.bags.storage import Topic
+from bayesgame_ros.io.messages.encoding import Encoder
+from bayesgame_ros.io.results import (
     FORECAST_TYPE,
     HABITS_TYPE,
     POSTERIOR_TYPE,
     summarise_habits,
 )
-from bayesgame_ros.signals.storage import Topic
-from bayesgame_ros.signals.writers import BagWriter
+from bayesgame_ros.io.writers import BagWriter
+from bayesgame_ros.nodes.support.domain import apart
+from bayesgame_ros.nodes.support.runtime import latched, message_class, ros
+from bayesgame_ros.nodes.support.spinning import spin
+from bayesgame_ros.nodes.topics.inputs import HAS_MESSAGE_INFO
 
 _BYTES_PER_SECOND = 4e6  # Of posteriors, beyond which only some are published and recorded.
 

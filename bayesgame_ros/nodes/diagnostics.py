@@ -7,14 +7,14 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
-from bayesgame_ros.forecast.calibration import OFF, SHORT
+from bayesgame_ros.forecast.calibration.calibration import OFF, SHORT
 from bayesgame_ros.health import state
 from bayesgame_ros.health.state import Health
 from bayesgame_ros.inference.threaded import ThreadedEstimator
-from bayesgame_ros.nodes.domain import reach
 from bayesgame_ros.nodes.forecasting import Forecasting
-from bayesgame_ros.nodes.inputs import Input
 from bayesgame_ros.nodes.pipeline import Pipeline
+from bayesgame_ros.nodes.support.domain import reach
+from bayesgame_ros.nodes.topics.inputs import Input
 from bayesgame_ros.numerics import NANOSECONDS
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR

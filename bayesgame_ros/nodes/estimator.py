@@ -2,14 +2,14 @@
 
 from functools import partial
 
-from bayesgame_ros.nodes.generate import require_messages
+from bayesgame_ros.nodes.support.generate import require_messages
 
 
 def main() -> None:
     require_messages()
     from bayesgame_ros.nodes.estimator_node import EstimatorNode
-    from bayesgame_ros.nodes.helper import Helper
-    from bayesgame_ros.nodes.runtime import run
+    from bayesgame_ros.nodes.support.helper import Helper
+    from bayesgame_ros.nodes.support.runtime import run
 
     run(partial(EstimatorNode, Helper.if_possible()))
 

@@ -10,17 +10,18 @@ from rclpy.task import Future
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker
 
-from bayesgame_ros import msg, progress
+from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.health.state import Health
-from bayesgame_ros.nodes import markers
 from bayesgame_ros.nodes.diagnostics import Diagnostics
-from bayesgame_ros.nodes.helper import Helper
-from bayesgame_ros.nodes.parameters import LiveParameters, Parameters, StartParameters
 from bayesgame_ros.nodes.pipeline import Pipeline
-from bayesgame_ros.nodes.rclpy_internals import catch_invalid_transitions, keep_every_tick
-from bayesgame_ros.nodes.runtime import every, latched
+from bayesgame_ros.nodes.rviz import markers
+from bayesgame_ros.nodes.support.helper import Helper
+from bayesgame_ros.nodes.support.parameters import LiveParameters, Parameters, StartParameters
+from bayesgame_ros.nodes.support.rclpy_internals import catch_invalid_transitions, keep_every_tick
+from bayesgame_ros.nodes.support.runtime import every, latched
+from bayesgame_ros.support import progress
 
 _UNCONFIGURED = "The node is not configured; trigger its configure transition first"
 

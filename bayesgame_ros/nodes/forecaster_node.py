@@ -8,16 +8,16 @@ from pydantic import Field
 from rclpy.node import Node
 from std_msgs.msg import String
 
-from bayesgame_ros import progress
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.schema import Section
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.nodes.diagnostics import Diagnostics
 from bayesgame_ros.nodes.forecasting import Forecasting
-from bayesgame_ros.nodes.parameters import LiveParameters, Parameters
-from bayesgame_ros.nodes.relay import Relay
-from bayesgame_ros.nodes.runtime import every, latched
-from bayesgame_ros.nodes.saving import Saver
+from bayesgame_ros.nodes.support.parameters import LiveParameters, Parameters
+from bayesgame_ros.nodes.support.runtime import every, latched
+from bayesgame_ros.nodes.support.saving import Saver
+from bayesgame_ros.nodes.topics.relay import Relay
+from bayesgame_ros.support import progress
 
 
 class ForecasterParameters(Section):

@@ -11,17 +11,17 @@ from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.schema import ForecastSection
 from bayesgame_ros.engine import Engine, Learner
-from bayesgame_ros.forecast.calibration import Standing
+from bayesgame_ros.forecast.calibration.calibration import Standing
+from bayesgame_ros.forecast.calibration.scoring import Coverage
 from bayesgame_ros.forecast.forecaster import Forecast, Forecaster
-from bayesgame_ros.forecast.scoring import Coverage
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.nodes import markers
-from bayesgame_ros.nodes.helper import Helper
-from bayesgame_ros.nodes.parameters import Parameters
-from bayesgame_ros.nodes.planning import Planning
-from bayesgame_ros.nodes.remote import RemotePredictor
-from bayesgame_ros.nodes.runtime import latched, pack
-from bayesgame_ros.signals.results import error_names, fill_calibration, fill_forecast, of_errors
+from bayesgame_ros.io.results import error_names, fill_calibration, fill_forecast, of_errors
+from bayesgame_ros.nodes.rviz import markers
+from bayesgame_ros.nodes.support.helper import Helper
+from bayesgame_ros.nodes.support.parameters import Parameters
+from bayesgame_ros.nodes.support.remote import RemotePredictor
+from bayesgame_ros.nodes.support.runtime import latched, pack
+from bayesgame_ros.nodes.topics.planning import Planning
 
 
 class Forecasting:

@@ -13,17 +13,17 @@ from std_msgs.msg import String
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.monitor import Monitor
 from bayesgame_ros.nodes.forecasting import Forecasting
-from bayesgame_ros.nodes.helper import Helper, HelperGoneError
-from bayesgame_ros.nodes.inputs import Input
-from bayesgame_ros.nodes.outputs import Outputs
-from bayesgame_ros.nodes.parameters import LiveParameters, Parameters, StartParameters
-from bayesgame_ros.nodes.remote import Remote, RemoteMonitor
-from bayesgame_ros.nodes.runtime import latched, message_class
-from bayesgame_ros.nodes.saving import Saver
+from bayesgame_ros.nodes.support.helper import Helper, HelperGoneError
+from bayesgame_ros.nodes.support.parameters import LiveParameters, Parameters, StartParameters
+from bayesgame_ros.nodes.support.remote import Remote, RemoteMonitor
+from bayesgame_ros.nodes.support.runtime import latched, message_class
+from bayesgame_ros.nodes.support.saving import Saver
+from bayesgame_ros.nodes.topics.inputs import Input
+from bayesgame_ros.nodes.topics.outputs import Outputs
 from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.signals import smoother
-from bayesgame_ros.signals.aligner import Aligner
 from bayesgame_ros.signals.findings import Finding
+from bayesgame_ros.signals.observer import smoother
+from bayesgame_ros.signals.sync.aligner import Aligner
 
 _EXAMINATION_TICKS, _EXAMINATION_SHARE = 30, 0.03  # The share is of one core.
 _REST = 0.003  # Seconds after each piece of an examination.

@@ -7,13 +7,13 @@ from typing import Any
 from pydantic import Field
 from rclpy.node import Node
 
-from bayesgame_ros import progress
 from bayesgame_ros.config.schema import Number
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.nodes.parameters import GameParameters, Parameters
-from bayesgame_ros.nodes.playback import Playback
+from bayesgame_ros.io.messages.encoding import Encoder
+from bayesgame_ros.nodes.support.parameters import GameParameters, Parameters
+from bayesgame_ros.nodes.topics.playback import Playback
 from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.signals.encoding import Encoder
+from bayesgame_ros.support import progress
 
 
 class RobotParameters(GameParameters):

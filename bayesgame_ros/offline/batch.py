@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.io.writers import CsvWriter
 from bayesgame_ros.offline.replay import OUTPUTS, ReplayOptions, replay
-from bayesgame_ros.signals.writers import CsvWriter
 
 
 class Outcome(NamedTuple):
@@ -89,7 +89,9 @@ def write_comparison(path: Path, setup: Setup, outcomes: Sequence[Outcome]) -> N
 
 def draw_comparison(path: Path, setup: Setup, outcomes: Sequence[Outcome]) -> bool:
     """False if no log gave a result."""
-    from bayesgame_ros.viz.comparison import comparison_figure  # Matplotlib is slow to import.
+    from bayesgame_ros.viz.report.comparison import (
+        comparison_figure,  # Matplotlib is slow to import.
+    )
 
     if summaries := {folder.name: summary for folder, summary, _ in outcomes if summary}:
         comparison_figure(setup, summaries).savefig(path, dpi=130)

@@ -16,10 +16,10 @@ from rich.table import Table
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.wording import list_habits, plus_minus
 from bayesgame_ros.game.model import Role
+from bayesgame_ros.io.messages.paths import LISTED
 from bayesgame_ros.numerics import Array
 from bayesgame_ros.offline.batch import Outcome
 from bayesgame_ros.offline.survey import Entry, clock_warnings, describe_lag
-from bayesgame_ros.signals.paths import LISTED
 
 _SPELLED = 16  # Entries of an array that are each named.
 

@@ -6,8 +6,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from bayesgame_ros.forecast.exogenous.track import CELL, GAP
 from bayesgame_ros.forecast.plan import Plan
-from bayesgame_ros.forecast.track import CELL, GAP
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import NANOSECONDS
 

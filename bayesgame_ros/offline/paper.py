@@ -18,8 +18,8 @@ from bayesgame_ros.inference.history import History
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.inference.priors import Prior
 from bayesgame_ros.numerics import Array
-from bayesgame_ros.palette import colour
-from bayesgame_ros.viz import figures
+from bayesgame_ros.support.palette import colour
+from bayesgame_ros.viz.report import figures
 
 _NOISE = 0.001  # Of lq_paper's Σ. The paper leaves Σ open, and its data have no noise.
 

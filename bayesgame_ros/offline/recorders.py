@@ -5,16 +5,15 @@ from pathlib import Path
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
-from bayesgame_ros.forecast.calibration import Standing
+from bayesgame_ros.forecast.calibration.calibration import Standing
+from bayesgame_ros.forecast.calibration.scoring import Coverage
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
-from bayesgame_ros.forecast.scoring import Coverage
 from bayesgame_ros.health.monitor import blame
 from bayesgame_ros.inference.estimator import Estimator
 from bayesgame_ros.inference.posterior import Posterior
-from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.signals.findings import Finding
-from bayesgame_ros.signals.message_types import blank_message
-from bayesgame_ros.signals.results import (
+from bayesgame_ros.io.bags.storage import Topic
+from bayesgame_ros.io.messages.message_types import blank_message
+from bayesgame_ros.io.results import (
     CALIBRATION_TYPE,
     FORECAST_TYPE,
     HABITS_TYPE,
@@ -26,8 +25,9 @@ from bayesgame_ros.signals.results import (
     fill_posterior,
     of_errors,
 )
-from bayesgame_ros.signals.storage import Topic
-from bayesgame_ros.signals.writers import BagWriter, CsvWriter
+from bayesgame_ros.io.writers import BagWriter, CsvWriter
+from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.signals.findings import Finding
 
 _FORECASTS = "bayesgame/forecast", "bayesgame/error_forecast"
 _CALIBRATION = "bayesgame/calibration"

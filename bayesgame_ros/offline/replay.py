@@ -14,23 +14,23 @@ from bayesgame_ros import checkpoint
 from bayesgame_ros.config import Setup
 from bayesgame_ros.engine import Engine
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.forecast.calibration import SHORT
+from bayesgame_ros.forecast.calibration.calibration import SHORT
+from bayesgame_ros.forecast.calibration.scoring import Coverage
 from bayesgame_ros.forecast.forecaster import Forecast
-from bayesgame_ros.forecast.scoring import Coverage
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.monitor import blame
 from bayesgame_ros.health.state import Health
 from bayesgame_ros.inference.estimator import OutsideDomainWarning
 from bayesgame_ros.inference.history import History, Thinned
 from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
+from bayesgame_ros.io.logs import Log
+from bayesgame_ros.io.messages.message_types import blank_message
+from bayesgame_ros.io.results import HABITS_TYPE, fill_habits, summarise_habits
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.offline.foresight import Foresight
 from bayesgame_ros.offline.recorders import ForecastsFile, HistoryFile, ResultsBag
 from bayesgame_ros.offline.window import Window, why_empty
 from bayesgame_ros.signals.findings import FATAL
-from bayesgame_ros.signals.logs import Log
-from bayesgame_ros.signals.message_types import blank_message
-from bayesgame_ros.signals.results import HABITS_TYPE, fill_habits, summarise_habits
 
 SUMMARY_FORMAT = 1
 OUTPUTS = (
@@ -210,7 +210,7 @@ class _Replay:
         (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
         checkpoint.save_checkpoint(folder / "checkpoint.npz", self._estimator, self._predictor)
         if options.report:
-            from bayesgame_ros.viz import report  # Matplotlib takes a while to import.
+            from bayesgame_ros.viz.report import report  # Matplotlib takes a while to import.
 
             run = report.Run(
                 self._setup,

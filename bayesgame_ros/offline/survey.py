@@ -6,11 +6,11 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.io.bags.bag_log import BagLog
+from bayesgame_ros.io.logs import Log
+from bayesgame_ros.io.messages.fields import header_stamp
+from bayesgame_ros.io.messages.paths import empty_arrays, numeric_fields
 from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.signals.bag_log import BagLog
-from bayesgame_ros.signals.fields import header_stamp
-from bayesgame_ros.signals.logs import Log
-from bayesgame_ros.signals.paths import empty_arrays, numeric_fields
 
 _MOST_FIELDS = 4096  # Of one topic.
 _APART, _FEWEST = 0.01, 10  # Seconds between two topics' clocks, and messages to judge one by.

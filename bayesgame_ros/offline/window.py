@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from bayesgame_ros.config import Setup
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.monitor import Monitor
+from bayesgame_ros.io.logs import Log, Samples, TableLog
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.findings import Finding
-from bayesgame_ros.signals.logs import Log, Samples, TableLog
 
 
 class Window:

@@ -1,1 +1,1 @@
-"""From topics, bags and CSV files to samples: field selection, alignment and readers."""
+"""From the readings of several sensors to samples, whatever format they came in."""

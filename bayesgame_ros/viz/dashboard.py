@@ -12,7 +12,7 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.history import Moment
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.viz import figures
+from bayesgame_ros.viz.report import figures
 
 PAGES = ("Weights", "Correlation", "Value", "Forecast")
 

@@ -1,5 +1,5 @@
-"""A released name of `nodes.markers`."""
+"""A released name of `nodes.rviz.markers`."""
 
-from bayesgame_ros.nodes.markers import cleared, draw, mean_path
+from bayesgame_ros.nodes.rviz.markers import cleared, draw, mean_path
 
 __all__ = ["cleared", "draw", "mean_path"]

@@ -1,5 +1,5 @@
-"""A released name of `bayesgame_ros.palette`."""
+"""A released name of `support.palette`."""
 
-from bayesgame_ros.palette import COLOURS, colour
+from bayesgame_ros.support.palette import COLOURS, colour
 
 __all__ = ["COLOURS", "colour"]

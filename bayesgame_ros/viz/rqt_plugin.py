@@ -4,14 +4,14 @@ from typing import Any
 
 from rqt_gui_py.plugin import Plugin
 
-from bayesgame_ros.nodes.generate import ensure_messages
+from bayesgame_ros.nodes.support.generate import ensure_messages
 
 
 class BayesGamePlugin(Plugin):
     def __init__(self, context: Any) -> None:
         super().__init__(context)
         ensure_messages()
-        from bayesgame_ros.viz.window import Window
+        from bayesgame_ros.viz.qt.window import Window
 
         self.setObjectName("BayesGamePlugin")
         self._window = Window(context.node.context)

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
+from bayesgame_ros.io.logs import Log
 from bayesgame_ros.offline.starter.excerpt import read_signals
 from bayesgame_ros.offline.starter.plant import fit_plant
 from bayesgame_ros.offline.starter.roles import cast
 from bayesgame_ros.offline.starter.text import write_game
 from bayesgame_ros.offline.survey import Entry
-from bayesgame_ros.signals.logs import Log
 
 
 def draft(log: Log, entries: Sequence[Entry]) -> str:

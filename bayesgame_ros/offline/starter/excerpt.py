@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.io.logs import Log
+from bayesgame_ros.io.messages.paths import EULER
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.offline.starter import names
 from bayesgame_ros.offline.survey import Entry, readings
-from bayesgame_ros.signals.logs import Log
-from bayesgame_ros.signals.paths import EULER
 
 SECONDS = 300
 _CELL, _BLOCK = NANOSECONDS // 200, 0.05  # Faster signals are averaged over a cell as they come.

@@ -7,6 +7,9 @@ from itertools import groupby
 
 import numpy as np
 
+from bayesgame_ros.io.bags.bag_log import BagLog
+from bayesgame_ros.io.logs import Log
+from bayesgame_ros.io.tables.table import TableOptions
 from bayesgame_ros.numerics import Array
 from bayesgame_ros.offline.starter import names
 from bayesgame_ros.offline.starter.excerpt import Signal
@@ -20,9 +23,6 @@ from bayesgame_ros.offline.starter.plant import (
     Plant,
 )
 from bayesgame_ros.offline.starter.roles import Cast
-from bayesgame_ros.signals.bag_log import BagLog
-from bayesgame_ros.signals.logs import Log
-from bayesgame_ros.signals.table import TableOptions
 
 _QUALITY = (
     "The fit explains {explained:.1%} of the motion in {seconds:.0f} s of the log, and its largest "

@@ -1,0 +1,1 @@
+"""Scores forecasts against what happened, and corrects the next ones by that."""

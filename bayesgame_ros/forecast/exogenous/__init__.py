@@ -1,0 +1,1 @@
+"""Predicts the signals from outside the loop: the reference and the disturbances."""

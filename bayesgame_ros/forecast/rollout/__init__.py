@@ -1,0 +1,1 @@
+"""Simulates the closed loop under draws from the posterior."""

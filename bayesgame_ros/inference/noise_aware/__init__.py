@@ -1,0 +1,1 @@
+"""The default method: instrumental-variable regression of the policies, then their inversion."""

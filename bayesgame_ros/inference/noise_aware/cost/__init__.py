@@ -1,0 +1,1 @@
+"""Which costs make the learned policies optimal: the HJB conditions and their inversion."""

@@ -1,0 +1,1 @@
+"""Reads and writes the formats of logs and results, without ROS."""

@@ -1,0 +1,1 @@
+"""Reads CSV, MATLAB and LabVIEW files."""

@@ -1,0 +1,1 @@
+"""Draws forecasts as RViz markers."""

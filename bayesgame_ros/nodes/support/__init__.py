@@ -1,0 +1,1 @@
+"""What the nodes run on: their process, executor, parameters and helper process."""

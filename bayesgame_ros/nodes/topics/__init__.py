@@ -1,0 +1,1 @@
+"""The subscriptions and publishers of the nodes."""

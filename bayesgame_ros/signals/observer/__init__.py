@@ -1,0 +1,1 @@
+"""Estimates the states that no sensor measures."""

@@ -1,0 +1,1 @@
+"""Puts the messages of several topics, rates and clocks on one time base."""

@@ -1,0 +1,99 @@
+"""The folder for what is slow to make and can be made again."""
+
+import ast
+import atexit
+import hashlib
+import os
+import shutil
+import stat
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from bayesgame_ros.support.files import replacing
+
+_PACKAGE = Path(__file__).parents[1]
+
+MOST_BYTES = 200_000_000
+"""Of all entries together. One installation's compiled code takes a few per cent of that."""
+
+# The folder may hold a user's files too, so only these are ever removed.
+_DIGEST = "[0-9a-f]" * 20
+_ENTRIES = (
+    f"compiled/{_DIGEST}/*-{_DIGEST}-{_DIGEST}*",
+    f"formulas/{_DIGEST}.json",
+    f"priors/{_DIGEST}.npz",
+    f"prior_{_DIGEST}*.npz",  # This and the next two are those of earlier releases.
+    f"bayesgame_kernel_{_DIGEST}*.py",
+    f"__pycache__/bayesgame_kernel_{_DIGEST}*",
+)
+
+
+def is_writable(directory: Path) -> bool:
+    """It is made if it is missing."""
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=directory).close()
+    except OSError:
+        return False
+    return True
+
+
+@cache
+def cache_directory() -> Path:
+    """Without a home that can be written to, it lies among the temporary files."""
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    directory = Path(os.environ.get("BAYESGAME_CACHE") or Path(base, "bayesgame_ros"))
+    if not str(directory).startswith("~") and is_writable(directory):
+        return directory
+    with suppress(AttributeError, OSError):
+        directory = Path(tempfile.gettempdir(), f"bayesgame_ros-{os.getuid()}")
+        directory.mkdir(0o700, exist_ok=True)
+        found = directory.lstat()  # Code is run from there, so nobody else may write to it.
+        if found.st_uid == os.getuid() and found.st_mode == stat.S_IFDIR | 0o700:
+            return directory
+    temporary = tempfile.mkdtemp("bayesgame")
+    atexit.register(shutil.rmtree, temporary, ignore_errors=True)
+    return Path(temporary)
+
+
+def read_entry(path: Path) -> bytes:
+    """Return an entry of the cache, and note that it is in use. Raises OSError if it is missing."""
+    data = path.read_bytes()
+    with suppress(OSError):
+        os.utime(path)
+    return data
+
+
+def write_entry(path: Path, data: bytes) -> None:
+    """Add an entry to the cache. If the disk refuses, it is merely made again the next time."""
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as draft:
+            draft.write(data)
+        _trim()
+
+
+def _trim() -> None:
+    """Remove the entries that were used longest ago, until the rest fit into MOST_BYTES."""
+    paths = (path for pattern in _ENTRIES for path in cache_directory().glob(pattern))
+    entries = [(path.stat(), path) for path in paths]
+    entries.sort(key=lambda entry: entry[0].st_mtime, reverse=True)
+    total = 0
+    for status, path in entries:
+        total += status.st_size
+        if total > MOST_BYTES:
+            path.unlink()
+
+
+@cache
+def source_digest(*patterns: str) -> str:
+    """Return a digest of the package's files that match. Comments and layout do not change it."""
+    files = sorted(file for pattern in patterns for file in _PACKAGE.glob(pattern))
+    return hashlib.sha256(b"".join(map(_syntax, files))).hexdigest()
+
+
+@cache
+def _syntax(file: Path) -> bytes:
+    return ast.dump(ast.parse(file.read_bytes()), annotate_fields=False).encode()

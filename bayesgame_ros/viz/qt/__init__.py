@@ -1,0 +1,1 @@
+"""The live window, for rqt and for `bayesgame view`."""

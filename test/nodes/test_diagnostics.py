@@ -1,0 +1,161 @@
+"""Faults that were seen on a running node, over real DDS."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from bayesgame_ros.io.logs import Samples, open_log
+from bayesgame_ros.io.messages.encoding import Encoder
+from helpers import fed, shipped, unavailable
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("messages")]
+
+PLANAR = ["simulation.rate=200", "simulation.topic_rates={}"]
+
+
+def streamed(setup, samples):
+    """Messages with the goal in every sample, though it does not change."""
+    for sample in samples:
+        yield from Encoder(setup.mapping).messages([sample._replace(stamp=sample.stamp + 10**9)])
+
+
+def test_a_stale_goal_is_reported_and_not_learned_from(graph):
+    from lifecycle_msgs.msg import Transition
+    from lifecycle_msgs.srv import ChangeState
+
+    from bayesgame_ros.nodes.support.runtime import message_class
+
+    setup = shipped("planar", *PLANAR)
+    graph.start(config="planar")
+    samples, posteriors = list(setup.simulate()), graph.posteriors("human")
+    publishers, sent = graph.publishers(setup), []
+
+    def restart_goal():
+        graph.node.destroy_publisher(publishers["goal"])
+        kind = message_class("nav_msgs/msg/Odometry")
+        publishers["goal"] = graph.node.create_publisher(kind, "goal", 2000)
+        graph.matched(publishers)
+
+    def send(start, stop, goal=True):
+        """Returns how many samples have been used, once the node has dealt with all of them."""
+        messages = streamed(setup, samples[start:stop])
+        graph.send(publishers, (m for m in messages if goal or m[0] != "goal"), speed=2)
+        sent.extend(samples[start:stop])
+        return int(graph.accounted(len(sent))[1]["samples used"])
+
+    restart_goal()
+    assert send(0, 1150) == 1150
+    assert send(1150, 1400, goal=False) < 1165
+    assert "/goal stopped" in graph.status("health")[0].message
+    restart_goal()
+    before = send(1400, 2390)
+    for step in (Transition.TRANSITION_DEACTIVATE, Transition.TRANSITION_ACTIVATE):
+        assert graph.call("change_state", ChangeState, transition=Transition(id=step)).success
+    graph.matched(publishers)
+    assert send(2391, 2600, goal=False) == before > 2100
+    assert posteriors[-1].mean[10] == pytest.approx(180, rel=0.05)
+
+
+def test_a_bag_from_time_zero_with_an_unstamped_twist_needs_no_simulated_time(
+    graph, bayesgame, tmp_path
+):
+    twist = "{topic: cmd, type: geometry_msgs/Twist, fields: [linear.x, linear.y]}"
+    keys = [
+        *PLANAR,
+        f"signals.inputs.robot={twist}",
+        "simulation.episodes=[{duration: 4, start: [1, 1, 0, 1]}]",
+    ]
+    options = [word for key in keys for word in ("--set", key)]
+    assert bayesgame("simulate", "--config", "planar", "--out", tmp_path / "bag", *options)[0] == 0
+    graph.start(config="planar", overrides=";".join(keys))
+    posteriors = graph.posteriors("robot")
+    graph.play(tmp_path / "bag")
+    graph.until(lambda: posteriors[-1].samples > 600)
+    graph.status("inputs", lambda status: "/odom (no publisher)" in status.message)
+    assert "jumped" not in graph.log()
+    assert "unmatched" not in graph.status("estimator")[0].message
+
+
+def test_a_burst_at_the_start_does_not_ruin_an_unmeasured_input(graph, shared):
+    keys = "players.human.delay=0", "players.human.feedforward=0"
+    setup = shipped("steering_wheel_sensorless", *keys)
+    with open_log(shared / "steering_wheel/virtual_human.csv") as log:
+        samples = [s for s in Samples(log, setup.mapping) if 1e9 <= s.stamp <= 16e9]
+    parameters = {"overrides": ";".join(keys), "use_sim_time": True, "forecast.rate": 0}
+    node = graph.start_here(config="steering_wheel_sensorless", **parameters)
+    burst = [(t, max(s, 11 * 10**8), m) for t, s, m in Encoder(setup.mapping).messages(samples)]
+    live = graph.send_in_step(node, setup, burst).posteriors[0]
+    offline = fed(setup.estimator(), samples).posteriors[0]
+    assert abs(live.mean[3] - offline.mean[3]) < offline.std[3]
+    assert live.std[3] < 1.5 * offline.std[3]
+
+
+def test_a_wrong_sign_and_a_foreign_clock_are_named_live(graph):
+    setup = shipped("planar", *PLANAR)
+    samples = list(itertools.islice(setup.simulate(), 1400))
+    own = streamed(
+        setup, (s._replace(inputs=(-np.array(s.inputs[0]), s.inputs[1])) for s in samples)
+    )
+    foreign = streamed(setup, (s._replace(stamp=s.stamp + 10**15) for s in samples))
+    messages = [
+        (t, stamp, other if t == "robot/wrench" else data)
+        for (t, stamp, data), (*_, other) in zip(own, foreign)
+    ]
+    graph.start(config="planar")
+    posteriors = graph.posteriors("robot")
+    graph.send(graph.publishers(setup), messages)
+    graph.until(lambda: "signals.inputs.human.scale: -1" in " ".join(posteriors[-1].warnings))
+    assert len(posteriors[-1].warnings) == 2
+    assert "signals.inputs.robot.time_base" in graph.status("signals")[0].message
+    assert graph.log().count("Two clocks differ") == 1
+
+
+def test_health_is_one_state_in_diagnostics_the_window_and_rviz(graph):
+    from visualization_msgs.msg import Marker
+
+    from bayesgame_ros import InputError
+
+    try:
+        from bayesgame_ros.viz.qt.window import QtWidgets, Window
+    except InputError as error:
+        unavailable(str(error))
+    application = QtWidgets.QApplication.instance() or QtWidgets.QApplication([])
+    markers = graph.collect(Marker, "bayesgame/health_marker")
+    node, robot = graph.start(config="planar"), graph.start("robot", config="planar", loop=True)
+    window = Window()
+
+    def shown(phrase):
+        def everywhere():
+            application.processEvents()
+            statuses = [s for array in graph.diagnostics[-1:] for s in array.status[-1:]]
+            texts = [window.warnings.text(), *(s.message for s in statuses)]
+            texts += [marker.text.replace("\n", " ") for marker in markers[-1:]]
+            return sum(phrase in text for text in texts) == 3
+
+        graph.until(everywhere)
+
+    try:
+        shown("No warnings.")
+        assert graph.call("pause").success
+        shown("Paused")
+        assert graph.call("resume").success
+        robot.terminate()
+        shown("Waiting for /odom")
+        assert markers[-1].text.isascii()
+        node.kill()
+        graph.until(lambda: application.processEvents() or "has exited" in window.warnings.text())
+    finally:
+        window.shutdown()
+
+
+def test_a_second_estimator_on_one_checkpoint_is_refused(graph, tmp_path):
+    parameters = {"config": "lq", "checkpoint": str(tmp_path / "state.npz")}
+    first = graph.start(**parameters)
+    graph.posteriors("player1")
+    assert graph.start(arguments=["-r", "__node:=second"], **parameters).wait(120) == 2
+    assert "in use by another node" in graph.log()
+    first.kill()
+    first.wait()
+    graph.start(arguments=["-r", "__node:=third"], **parameters)
+    assert graph.posteriors("player1", "third")

@@ -1,0 +1,136 @@
+"""Calibrated forecasts in the nodes, over real DDS."""
+
+import numpy as np
+import pytest
+
+import bayesgame_ros as bg
+from bayesgame_ros.io.logs import Samples, open_log
+from bayesgame_ros.io.messages.encoding import Encoder, set_stamp
+from bayesgame_ros.io.messages.fields import header_stamp
+from benchmarks.holding import forecasts_of
+from helpers import shipped, stamped
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("messages")]
+
+RATE = 5  # Forecasts per second, by default.
+
+
+def test_a_real_persons_log_on_topics_gives_forecasts_that_hold(graph, shared, tmp_path):
+    from bayesgame_ros import msg
+
+    game, path = "steering_wheel_sensorless", str(tmp_path / "state.npz")
+    keys = stamped(shipped(game))
+    with open_log(shared / "steering_wheel/person.csv") as log:
+        samples = [s._replace(stamp=s.stamp + 10**9) for s in Samples(log, shipped(game).mapping)]
+    setup = shipped(game, *keys)
+    node = graph.start(config=game, overrides=";".join(keys), checkpoint=path)
+    standings = graph.collect(msg.Calibration, "bayesgame/calibration")
+    forecasts = graph.collect(msg.Forecast, "bayesgame/forecast")
+    graph.posteriors("human")
+    publishers, messages = graph.publishers(setup), list(Encoder(setup.mapping).messages(samples))
+    early = [message for message in messages if message[1] < 4e9]
+    graph.send_for_forecasts(publishers, early, forecasts, RATE)
+    status, _ = graph.status("forecast", lambda status: "not calibrated yet" in status.message)
+    graph.send_for_forecasts(publishers, messages[len(early) :], forecasts, RATE)
+    assert status.level == status.WARN
+    assert forecasts[-1].scored > 150
+    assert forecasts[-1].realised_coverage >= 0.85
+    assert (standings[0].state, standings[-1].reference) == ("learning", "predict")
+    node.terminate()
+    assert node.wait(30) == 0
+    engine = shipped(game).engine(lambda *_: None)
+    bg.resume(path, engine.estimator, engine.predictor)
+    assert engine.predictor.memory()["calibration.scored"] >= standings[-1].scored
+
+
+def test_the_forecasters_node_knows_habits_and_disturbances_and_keeps_its_calibration(
+    graph, tmp_path
+):
+    from bayesgame_ros import msg
+    from bayesgame_ros.nodes.topics.outputs import read_sample
+
+    keys = ["simulation.episodes.0.duration=26", *stamped(shipped("person"))]
+    setup, path = shipped("person", *keys), str(tmp_path / "kept.npz")
+    samples = [sample._replace(stamp=sample.stamp + 10**9) for sample in setup.simulate()]
+    errors = graph.collect(msg.Forecast, "bayesgame/error_forecast")
+    relayed = graph.collect(msg.DisturbedSample, "bayesgame/disturbed_sample")
+    standings = graph.collect(msg.Calibration, "bayesgame/calibration")
+    graph.start(config="person", overrides=";".join(keys), **{"forecast.rate": 0})
+    publishers = graph.publishers(setup)
+    for starts, part in enumerate([samples[:2000], samples[2000:]], 1):
+        forecaster, before = graph.start("forecaster", checkpoint=path), len(standings)
+        graph.until(lambda starts=starts: graph.log().count("Forecasting") == starts)
+        graph.until(lambda: graph.node.count_subscribers("/bayesgame/disturbed_sample") == 2)
+        graph.status("bayesgame_forecaster: forecast")
+        graph.status("estimator")  # Both nodes have had a turn since they could see each other.
+        graph.send_for_forecasts(publishers, Encoder(setup.mapping).messages(part), errors, RATE)
+        forecaster.terminate()
+        assert forecaster.wait(30) == 0
+    assert standings[before].scored >= standings[before - 1].scored > 60
+    # No sample waits for a latched reference that is late, so the library gets what the node made.
+    seen = [
+        read_sample(m.sample, setup.game, [])._replace(disturbances=m.disturbances) for m in relayed
+    ]
+    expected = {forecast.stamp: forecast.errors[0, -1, 0] for forecast in forecasts_of(setup, seen)}
+    late = [error for error in errors if 15e9 < header_stamp(error) < 21e9]
+    found, own = np.transpose([(e.mean[-2], expected[header_stamp(e)]) for e in late])
+    assert errors[-1].names == ["angle_error", "rate_error"]
+    assert np.std(found - own) < 0.2 * np.std(own)
+    refused = graph.start(config="person", checkpoint=path, arguments=["-r", "__node:=second"])
+    assert refused.wait(60) == 2
+    assert "is a forecaster's" in graph.log()
+
+
+@pytest.mark.parametrize("kind", ["trajectory", "path"])
+def test_a_plan_on_a_topic_is_previewed(graph, kind):
+    from geometry_msgs.msg import PoseStamped
+    from nav_msgs.msg import Path
+    from rclpy.duration import Duration
+    from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
+
+    from bayesgame_ros import msg
+    from bayesgame_ros.nodes.support.runtime import latched
+    from ros_support import PATIENCE
+
+    keys = ["simulation.episodes.0.duration=4", *stamped(shipped("person"))]
+    setup = shipped("person", *keys)
+    samples = [sample._replace(stamp=sample.stamp + 10**9) for sample in setup.simulate()]
+    plan = JointTrajectory(joint_names=["wheel"]) if kind == "trajectory" else Path()
+    plan.header.stamp.sec = 1
+    for sample in samples[::5]:
+        if kind == "trajectory":
+            plan.points.append(JointTrajectoryPoint(positions=[float(sample.reference[0])]))
+            set_stamp(plan.points[-1].time_from_start, sample.stamp - 10**9)
+        else:
+            plan.poses.append(PoseStamped())
+            plan.poses[-1].pose.position.x = float(sample.reference[0])
+            set_stamp(plan.poses[-1].header.stamp, sample.stamp)
+    graph.start(config="person", overrides=";".join(keys), **{"forecast.reference": "preview"})
+    states, errors = (
+        graph.collect(msg.Forecast, f"bayesgame/{topic}")
+        for topic in ("forecast", "error_forecast")
+    )
+    standings = graph.collect(msg.Calibration, "bayesgame/calibration")
+    publishers = graph.publishers(setup)
+
+    def send(part):
+        graph.send_for_forecasts(publishers, Encoder(setup.mapping).messages(part), errors, RATE)
+        last = part[-1].stamp - part[-1].stamp % (10**9 // RATE)
+        graph.until(
+            lambda: all(m and header_stamp(m[-1]) == last for m in (states, errors, standings))
+        )
+
+    send(samples[:100])
+    assert "The plan on /plan is not used: none has come." in standings[-1].text
+    publisher = graph.node.create_publisher(type(plan), "plan", latched())
+    publisher.publish(plan)
+    graph.until(publisher.get_subscription_count)
+    assert publisher.wait_for_all_acked(Duration(seconds=PATIENCE))
+    send(samples[100:250])
+    assert (standings[-1].reference, "plan" in standings[-1].text) == ("preview", False)
+    stamp = states[-1].header.stamp
+    start = round(100 * (stamp.sec - 1 + 1e-9 * stamp.nanosec))
+    planned = [sample.reference[0] for sample in samples[start : start + 101 : 5]]
+    np.testing.assert_allclose(
+        np.subtract(states[-1].mean[::4], errors[-1].mean[::2]), planned, atol=0.04
+    )

@@ -1,0 +1,114 @@
+"""Manners on a lab's network, and on a machine that is locked down."""
+
+import os
+import shutil
+import stat
+import subprocess
+import sys
+from xml.etree import ElementTree
+
+import pytest
+
+import bayesgame_ros as bg
+from bayesgame_ros.nodes.support import domain
+from helpers import ROOT, shipped
+
+
+@pytest.mark.slow
+def test_waiting_names_the_domain_the_range_and_the_cure(graph):
+    graph.start(config="lq")
+    message = graph.status("inputs")[0].message
+    assert f"ROS_DOMAIN_ID {os.environ['ROS_DOMAIN_ID']} with" in message
+    assert "RANGE=LOCALHOST; for a robot on another computer" in message
+    assert "set ROS_AUTOMATIC_DISCOVERY_RANGE=SUBNET" in graph.log()
+
+
+@pytest.mark.parametrize(
+    ("environment", "said"),
+    [
+        ({"ROS_DOMAIN_ID": "7"}, "ROS_DOMAIN_ID 7 with ROS_AUTOMATIC_DISCOVERY_RANGE=SUBNET; the"),
+        ({"ROS_DISTRO": "humble", "ROS_LOCALHOST_ONLY": "1"}, "set ROS_LOCALHOST_ONLY=0"),
+    ],
+)
+def test_the_cure_fits_the_distribution(environment, said):
+    assert said in domain.reach(environment)
+
+
+def test_a_demo_never_draws_the_labs_domain():
+    assert "42" not in {
+        domain.apart(None, {"ROS_DOMAIN_ID": "42"})["ROS_DOMAIN_ID"] for _ in range(2000)
+    }
+
+
+@pytest.mark.slow
+def test_invalid_lifecycle_requests_fail_and_the_node_goes_on(graph):
+    from lifecycle_msgs.msg import Transition
+    from lifecycle_msgs.srv import ChangeState, GetState
+
+    node = graph.start(config="lq")
+    graph.posteriors("player1")
+    for request in (Transition(id=1), Transition(id=3), Transition(id=99), Transition(label="no")):
+        assert not graph.call("change_state", ChangeState, transition=request).success
+    assert graph.call("get_state", GetState).current_state.label == "active"
+    assert graph.call("change_state", ChangeState, transition=Transition(id=4)).success
+    assert node.poll() is None
+
+
+@pytest.mark.slow
+def test_the_demo_says_that_it_leaves_the_labs_domain_in_an_ascii_locale(messages, tmp_path):
+    environment = os.environ | {"ROS_DOMAIN_ID": "19", "LC_ALL": "C", "PYTHONUTF8": "0"}
+    environment |= {"PYTHONCOERCECLOCALE": "0", "PYTHONIOENCODING": "ascii"}
+    command = [sys.executable, "-m", "bayesgame_ros.cli", "demo", "nonlinear", "--out", tmp_path]
+    done = subprocess.run(command, env=environment, capture_output=True, timeout=300, check=True)
+    assert b"not in your ROS_DOMAIN_ID 19" in done.stdout
+    assert b"+/-" in done.stdout
+    assert done.stdout.isascii()
+
+
+@pytest.mark.slow
+def test_a_read_only_installation_without_a_home_runs(tmp_path):
+    """A file in the place of each cache folder stops root as well."""
+    package = tmp_path / "site/bayesgame_ros"
+    shutil.copytree(ROOT / "bayesgame_ros", package, ignore=shutil.ignore_patterns("__pycache__"))
+    for module in list(package.rglob("__init__.py")):
+        module.with_name("__pycache__").touch()
+    (tmp_path / "tmp").mkdir()
+    unset = ("XDG_CACHE_HOME", "BAYESGAME_CACHE", "NUMBA_CACHE_DIR", "ROS_HOME", "ROS_LOG_DIR")
+    environment = {name: value for name, value in os.environ.items() if name not in unset}
+    environment |= {"HOME": "/dev/null/home", "TMPDIR": str(tmp_path / "tmp")}
+    script = (
+        "import importlib.util, bayesgame_ros as bg\n"
+        "print(bg.__file__, bg.Game(bg.linear_dynamics([[-1]], [[[1]]]), [bg.Player('a')]).is_lq)\n"
+        "if importlib.util.find_spec('rclpy'):\n"
+        "    from bayesgame_ros.nodes.support.runtime import ros\n"
+        "    with ros([]): pass"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        env=environment,
+        cwd=package.parent,
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout.split() == [str(package / "__init__.py"), "True"], done.stderr
+    assert done.returncode == 0, done.stderr
+    assert list((tmp_path / "tmp").glob("bayesgame_ros-*/compiled/*/*"))
+
+
+@pytest.mark.parametrize(("umask", "mode"), [(0o022, 0o644), (0o007, 0o660)])
+def test_a_checkpoint_obeys_the_umask(umask, mode, tmp_path):
+    estimator, before = shipped("lq").estimator(), os.umask(umask)
+    try:
+        bg.save_checkpoint(tmp_path / "c.npz", estimator)
+    finally:
+        os.umask(before)
+    assert stat.S_IMODE((tmp_path / "c.npz").stat().st_mode) == mode
+
+
+def test_the_package_brings_what_plays_bags_and_draws_the_window():
+    needed = {each.text for each in ElementTree.parse(ROOT / "package.xml").iter("exec_depend")}
+    assert needed >= {
+        "rosbag2_storage_default_plugins",
+        "rosbag2_storage_mcap",
+        "python3-pyqtgraph",
+    }
