@@ -27,6 +27,16 @@ def lean(function: _Function) -> _Function:
     return cast(_Function, _Compiled(function, allocates=False))
 
 
+def scalar(function: _Function) -> _Function:
+    """Mark a function of a few numbers, which compiled code can call and Python runs as it stands.
+
+    For so little work, Python is quicker than a call into machine code, and it compiles nothing.
+    """
+    marked = _Compiled(function, allocates=False)
+    marked.entry = function
+    return cast(_Function, marked)
+
+
 def bind(function: Any, *arguments: Any, then: tuple[Any, ...] = ()) -> Callable[..., Any]:
     """Compile a function now, and fix its first arguments. `then` holds examples of the others.
 
@@ -69,7 +79,7 @@ class _Compiled:
     def _callee(self) -> Any:
         if internals := _internals():
             return internals.Callee(self._function, self.targetoptions)
-        return self.entry
+        return numba.njit(**_OPTIONS)(self._function)
 
     @property
     def _numba_type_(self) -> Any:

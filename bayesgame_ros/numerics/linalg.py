@@ -1,38 +1,14 @@
-"""The array types of the package, and small dense linear algebra for compiled code."""
+"""Small dense linear algebra for compiled code."""
 
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
 from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros._jit.intrinsics import PLAIN, UPPER, dpotrf, dpotri, dsyrk
+from bayesgame_ros.numerics.arrays import Array
 
-Array = NDArray[np.float64]
-Indices = NDArray[np.int64]
-Mask = NDArray[np.bool_]
-
-NANOSECONDS = 1_000_000_000
 _LARGE = 48  # From this size on, LAPACK is quicker than plain loops.
-
-
-def records(names: str, count: int = 1) -> np.ndarray:
-    """Zeroed records of named numbers, which compiled code can change in place."""
-    return np.zeros(count, dtype=[(name, "f8") for name in names.split()])
-
-
-def aligned_zeros(*shape: int) -> Array:
-    """Zeros that start on a cache line, where vector loads are quickest."""
-    size = math.prod(shape)
-    room = np.zeros(size + 8)
-    return room[-room.ctypes.data % 64 // 8 :][:size].reshape(shape)
-
-
-def frozen(values: ArrayLike) -> Array:
-    """A read-only copy, safe to hand to another thread."""
-    copy = np.array(values, dtype=float, order="C")
-    copy.setflags(write=False)
-    return copy
 
 
 def is_positive_definite(matrix: Array) -> bool:
@@ -43,12 +19,6 @@ def is_positive_definite(matrix: Array) -> bool:
     except np.linalg.LinAlgError:
         return False
     return True
-
-
-@lean
-def wrap(angle: float) -> float:
-    """The same angle in [-pi, pi)."""
-    return angle - math.tau * np.floor(angle / math.tau + 0.5)
 
 
 @lean
