@@ -15,6 +15,7 @@ _PUBLIC = {
     "config": "Setup load_game",
     "engine": "Engine",
     "errors": "InputError",
+    "findings": "Finding",
     "forecast.certificates": "rollouts_needed violation_bound",
     "forecast.forecaster": "Forecast Forecaster ForecastOptions",
     "forecast.plan": "Plan",

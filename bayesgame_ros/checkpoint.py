@@ -15,7 +15,7 @@ import numpy as np
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast.predictor import FORMAT as FORECASTS_FORMAT
 from bayesgame_ros.forecast.predictor import Predictor
-from bayesgame_ros.game.habits import Habits
+from bayesgame_ros.game.habits import HABIT_NAMES, Habits
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.estimator import Estimator, Memory
 from bayesgame_ros.inference.posterior import Posterior
@@ -118,7 +118,8 @@ def _settings(estimator: Estimator) -> dict[str, Any]:
     settings = {key: getattr(options, key) for key in ("method", "derivative", "window")}
     for role in game.roles:
         habits = options.habits.get(role.name, Habits()).arrays(role.name, role.input_size)
-        for habit, given in habits._asdict().items():
+        values = {name: habits.of(name) for name in HABIT_NAMES} | {"limits": habits.limits}
+        for habit, given in values.items():
             stated = "auto" if np.isnan(given).any() else str(given.tolist())
             settings[f"players.{role.name}.{habit}"] = stated
     return settings | {

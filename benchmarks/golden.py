@@ -99,8 +99,11 @@ def differences(before: Record, after: Record, tolerance: float) -> Iterator[str
         elif old.dtype.kind != "f":
             if not np.array_equal(old, new):
                 yield f"{name} was {old}, and is {new}"
-        elif (change := _relative_change(old, new)) > tolerance:
-            yield f"{name} differs by {change:.1e} of its size"
+        else:
+            parts = zip(old.T, new.T) if name == "forecasts" else [(old, new)]
+            change = max(_relative_change(*pair) for pair in parts)
+            if change > tolerance:
+                yield f"{name} differs by {change:.1e} of its size"
 
 
 def _relative_change(old: np.ndarray, new: np.ndarray) -> float:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesgame_ros.config import Setup
+from bayesgame_ros.game.habits import HABIT_NAMES
 from bayesgame_ros.game.model import Role
 
 
@@ -52,7 +53,8 @@ def list_habits(setup: Setup, role: Role, habits: Mapping[str, Any], truth: bool
     """Those of a summary's `habits` that were found or given; with `truth`, any missed ones too."""
     inputs, rows = setup.quantities[setup.game.states :][role.inputs], []
     simulated = setup.true_habits[role.name].arrays(role.name, role.input_size)
-    for kind, exact in zip(("delay", "feedforward", "offset"), simulated):
+    for kind in HABIT_NAMES:
+        exact = simulated.of(kind)
         parts = (np.ravel(part) for part in (habits[kind]["mean"], habits[kind]["std"], exact))
         for quantity, mean, std, real in zip(inputs, *parts):
             real = float(np.nan_to_num(real))

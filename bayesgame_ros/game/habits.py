@@ -1,12 +1,19 @@
-"""How a player departs from ideal feedback.
+"""The habits by which a player departs from ideal feedback.
 
-u(t) = clip(policy(e(t - delay)) + feedforward · need(t) + offset + motor noise, limits)
+    u(t) = clip(policy(e(t - delay)) + Σ_h c_h · regressor_h(t) + motor noise, limits)
 
-`need` is the input with which that player alone would keep the system on the reference.
+Each term of the sum is a linear habit, with one coefficient c_h per input:
+
+    feedforward    Its regressor is the need: the input with which that player alone would keep
+                   the system on the reference.
+    offset         Its regressor is 1.
+
+The fields of `Habits` are the one definition of these. The game file, the estimator, the summary
+and the views all loop over `LINEAR_HABITS`, which is made from them.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,59 +22,113 @@ from bayesgame_ros.errors import InputError
 from bayesgame_ros.numerics import Array
 
 LONGEST_DELAY = 0.6
+"""The longest delay in seconds that a player may have. People react in 0.15 to 0.5 s."""
+
+
+class LinearHabit(NamedTuple):
+    """The definition of a linear habit, with the Gaussian prior of a player who has it."""
+
+    name: str
+    prior_mean: float
+    prior_std: float
+    in_input_units: bool
+    """Whether the coefficient has the input's unit. Its prior is then relative to the input's root
+    mean square. Otherwise it is a plain number."""
 
 
 class HabitArrays(NamedTuple):
-    """NaN stands for a habit that is not given."""
+    """One player's `Habits` as numbers, in which NaN stands for a habit that is not given."""
 
-    delay: Array
-    feedforward: Array
-    offset: Array
+    delay: float
+    coefficients: Array
+    """(inputs, linear habits), in the order of `LINEAR_HABITS`."""
     limits: Array
-    """All but the delay have one entry per input."""
+    """(inputs, 2): the lowest and the highest value of each input."""
+
+    def of(self, name: str) -> Array:
+        """Return the delay as a scalar array, or a linear habit's coefficient for each input."""
+        if name == "delay":
+            return np.array(self.delay)
+        return self.coefficients[:, habit_column(name)]
+
+
+def _linear_habit(
+    prior_mean: float, prior_std: float, in_input_units: bool = False
+) -> dict[str, Any]:
+    """Mark a field of `Habits` as a linear habit. Its value is one number, or one per input."""
+    return {"linear": (prior_mean, prior_std, in_input_units)}
 
 
 @dataclass(frozen=True)
 class Habits:
-    """None leaves a habit to the evidence when estimating, and leaves it out when simulating."""
+    """What is known of one player's habits.
+
+    None leaves a habit to the evidence when estimating, and leaves it out when simulating.
+    """
 
     delay: float | None = None
-    """Seconds."""
-    feedforward: ArrayLike | None = None
-    offset: ArrayLike | None = None
-    """Each is one number, or one per input."""
+    """The reaction time in seconds."""
+    feedforward: ArrayLike | None = field(default=None, metadata=_linear_habit(0.5, 0.5))
+    """The share of the need that the player supplies. It is mostly between nothing and all."""
+    offset: ArrayLike | None = field(
+        default=None, metadata=_linear_habit(0.0, 0.05, in_input_units=True)
+    )
+    """A constant input, which may be the player's or the sensor's."""
     limits: ArrayLike | None = None
     """[low, high], or one such pair per input."""
 
     def arrays(self, player: str, inputs: int) -> HabitArrays:
+        """Return these habits as numbers, or raise an error that names the player's wrong key."""
         key = f"players.{player}"
         if self.delay is not None and not 0 <= self.delay <= LONGEST_DELAY:
             raise InputError(f"{key}.delay is {self.delay}; give 0 to {LONGEST_DELAY} seconds")
-
-        def spread(name: str, default: ArrayLike, shape: tuple[int, ...], form: str) -> Array:
-            given = getattr(self, name)
-            try:
-                values = np.asarray(default if given is None else given, dtype=float)
-                if len(shape) > 1 and values.shape[-1:] != (2,):
-                    raise ValueError
-                return np.broadcast_to(values, shape).copy()
-            except (TypeError, ValueError):
-                raise InputError(
-                    f"{key}.{name}: give {form}, or one for each of its {inputs} input(s)"
-                ) from None
-
-        limits = spread("limits", [-np.inf, np.inf], (inputs, 2), "[low, high]")
+        unlimited = np.array([-np.inf, np.inf])
+        limits = _per_input(self.limits, unlimited, inputs, f"{key}.limits", "[low, high]")
         if not (limits[:, 0] < limits[:, 1]).all():
             raise InputError(f"{key}.limits must be [low, high] with low < high")
-        return HabitArrays(
-            np.array(np.nan if self.delay is None else self.delay, dtype=float),
-            spread("feedforward", np.nan, (inputs,), "one number"),
-            spread("offset", np.nan, (inputs,), "one number"),
-            limits,
-        )
+        not_given = np.array(np.nan)
+        columns = [
+            _per_input(getattr(self, name), not_given, inputs, f"{key}.{name}", "one number")
+            for name in LINEAR_NAMES
+        ]
+        delay = np.nan if self.delay is None else float(self.delay)
+        return HabitArrays(delay, np.column_stack(columns), limits)
 
     @property
     def plain(self) -> bool:
         """Whether it states nothing that an ideal player would not do."""
-        given = [each for each in (self.delay, self.feedforward, self.offset) if each is not None]
-        return self.limits is None and not any(np.any(each) for each in given)
+        values = (getattr(self, name) for name in HABIT_NAMES)
+        has_habit = any(np.any(value) for value in values if value is not None)
+        return self.limits is None and not has_habit
+
+
+LINEAR_HABITS = tuple(
+    LinearHabit(each.name, *each.metadata["linear"])
+    for each in fields(Habits)
+    if "linear" in each.metadata
+)
+LINEAR_NAMES = tuple(habit.name for habit in LINEAR_HABITS)
+HABIT_NAMES = ("delay", *LINEAR_NAMES)
+"""All the habits that can be learned. Limits can only be given."""
+
+
+def habit_column(name: str) -> int:
+    """Return the place of a linear habit in an array of coefficients."""
+    return LINEAR_NAMES.index(name)
+
+
+FEEDFORWARD = habit_column("feedforward")
+OFFSET = habit_column("offset")
+
+
+def _per_input(given: ArrayLike | None, default: Array, inputs: int, key: str, form: str) -> Array:
+    """Return one entry per input, each shaped like `default`. A single entry serves all inputs."""
+    error = InputError(f"{key}: give {form}, or one for each of its {inputs} input(s)")
+    try:
+        values = np.asarray(default if given is None else given, dtype=float)
+        entries = np.broadcast_to(values, (inputs, *default.shape))
+    except (TypeError, ValueError):
+        raise error from None
+    if default.ndim and values.shape[-1:] != default.shape:
+        raise error
+    return entries.copy()

@@ -53,10 +53,11 @@ def new_people(game: Game, habits: Mapping[str, Habits], step: float) -> People:
     limits = np.tile([-np.inf, np.inf], (game.inputs, 1))
     for name, given in habits.items():
         role = game.role(name)
-        *values, limits[role.inputs] = given.arrays(name, role.input_size)
-        delay[role.inputs], feedforward[role.inputs], offset[role.inputs] = map(
-            np.nan_to_num, values
-        )
+        arrays = given.arrays(name, role.input_size)
+        limits[role.inputs] = arrays.limits
+        delay[role.inputs] = np.nan_to_num(arrays.delay)
+        feedforward[role.inputs] = np.nan_to_num(arrays.of("feedforward"))
+        offset[role.inputs] = np.nan_to_num(arrays.of("offset"))
     ring = np.zeros((math.ceil(delay.max() / step) + 2, game.inputs))
     return People(delay / step, feedforward, offset, limits, ring, records("steps"))
 

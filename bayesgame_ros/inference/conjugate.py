@@ -10,7 +10,7 @@ from bayesgame_ros._jit import bind, lean
 from bayesgame_ros.game.compiled import layout as at
 from bayesgame_ros.game.compiled.layout import Layout, load_state, model_derivative, run_kernel
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.inference.method import CHANGED, Fit
+from bayesgame_ros.inference.method import CHANGED, Misfit
 from bayesgame_ros.inference.motion import NO_DERIVATIVE, NOT_FINITE, Motion, prepare
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise, no_habits
 from bayesgame_ros.inference.priors import Prior
@@ -72,10 +72,10 @@ class ConjugateUpdate:
     def noise(self) -> Noise:
         return Noise(np.zeros(self._game.states), *np.zeros((2, self._game.inputs)))
 
-    def fit(self, player: int) -> Fit:
+    def fit(self, player: int) -> Misfit:
         count, innovation, signal, normalised = self._arrays.totals[player]
         surprised = count >= 100 and normalised > 4 * count
-        return Fit(math.sqrt(min(1.0, innovation / max(signal, 1e-300))) if surprised else 0.0)
+        return Misfit(math.sqrt(min(1.0, innovation / max(signal, 1e-300))) if surprised else 0.0)
 
     def habits(self, player: int) -> HabitEstimates:
         return no_habits(self._game.roles[player].input_size)

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.inference.checks import check_players
+from bayesgame_ros.inference.checks.players import check_players
 from bayesgame_ros.inference.conjugate import ConjugateUpdate
 from bayesgame_ros.inference.method import CHANGED, Method
 from bayesgame_ros.inference.migration import from_format_1, is_format_1
@@ -150,10 +151,20 @@ class Estimator:
         habits = tuple(self.habits.values())
         return Snapshot(sample, self.posteriors, self.noise, habits, self._limits)
 
+    def findings(self) -> list[Finding]:
+        """Return what is wrong with the estimate. A finding without a subject is about everyone."""
+        findings = list(self._check_players())
+        if self._outside:
+            findings.append(Finding("outside_domain", self._domain_warning()))
+        return findings
+
     def warnings(self) -> dict[str, list[str]]:
-        """For each player, sentences that say what is wrong. None when all is well."""
-        shared = [self._domain_warning()] if self._outside else []
-        return {player: sentences + shared for player, sentences in self._sentences().items()}
+        """Return the texts of the `findings` that concern each player."""
+        findings = self.findings()
+        return {
+            role.name: [each.text for each in findings if each.subject in (role.name, "")]
+            for role in self.game.roles
+        }
 
     def memory(self) -> dict[str, np.ndarray]:
         """A copy of all that has been learned, for `restore`."""
@@ -202,7 +213,7 @@ class Estimator:
         make, now = tuple.__new__, (samples, stamp)
         return tuple([make(Posterior, each[:4] + now) for each in solved.posteriors])
 
-    def _sentences(self) -> dict[str, list[str]]:
+    def _check_players(self) -> list[Finding]:
         fits = [self._method.fit(i) for i in range(len(self.priors))]
         return check_players(self.game, self.solved.posteriors, self.priors, fits)
 
@@ -268,7 +279,7 @@ class Estimator:
         for step in range(6):
             stamp = round(step * self.options.window * NANOSECONDS)
             self.update(Sample(stamp, state, inputs, None, state, self._disturbances * 0))
-        self._sentences()
+        self._check_players()
 
     def _domain_warning(self) -> str:
         return (

@@ -16,6 +16,9 @@ FINDING = 1e-3
 MONITORING = 1e-4
 """That of a test which is made afresh every second."""
 
+BAND_SIGMAS = 2.0
+"""The published bands reach this many deviations to either side of an estimate."""
+
 TOLERANCE = 0.05
 """No model is exact. A departure below this share of the input's size raises no warning."""
 LOOSE_TOLERANCE = 0.1

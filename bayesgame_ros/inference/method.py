@@ -11,7 +11,7 @@ CHANGED = 8
 """Added to a status of `prepare` when the sample changed the posterior."""
 
 
-class Fit(NamedTuple):
+class Misfit(NamedTuple):
     """How one player departs from the model. Each is zero while no test finds it.
 
     The sizes are root mean squares, relative to that of the player's input.
@@ -21,13 +21,13 @@ class Fit(NamedTuple):
     """The part of the input that is neither policy, nor habit, nor noise."""
     suboptimal: float = 0.0
     """The distance from the observed policy to the nearest optimal one."""
-    lag: float = 0.0
+    change: float = 0.0
     """The distance from the learned policy to the player's recent one."""
-    curvature: float = 0.0
+    nonlinearity: float = 0.0
     """The bias of the gains from a policy that bends as the input grows, as under a limit."""
     confounded: float = 0.0
     """The doubt about the policy, where most of it is doubt about the habits."""
-    unchecked_noise: float = 0.0
+    endogenous_noise: float = 0.0
     """Slow noise, where no signal from outside the loop tells it from feedback."""
     skipped: float = 0.0
     """The share of windows that were left out, for a limit or after a gap."""
@@ -42,7 +42,7 @@ class Method(Protocol):
 
     def noise(self) -> Noise: ...
 
-    def fit(self, player: int) -> Fit: ...
+    def fit(self, player: int) -> Misfit: ...
 
     def habits(self, player: int) -> HabitEstimates: ...
 

@@ -1,11 +1,13 @@
 """What is known about one player, and what follows from it."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.game.habits import LINEAR_NAMES
 from bayesgame_ros.game.model import Game, Role
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import Array, frozen
@@ -43,8 +45,20 @@ class Estimate(NamedTuple):
     std: Array
 
 
+class HabitEstimate(NamedTuple):
+    """One habit of one player. The delay has scalar arrays, and the others one entry per input."""
+
+    mean: Array
+    std: Array
+    probability: Array
+    """The probability that the player has this habit at all."""
+
+
 class HabitEstimates(NamedTuple):
-    """Each mean is that of the most probable explanation, and each std covers the others too."""
+    """All habits of one player, and their noise.
+
+    Each mean is that of the most probable model, and each std covers the other models too.
+    """
 
     delay: Estimate
     """In seconds."""
@@ -60,6 +74,24 @@ class HabitEstimates(NamedTuple):
     noise_time: Array
     """Seconds over which that noise stays correlated; zero if it is not slow."""
 
+    @classmethod
+    def collect(
+        cls, habits: Mapping[str, HabitEstimate], noise_std: Array, noise_time: Array
+    ) -> "HabitEstimates":
+        """Return the record of these estimates, which are keyed by `HABIT_NAMES`."""
+        values: dict[str, Any] = {}
+        for name, habit in habits.items():
+            values[name] = Estimate(frozen(habit.mean), frozen(habit.std))
+            values[f"{name}_probability"] = frozen(habit.probability)
+        values["delay_probability"] = float(values["delay_probability"])
+        return cls(**values, noise_std=frozen(noise_std), noise_time=frozen(noise_time))
+
+    def of(self, name: str) -> HabitEstimate:
+        """Return the estimate of one of the `HABIT_NAMES`."""
+        estimate = getattr(self, name)
+        probability = np.asarray(getattr(self, f"{name}_probability"))
+        return HabitEstimate(estimate.mean, estimate.std, probability)
+
 
 class Snapshot(NamedTuple):
     """All that a forecast starts from."""
@@ -73,22 +105,24 @@ class Snapshot(NamedTuple):
 
 
 def no_habits(inputs: int) -> HabitEstimates:
-    """Those of a player who is taken to be ideal."""
-    zeros = frozen(np.zeros(inputs))
-    instant, absent = Estimate(frozen(0), frozen(0)), Estimate(zeros, zeros)
-    return HabitEstimates(instant, absent, absent, 0.0, zeros, zeros, zeros, zeros)
+    """Return the habits of a player who is taken to be ideal."""
+    zero = np.zeros(())
+    zeros = np.zeros(inputs)
+    habits = {name: HabitEstimate(zeros, zeros, zeros) for name in LINEAR_NAMES}
+    habits["delay"] = HabitEstimate(zero, zero, zero)
+    return HabitEstimates.collect(habits, noise_std=zeros, noise_time=zeros)
 
 
 def value_function(game: Game, posterior: Posterior, states: ArrayLike) -> Estimate:
     """V at each tracking error: (count, n) -> (count,)."""
     role = game.role(posterior.player)
-    return _linear(role.value_features(_rows(game, states)), posterior, role.value)
+    return linear_estimate(role.value_features(_rows(game, states)), posterior, role.value)
 
 
 def state_cost(game: Game, posterior: Posterior, states: ArrayLike) -> Estimate:
     """Q at each tracking error: (count, n) -> (count,)."""
     role = game.role(posterior.player)
-    return _linear(role.cost_features(_rows(game, states)), posterior, role.q)
+    return linear_estimate(role.cost_features(_rows(game, states)), posterior, role.q)
 
 
 def policy(game: Game, posterior: Posterior, states: ArrayLike) -> Estimate:
@@ -96,7 +130,7 @@ def policy(game: Game, posterior: Posterior, states: ArrayLike) -> Estimate:
     role, points = game.role(posterior.player), _rows(game, states)
     inputs = game.policy(role, posterior.mean, points)
     slopes = policy_slopes(game, role, posterior.mean, points)
-    return Estimate(inputs, _linear(slopes, posterior, slice(None)).std)
+    return Estimate(inputs, linear_estimate(slopes, posterior, slice(None)).std)
 
 
 def gain(game: Game, posterior: Posterior) -> Estimate:
@@ -117,7 +151,8 @@ def policy_slopes(game: Game, role: Role, weights: Array, states: Array) -> Arra
     return -0.5 * np.linalg.inv(role.r_matrix(weights[role.r])) @ rows
 
 
-def _linear(features: Array, posterior: Posterior, part: slice) -> Estimate:
+def linear_estimate(features: Array, posterior: Posterior, part: slice) -> Estimate:
+    """Return the mean and the deviation of features @ W[part]: (..., weights) -> (...)."""
     variance = ((features @ posterior.covariance[part, part]) * features).sum(axis=-1)
     return Estimate(features @ posterior.mean[part], np.sqrt(np.maximum(variance, 0)))
 

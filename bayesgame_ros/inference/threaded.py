@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.estimator import Estimator, EstimatorOptions, Memory, Solved
 from bayesgame_ros.inference.noise_aware.noise_aware import Gatherer
@@ -124,7 +125,7 @@ class ThreadedEstimator(Estimator):
         self._waiting.append((self.samples, time.monotonic()))
         self._submit(partial(self._learn, self._method.take_window(), self.samples, self.stamp))
 
-    def _sentences(self) -> dict[str, list[str]]:
+    def _check_players(self) -> list[Finding]:
         return self._judgement
 
     def _warm_up(self) -> None:
@@ -176,4 +177,4 @@ class ThreadedEstimator(Estimator):
     def _judge(self) -> None:
         self._judged_at, self._unjudged = time.monotonic(), False
         self._findings = _Findings(super().habits, super().noise)
-        self._judgement = super()._sentences()
+        self._judgement = super()._check_players()

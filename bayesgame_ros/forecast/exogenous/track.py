@@ -9,7 +9,12 @@ import numpy as np
 from bayesgame_ros._jit import compiled
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.inference.reference import Reference, follow, glides, new_reference
+from bayesgame_ros.inference.reference import (
+    ReferenceTracker,
+    moves_smoothly,
+    new_reference_tracker,
+    track_reference,
+)
 from bayesgame_ros.numerics import NANOSECONDS, Array, Mask, add_scaled, copy_into
 
 CELL = 0.05
@@ -48,14 +53,14 @@ class Track:
         ends = np.cumsum([0, n, game.inputs, n, game.disturbance_size, n, 1]).tolist()
         self.columns = Columns(*map(slice, ends, ends[1:]))
         self.cells: Array = np.zeros((0, ends[-1]))
-        self._reference, self._stamp = new_reference(n), np.array(_NEVER)
+        self._reference, self._stamp = new_reference_tracker(n), np.array(_NEVER)
         self._last, self._open = np.zeros((2, ends[-1]))
         self._waiting: list[Sample] = []
 
     @property
     def gliding(self) -> bool:
         """Whether the reference is in motion, rather than resting or stepping."""
-        return glides(self._reference)
+        return moves_smoothly(self._reference)
 
     @property
     def age(self) -> float:
@@ -94,8 +99,8 @@ class Track:
             "open_cell": self._open,
             "reference": reference.position,
             "reference_largest_change": reference.largest_change,
-            "reference_rested": reference.clock["rested"],
-            "reference_stepped": reference.clock["stepped"],
+            "reference_rested": reference.status["seconds_at_rest"],
+            "reference_stepped": reference.status["was_step"],
         }
 
     def _rows(self, samples: Sequence[Sample]) -> Array:
@@ -134,18 +139,23 @@ def resample(cells: Array, first: float, count: int) -> Array:
 
 @compiled
 def _unwrap(
-    reference: Reference, angles: Mask, intervals: Array, rows: Array, column: int, last: Array
+    reference: ReferenceTracker,
+    angles: Mask,
+    intervals: Array,
+    rows: Array,
+    column: int,
+    last: Array,
 ) -> None:
     """Unwrap each row's reference, and fill in its glide and whether it stepped."""
     n = len(angles)
     glide = last[-1 - n : -1].copy()
     for row, interval in zip(rows, intervals):
         before = reference.position.copy()
-        follow(reference, row[column : column + n], angles, interval)
+        track_reference(reference, row[column : column + n], angles, interval)
         copy_into(row[column : column + n], reference.position)
-        add_scaled(glide, 1.0, reference.glide)
+        add_scaled(glide, 1.0, reference.increment)
         copy_into(row[-1 - n : -1], glide)
-        for j in range(n if reference.glide[n] == 0 else 0):
+        for j in range(n if reference.increment[n] == 0 else 0):
             row[-1] += reference.position[j] != before[j]
 
 

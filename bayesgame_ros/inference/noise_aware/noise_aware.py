@@ -7,7 +7,7 @@ import numpy as np
 from bayesgame_ros._jit import bind
 from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.inference.method import CHANGED, Fit
+from bayesgame_ros.inference.method import CHANGED, Misfit
 from bayesgame_ros.inference.motion import Motion, new_motion
 from bayesgame_ros.inference.noise_aware.solver import Solver, output_groups
 from bayesgame_ros.inference.noise_aware.stored import name_windows
@@ -56,7 +56,7 @@ class NoiseAware:
     def noise(self) -> Noise:
         return self.solver.noise()
 
-    def fit(self, player: int) -> Fit:
+    def fit(self, player: int) -> Misfit:
         return self.solver.fit(player)
 
     def memory(self) -> dict[str, np.ndarray]:

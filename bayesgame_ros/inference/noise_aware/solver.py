@@ -11,7 +11,7 @@ from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.habits import LONGEST_DELAY, Habits
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference import levels
-from bayesgame_ros.inference.method import Fit
+from bayesgame_ros.inference.method import Misfit
 from bayesgame_ros.inference.motion import Motion
 from bayesgame_ros.inference.noise_aware.cost.equations import new_equations
 from bayesgame_ros.inference.noise_aware.cost.inversion import (
@@ -212,9 +212,9 @@ class Solver:
             player.noise_levels(*(each[role.inputs] for each in (sensors[n:], variance, slow)))
         return Noise(sensors[:n].copy(), np.sqrt(variance), slow * self._period)
 
-    def fit(self, player: int) -> Fit:
+    def fit(self, player: int) -> Misfit:
         if self._rest.clock["windows"][0] < _EVIDENCE:
-            return Fit()
+            return Misfit()
         fit = self._solutions[player].fit[0]
         bent = fit["distance"] if fit["surprise"] > 1 else 0.0
         missed = min(fit["miss"], 1.0) if fit["miss"] > _COARSE else 0.0
@@ -250,8 +250,8 @@ def _assume(
     return Assumptions(
         RowShape(reach + LAGS, count, outputs, rows.start),
         delay,
-        given.feedforward,
-        given.offset,
+        given.of("feedforward").copy(),
+        given.of("offset").copy(),
         given.limits,
         rows.start in hidden,
         features.prior_std[rows] ** -2,

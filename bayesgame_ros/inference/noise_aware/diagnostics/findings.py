@@ -8,7 +8,7 @@ from scipy import special
 
 from bayesgame_ros._jit import compiled
 from bayesgame_ros.inference import levels
-from bayesgame_ros.inference.method import Fit
+from bayesgame_ros.inference.method import Misfit
 from bayesgame_ros.inference.noise_aware.diagnostics.monitors import curvature_bias
 from bayesgame_ros.inference.noise_aware.policy.behaviour import Evidence
 from bayesgame_ros.inference.noise_aware.policy.learner import Learner
@@ -78,23 +78,25 @@ def noise_levels(evidence: Evidence, sensors: Array, variances: Array, slow: Arr
             variances[k] = min(variances[k], max(plain, 0.0) + raw.floor + sensors[k] ** 2)
 
 
-def departures(learner: Learner, raw: Callable[[int, float], Regression], probed: bool) -> Fit:
+def departures(learner: Learner, raw: Callable[[int, float], Regression], probed: bool) -> Misfit:
     """The worst output's figure for each. With a probe, doubt about habits is left to the bands."""
     evidence, found = learner.evidence, []
     for k, noise in enumerate(evidence.behaviour.noise):
         regression = raw(k, evidence.behaviour.delay["estimate"][0])
         size = regression.views[PLAIN, -1, -1] + regression.floor
-        squares = Fit(
+        squares = Misfit(
             unexplained=min(
                 _unexplained(evidence, k, regression) / size + noise["misfit_in_prior"], 1.0
             ),
-            lag=learner.lag.state["error"][k] / size,
-            curvature=curvature_bias(learner.curvature[k], noise["colour"], _CURVED),
+            change=learner.lag.state["error"][k] / size,
+            nonlinearity=curvature_bias(learner.curvature[k], noise["colour"], _CURVED),
             confounded=0.0 if probed else _confounded(evidence, k, regression),
-            unchecked_noise=0.0 if probed else min(_unchecked(evidence, k, regression) / size, 1.0),
+            endogenous_noise=0.0
+            if probed
+            else min(_unchecked(evidence, k, regression) / size, 1.0),
         )
         found.append(squares)
-    return Fit(*np.sqrt(np.max(found, axis=0)).tolist())
+    return Misfit(*np.sqrt(np.max(found, axis=0)).tolist())
 
 
 @compiled

@@ -22,7 +22,11 @@ from bayesgame_ros.inference.noise_aware.windowing.spikes import (
     new_screen,
     shift,
 )
-from bayesgame_ros.inference.reference import Reference, follow, new_reference
+from bayesgame_ros.inference.reference import (
+    ReferenceTracker,
+    new_reference_tracker,
+    track_reference,
+)
 from bayesgame_ros.numerics import Array, add_scaled, copy_into, dot, records
 
 _GAP_WINDOWS, _GAP_SAMPLES = 4, 5  # A pause longer than both is a gap.
@@ -47,7 +51,7 @@ class Windows(NamedTuple):
     open window; the mean `period` of windows and how many were `closed`; and whether a gap has
     `broken` their sequence."""
     screen: Screen
-    reference: Reference
+    reference: ReferenceTracker
     sample: Array
     """Signals, end to end."""
     total: Array
@@ -70,7 +74,7 @@ def new_windows(
         float(length),
         clock,
         new_screen(states + outputs, 2 * states + 1 + disturbances),
-        new_reference(states),
+        new_reference_tracker(states),
         sample,
         total,
         mean,
@@ -93,7 +97,9 @@ def observe(layout: Layout, motion: Motion, windows: Windows, dt: float) -> int:
         return status
     n, clock = layout.states, windows.clock[0]
     unbroken = _advance(windows, dt)
-    follow(windows.reference, motion.row[n : 2 * n], motion.angles, dt if unbroken else math.inf)
+    track_reference(
+        windows.reference, motion.row[n : 2 * n], motion.angles, dt if unbroken else math.inf
+    )
     if status != NO_DERIVATIVE:
         _enqueue(layout, motion, windows)
         if windows.screen.counts[0]["filled"] < SPAN:
@@ -130,7 +136,7 @@ def _enqueue(layout: Layout, motion: Motion, windows: Windows) -> None:
     n, screened, row = layout.states, len(windows.screen.noise_std), windows.screen.recent[-1]
     copy_into(row[:screened], motion.point)
     copy_into(row[screened : screened + n], windows.reference.position)
-    copy_into(row[screened + n : screened + 2 * n + 1], windows.reference.glide)
+    copy_into(row[screened + n : screened + 2 * n + 1], windows.reference.increment)
     copy_into(row[screened + 2 * n + 1 :], motion.row[3 * n + layout.inputs :])
 
 

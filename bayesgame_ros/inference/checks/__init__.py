@@ -1,0 +1,1 @@
+"""Turns posteriors and the results of the misfit tests into findings about the players."""
