@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast import certificates
 from bayesgame_ros.forecast.calibration.misses import Lesson, Record, learn
 from bayesgame_ros.forecast.forecaster import Forecast, ForecastOptions
@@ -36,6 +37,12 @@ class Standing(NamedTuple):
     """The envelope's width over that of the rollouts, as a geometric mean."""
     reference: str = "hold"
     """Where the reference's future came from."""
+
+    def findings(self) -> list[Finding]:
+        """Return what the health should say about the envelope."""
+        if self.state != SHORT:
+            return []
+        return [Finding(code="envelope_too_narrow", text=self.text)]
 
 
 class Calibrated(NamedTuple):
