@@ -1,16 +1,17 @@
 """Decides whether the dynamics explain the motion, and if not, which repair would."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from bayesgame_ros.config import Setup
+from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.forecast.plan import find_rates
 from bayesgame_ros.health.plant import Motion
 from bayesgame_ros.health.repairs import Repair, Repairs
 from bayesgame_ros.inference import levels
 from bayesgame_ros.numerics import Array
-from bayesgame_ros.signals.findings import FAULT, Finding
 
 _FEWEST = 16  # Triples of blocks.
 _OVERLAP = 3  # Each block is in so many triples.
@@ -60,9 +61,11 @@ def diagnose(
         if acts and slot in repairs.pushes and idle[slot]:
             return _dead(repairs, slot, motion)
     return Finding(
+        "motion_unexplained",
         f"{_opening(setup, row, shares)}, and no single repair mends that. Check the model, the "
         "units and the frames; if something else pushes the system, declare it under disturbances.",
-        FAULT,
+        subject=setup.quantities[row].name,
+        effect=Effect.FAULT,
     )
 
 
@@ -90,11 +93,11 @@ def _describe(setup: Setup, before: Array, accepted: list[tuple[Repair, Array]])
     row = int((before - after).argmax())
     text = (
         f"{_opening(setup, row, before)}, and {_percent(after[row])} if {best.cause}. "
-        f"To mend that, {best.cure}."
+        f"To mend that, {best.finding.text}."
     )
     for repair, _ in others:
-        text += f" It fits as well that {repair.cause}: then {repair.cure}."
-    return Finding(text, best.effect)
+        text += f" It fits as well that {repair.cause}: then {repair.finding.text}."
+    return replace(best.finding, text=text)
 
 
 def _dead(repairs: Repairs, slot: int, motion: Motion) -> Finding:
@@ -102,10 +105,12 @@ def _dead(repairs: Repairs, slot: int, motion: Motion) -> Finding:
     if slot >= motion.plant.inputs.start:
         cure = "List its player under signals.unmeasured, or take it from another field under"
     return Finding(
+        "field_dead",
         f"The field is dead: {repairs.name(slot)} is always {motion.given.table[0, slot]:.3g} "
         "while the system moves, so the driver probably does not fill it. "
         f"{cure} {repairs.key(slot)}.",
-        FAULT,
+        subject=repairs.signal(slot),
+        effect=Effect.FAULT,
     )
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bayesgame_ros.config import Setup
+from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.health.blocks import Block
-from bayesgame_ros.signals.findings import DOUBT, Finding
 
 _LEAP = 4.0  # Times the range that a state keeps in its middle half, within two blocks, ...
 _SUDDEN = 20.0  # ... and times what it usually moves at its fastest.
@@ -28,9 +28,11 @@ def find_excursion(setup: Setup, blocks: Block) -> Finding | None:
             # A spike fills no two blocks, and the estimator leaves it out.
             if abs(np.median(states[k + 1 : k + 4, j]) - states[k, j]) > least[j]:
                 return Finding(
+                    "state_excursion",
                     f"{setup.quantities[j].name} leapt by {changes[k, j]:.2g} and came back, "
                     f"{times[k]:.1f} s after the first sample. No plant does that, and it may have "
                     "spoiled the costs. Leave that stretch out, or reset the estimator.",
-                    DOUBT,
+                    subject=setup.quantities[j].name,
+                    effect=Effect.DOUBT,
                 )
     return None

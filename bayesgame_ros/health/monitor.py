@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.config import Setup
+from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.blocks import Block, Blocks, merge
 from bayesgame_ros.health.diagnosis import diagnose
@@ -13,13 +14,13 @@ from bayesgame_ros.health.leaps import find_excursion
 from bayesgame_ros.health.plant import Motion, Plant, Variant
 from bayesgame_ros.health.repeats import Repeats
 from bayesgame_ros.numerics import Array
-from bayesgame_ros.signals.findings import DOUBT, FAULT, Finding
 
 _MERGED, _FEWEST = 4, 30
 _GUESSED = Finding(
+    "dynamics_guessed",
     "The dynamics in the game file are a guess. Write in those of your system, and remove "
     "dynamics.guessed.",
-    FAULT,
+    effect=Effect.FAULT,
 )
 
 
@@ -100,8 +101,8 @@ def blame(
     warnings: Mapping[str, Sequence[str]], findings: Iterable[Finding]
 ) -> dict[str, list[str]]:
     """Each player's warnings, given what is known of the signals."""
-    grave = [finding for finding in findings if finding.effect >= DOUBT]
-    faulty = any(finding.effect >= FAULT for finding in grave)
+    grave = [finding for finding in findings if finding.effect >= Effect.DOUBT]
+    faulty = any(finding.effect >= Effect.FAULT for finding in grave)
     own = ["Until that is mended, the costs mean nothing, and say nothing about the players."]
     texts = [finding.text for finding in grave]
     return {player: [*texts, *(own if faulty else said)] for player, said in warnings.items()}

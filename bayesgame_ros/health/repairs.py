@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from bayesgame_ros.config import Setup
+from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.health.plant import Motion, Variant
 from bayesgame_ros.numerics import Array
-from bayesgame_ros.signals.findings import FATAL, FAULT, NOTE
 from bayesgame_ros.signals.mapping import Channel
 
 _RATIO = (
@@ -25,8 +25,8 @@ _UNITS = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 class Repair(NamedTuple):
     variant: Variant
     cause: str
-    cure: str
-    effect: int = FAULT
+    finding: Finding
+    """Its text is the cure alone."""
     subject: object = None
     """Repairs of one subject say the same, more or less simply."""
 
@@ -61,20 +61,35 @@ class Repairs:
         fields = ", ".join(channel.field for channel in channels)
         return f"{fields} of {channels[0].topic_name}"
 
+    def signal(self, *slots: int) -> str:
+        return ", ".join(self._channels[slot].column for slot in slots)
+
     def key(self, slot: int) -> str:
         return self._channels[slot].key
 
     def _signs(self) -> Iterator[Repair]:
         for slots in self._groups():
             cause = f"the sign of {self.name(*slots)} is reversed"
-            yield Repair(self._times(slots, -1), cause, self._scale_line(slots, -1), subject=slots)
+            yield Repair(
+                self._times(slots, -1),
+                cause,
+                Finding(
+                    "sign_reversed",
+                    self._scale_line(slots, -1),
+                    self.signal(*slots),
+                    effect=Effect.FAULT,
+                ),
+                subject=slots,
+            )
 
     def _acts_on(self) -> Iterator[Repair]:
         if self._setup.file.signals.reference:
             other = "error" if self._given.on_state else "state"
             variant = self._given._replace(on_state=not self._given.on_state)
             yield Repair(
-                variant, f"the plant acts on the {other}", f"set dynamics.acts_on: {other}"
+                variant,
+                f"the plant acts on the {other}",
+                Finding("acts_on_wrong", f"set dynamics.acts_on: {other}", effect=Effect.FAULT),
             )
 
     def _time_unit(self) -> Iterator[Repair]:
@@ -84,9 +99,13 @@ class Repairs:
             cure = "play the log at its real speed or with use_sim_time, or mend its clock"
             if self._columns:
                 cure = ": ".join(["set signals.csv.time_unit", *units])
-            effect = FATAL if self._columns and units else FAULT
+            effect = Effect.FATAL if self._columns and units else Effect.FAULT
             cause = f"a second of its time is really {1 / speed:.3g} s"
-            yield Repair(self._given._replace(time_scale=1 / speed), cause, cure, effect)
+            yield Repair(
+                self._given._replace(time_scale=1 / speed),
+                cause,
+                Finding("time_unit_wrong", cure, effect=effect),
+            )
 
     def _shifts(self) -> Iterator[Repair]:
         """Of each source, and of each topic. The first state sets the time."""
@@ -101,7 +120,12 @@ class Repairs:
                     yield Repair(
                         self._later(slots, shift),
                         cause,
-                        f"set {keys}: {channel.time_shift + shift:.3g}",
+                        Finding(
+                            "time_shifted",
+                            f"set {keys}: {channel.time_shift + shift:.3g}",
+                            self.signal(*slots),
+                            effect=Effect.FAULT,
+                        ),
                     )
 
     def _best_shift(self, slots: Sequence[int]) -> float:
@@ -124,9 +148,15 @@ class Repairs:
                 cause = f"{self.name(slot)} reads {abs(offset):.2g} too {side}"
                 cure = self._line("offset", [slot], lambda c, offset=offset: c.offset + offset)
                 learned = slot < self._motion.plant.inputs.stop and not self._motion.plant.hidden
-                effect = NOTE if learned and self._setup.file.estimator.method != "paper" else FAULT
+                effect = (
+                    Effect.NOTE
+                    if learned and self._setup.file.estimator.method != "paper"
+                    else Effect.FAULT
+                )
                 repair = Repair(
-                    self._given._replace(table=table + offset * unit), cause, cure, effect
+                    self._given._replace(table=table + offset * unit),
+                    cause,
+                    Finding("input_offset", cure, self.signal(slot), effect=effect),
                 )
                 found.append((abs(table[:, slot].mean() + offset), slot, repair))
         return (repair for *_, repair in sorted(found))
@@ -142,7 +172,15 @@ class Repairs:
             better = self._fit(change, [value])
             if not value or _matters(better[0] / value):
                 cause = f"{name} is about {better[0]:.3g}, not {value:.3g}"
-                yield Repair(change(better), cause, f"set constants.{name}: {better[0]:.3g}")
+                yield Repair(
+                    change(better),
+                    cause,
+                    Finding(
+                        "constant_wrong",
+                        f"set constants.{name}: {better[0]:.3g}",
+                        effect=Effect.FAULT,
+                    ),
+                )
 
     def _scales(self) -> Iterator[Repair]:
         for slots in self._groups():
@@ -151,12 +189,21 @@ class Repairs:
                 cause = f"{self.name(*slots)} is off by a factor of {factor:.3g}"
                 cure = self._scale_line(slots, factor)
                 cure += ", or scale its B or g alike" * (slots[0] in self.pushes)
-                yield Repair(self._times(slots, factor), cause, cure, subject=slots)
+                yield Repair(
+                    self._times(slots, factor),
+                    cause,
+                    Finding("scale_wrong", cure, self.signal(*slots), effect=Effect.FAULT),
+                    subject=slots,
+                )
         if len(self.pushes) > 1:
             factor = self._fit(lambda p: self._times(self.pushes, p[0]), [1.0])[0]
             if _matters(factor) and not self._motion.plant.constants:
                 cause = f"all inputs act {factor:.3g} times as strongly as modelled"
-                yield Repair(self._times(self.pushes, factor), cause, "scale each B or g by that")
+                yield Repair(
+                    self._times(self.pushes, factor),
+                    cause,
+                    Finding("input_gain_wrong", "scale each B or g by that", effect=Effect.FAULT),
+                )
 
     def _turns(self) -> Iterator[Repair]:
         """The rotation, swap or reflection nearest to the best linear map of a source's numbers."""
@@ -184,7 +231,10 @@ class Repairs:
                     f"or g from the right by {(turn.round(2) + 0).tolist()}"
                 )
                 yield Repair(
-                    mapped(turn), f"the axes {self.name(*slots)} are {how}", cure, subject=slots
+                    mapped(turn),
+                    f"the axes {self.name(*slots)} are {how}",
+                    Finding("frame_wrong", cure, self.signal(*slots), effect=Effect.FAULT),
+                    subject=slots,
                 )
 
     def _entries(self) -> Iterator[Repair]:
@@ -202,7 +252,11 @@ class Repairs:
             if value and _matters(1 + change / value):
                 cause = f"A[{row}][{j}] is about {value + change:.3g}, not {value:.3g}"
                 cure = f"set dynamics.A.{row}.{j}: {value + change:.3g}"
-                yield Repair(self._given._replace(extra=change * push), cause, cure)
+                yield Repair(
+                    self._given._replace(extra=change * push),
+                    cause,
+                    Finding("matrix_entry_wrong", cure, effect=Effect.FAULT),
+                )
 
     def _fit(self, change: Callable[..., Variant], start: Sequence[float] | Array) -> Array:
         from scipy.optimize import least_squares  # Slow to import.

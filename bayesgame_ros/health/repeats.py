@@ -2,8 +2,8 @@
 
 from collections import deque
 
+from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.inference.levels import LOOSE_TOLERANCE
-from bayesgame_ros.signals.findings import DOUBT, Finding
 
 _RUN = 8  # A coarse sensor repeats a value, but not so many different ones in order.
 _CAPACITY = 2048
@@ -32,8 +32,9 @@ class Repeats:
         if passes <= 1 + 2 * LOOSE_TOLERANCE:
             return None
         return Finding(
+            "data_repeated",
             f"The same data have come about {passes:.2g} times, as from a looping bag, so the "
             f"bands are {passes**0.5:.2g} times too narrow. Replay one pass with --end, or set the "
             "parameter reset_on_time_jump.",
-            DOUBT,
+            effect=Effect.DOUBT,
         )
