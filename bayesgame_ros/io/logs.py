@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.io.bags.bag_log import BagLog, is_bag
 from bayesgame_ros.io.tables.csv_log import CsvLog
 from bayesgame_ros.io.tables.table import TableOptions
 from bayesgame_ros.io.tables.table_log import TableLog
-from bayesgame_ros.signals.findings import Finding
 from bayesgame_ros.signals.mapping import SignalMap
 from bayesgame_ros.signals.sync.aligner import Aligner
 

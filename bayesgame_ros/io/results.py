@@ -1,10 +1,12 @@
 """Results as the fields of our messages. Node and replay fill their message objects from these."""
 
+import json
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.calibration.calibration import Standing
 from bayesgame_ros.forecast.calibration.scoring import Coverage
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
@@ -55,6 +57,18 @@ def summarise_habits(message: Any) -> dict[str, Any]:
 
     habits = {h: part(mean=h, std=f"{h}_std", probability=f"{h}_probability") for h in HABITS}
     return habits | {"noise": part(std="noise_std", time="noise_time")}
+
+
+def fill_finding(message: Any, finding: Finding) -> None:
+    """Fill a Finding message. Each setting becomes KEY=VALUE, as `--set` takes it."""
+    message.code = finding.code
+    message.severity = finding.severity
+    message.subject = finding.subject
+    message.text = finding.text
+    # `--set` reads YAML, which includes JSON.
+    message.settings = [
+        f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in finding.settings.items()
+    ]
 
 
 def fill_forecast(

@@ -10,11 +10,11 @@ from typing import Any
 import zstandard
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.io.bags.storage import BY_MAGIC, Message, Storage, Topic
 from bayesgame_ros.io.messages.fields import Extractor
 from bayesgame_ros.io.messages.message_types import decoder, message_files
 from bayesgame_ros.io.tables.table_files import table_files
-from bayesgame_ros.signals.findings import Finding
 from bayesgame_ros.signals.mapping import Record, SignalMap, Stream
 
 SUFFIXES = (".db3", ".mcap", ".bag", ".zstd")
@@ -35,7 +35,7 @@ class BagLog:
         """`types` are folders with .msg files."""
         self.path, self.progress, self.types = path, 0.0, types
         self._definitions = message_files(types, path.parent if path.name == _METADATA else path)
-        self.warnings: list[str] = []
+        self.notices: list[Finding] = []
         self._extractors: list[Extractor] = []
         self._scratch = tempfile.TemporaryDirectory(prefix="bayesgame")
         opened = [(file, self._open(file)) for file in _bag_files(path)]
@@ -47,6 +47,10 @@ class BagLog:
                 "of tables"
             )
         self.topics = {topic.name: topic for _, s in self._storages for topic in s.topics}
+
+    @property
+    def warnings(self) -> list[str]:
+        return [notice.text for notice in self.notices]
 
     def select(self, mapping: SignalMap) -> tuple[list[Stream], Iterator[Record]]:
         found = [(stream, self._find(stream)) for stream in mapping.streams]
@@ -93,8 +97,9 @@ class BagLog:
                 stamp, readings = (extract := self._extractors[k])(message)
                 if readings == "missing field":
                     raise InputError(f"{topic}: {extract.problem}")
-                if isinstance(readings, str) and not any(topic in each for each in self.warnings):
-                    self.warnings.append(f"A message on {topic} was dropped: {extract.problem}.")
+                if isinstance(readings, str):
+                    text = f"A message on {topic} was dropped: {extract.problem}."
+                    self._notify(Finding("message_dropped", text, subject=topic))
                 if readings is not None:
                     yield k, stamp, time, readings
         for (_, recorded), extract in zip(present, self._extractors):
@@ -115,7 +120,8 @@ class BagLog:
         if len(matches) > 1:
             raise InputError(f"'{wanted}' may be {' or '.join(matches)}; give the whole topic name")
         if not matches and stream.optional:
-            self.warnings.append(f"The bag has no topic '{wanted}', so the reference is zero.")
+            text = f"The bag has no topic '{wanted}', so the reference is zero."
+            self._notify(Finding("reference_absent", text, subject=stream.channels[0].key))
         elif not matches:
             raise InputError(
                 f"it has no topic '{stream.topic}'; its topics are "
@@ -142,9 +148,14 @@ class BagLog:
         return storage
 
     def _warn_of_damage(self, file: Path) -> None:
-        warning = f"{file.name} is cut short or damaged; only its readable part is used."
-        if warning not in self.warnings:
-            self.warnings.append(warning)
+        text = f"{file.name} is cut short or damaged; only its readable part is used."
+        self._notify(Finding("bag_damaged", text, subject=file.name))
+
+    def _notify(self, notice: Finding) -> None:
+        """Keep the first notice of each code and subject."""
+        known = [(each.code, each.subject) for each in self.notices]
+        if (notice.code, notice.subject) not in known:
+            self.notices.append(notice)
 
 
 def _magic(path: Path) -> bytes:

@@ -5,6 +5,7 @@ import re
 from collections import deque
 from typing import Any, NamedTuple
 
+from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.io.messages.paths import (
     EULER,
     Getter,
@@ -16,7 +17,6 @@ from bayesgame_ros.io.messages.paths import (
     parse_path,
 )
 from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.signals.findings import DOUBT, Finding
 from bayesgame_ros.signals.mapping import Stream
 from bayesgame_ros.signals.sync.sharing import Partial
 
@@ -111,7 +111,7 @@ class Extractor:
             f"{', '.join(others)}; only {first} is used. Choose the frame by name in "
             f"{channel.key}.fields, as in {by_name}."
         )
-        return [Finding(text, DOUBT)]
+        return [Finding("frames_mixed", text, subject=channel.topic_name, effect=Effect.DOUBT)]
 
     def _route(self, message: Any) -> _Route:
         for route in self._routes:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO, Any, TypeVar
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.io.tables import csv_cells, table
 from bayesgame_ros.io.tables.csv_layout import HEAD_LINES, find_layout, read_lines, split_cells
 from bayesgame_ros.io.tables.table import Row, Table, TableOptions
@@ -160,8 +161,13 @@ class CsvTable(Table):
         return whole and stands and max(parts) < NANOSECONDS and max(seconds) < 2**32
 
     def _dropped(self, line: int, cause: str, detail: str) -> tuple[None, None, str]:
-        if not any(f"({cause})" in warning for warning in self.warnings):
-            self.warnings.append(f"Line {line} is the first that was dropped ({cause}): {detail}.")
+        text = f"Line {line} is the first that was dropped ({cause}): {detail}."
+        if cause == "wrong length":
+            notice = Finding("row_wrong_length", text, subject=self.path.name)
+        else:
+            notice = Finding("row_not_a_number", text, subject=self.path.name)
+        if all(notice.code != known.code for known in self.notices):
+            self.notices.append(notice)
         return None, None, cause
 
     def _open(self) -> io.TextIOWrapper:

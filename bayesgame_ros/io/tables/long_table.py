@@ -20,7 +20,7 @@ _LABELS = ("topic", "field", "signal", "series", "channel", "variable", "name")
 class LongTable(Table):
     def __init__(self, source: CsvTable, labels: Sequence[int], value: int) -> None:
         super().__init__(source.path)
-        self.warnings, self.hint, self.time_column = source.warnings, source.hint, 0
+        self.notices, self.hint, self.time_column = source.notices, source.hint, 0
         self._numbers = {source.columns[source.time_column]: 0}
         self._dropped: Counter[str] = Counter()
         self._database = sqlite3.connect("")  # A temporary file.

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Finding
 
 MAX_COLUMNS = 4096
 
@@ -43,7 +44,7 @@ class Table:
 
     def __init__(self, path: Path) -> None:
         self.path, self.progress = path, 0.0
-        self.warnings: list[str] = []
+        self.notices: list[Finding] = []
 
     @property
     def signals(self) -> list[int]:

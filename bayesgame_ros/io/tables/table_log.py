@@ -4,15 +4,16 @@ import heapq
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.io.tables.table import Row, Table, TableOptions, check_width, listing, matches
 from bayesgame_ros.io.tables.table_files import open_tables, table_files
-from bayesgame_ros.signals.findings import Finding
 from bayesgame_ros.signals.mapping import Channel, Record, SignalMap, Stream
 
 _JUDGED = 20_000  # Rows that show which columns go together.
@@ -24,7 +25,7 @@ class TableLog:
 
     def __init__(self, path: Path, options: TableOptions) -> None:
         self.path, self.options = path, options
-        self._notes: list[str] = []
+        self._notes: list[Finding] = []
         self.unread: dict[str, str] = {}
         """The files of a folder that hold no table, and why."""
         self.tables = self._open_folder() if path.is_dir() else open_tables(path, options)
@@ -38,12 +39,18 @@ class TableLog:
         return self._reading.progress
 
     @property
-    def warnings(self) -> list[str]:
+    def notices(self) -> list[Finding]:
         return self._notes + [
-            f"{table.path.name}: {warning}" if self.path.is_dir() else warning
+            replace(notice, text=f"{table.path.name}: {notice.text}")
+            if self.path.is_dir()
+            else notice
             for table in self.tables
-            for warning in table.warnings
+            for notice in table.notices
         ]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [notice.text for notice in self.notices]
 
     def findings(self) -> list[Finding]:
         return []
@@ -100,7 +107,7 @@ class TableLog:
         if absent := ", ".join(channel.column for channel in channels if channel.key not in found):
             part = "that part of " * any(c.held and c.key in found for c in channels)
             note = f"The log has no columns {absent}, so {part}the reference is zero."
-            self._notes = [note]
+            self._notes = [Finding("reference_absent", note, subject="signals.reference")]
         return [channel for channel in channels if channel.key in found]
 
     def _matches(self, name: str) -> list[int]:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cache
 
+from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.signals.findings import DOUBT, Finding
 from bayesgame_ros.signals.mapping import Channel, Observation
 from bayesgame_ros.signals.observer.smoother import Smoother, beyond_rates, can_estimate
 
@@ -67,14 +67,20 @@ class Sensorless:
                 "other signals. To make that explicit, list "
                 f"{', '.join(known.names[j] for j in empty)} under signals.unmeasured."
             )
-            found.append(Finding(text))
+            names = [known.names[j] for j in empty]
+            # Listing a state renumbers the sources, unless they name a field for every state.
+            named = all(self._channels[j].length is None for j in empty)
+            certain = named and not (self._asked or known.blind)
+            settings = {"signals.unmeasured": names} if certain else {}
+            found.append(Finding("state_empty", text, subject=", ".join(names), settings=settings))
         if self._modelled:
             text = (
                 f"The estimate of {', '.join(known.names[j] for j in self._modelled)} rests on the "
                 "model, since it is not the rate of a measured state. Its errors are slow, and the "
                 "bands may be too narrow; a sensor for it would mend that."
             )
-            found.append(Finding(text, DOUBT))
+            subject = ", ".join(known.names[j] for j in self._modelled)
+            found.append(Finding("state_from_model", text, subject=subject, effect=Effect.DOUBT))
         return found
 
     def _choose(self, states: frozenset[int]) -> None:

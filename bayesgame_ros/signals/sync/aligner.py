@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.signals.findings import Finding
 from bayesgame_ros.signals.mapping import Channel, SignalMap, Stream
 from bayesgame_ros.signals.observer.sensorless import Sensorless
 from bayesgame_ros.signals.sync.buffer import CAPACITY, STALE, Buffer, Readings
@@ -96,12 +96,14 @@ class Aligner:
                     f"{channel.key}; if it is an input that no sensor measures, list its player "
                     "under signals.unmeasured."
                 )
-                found.append(Finding(text))
+                found.append(Finding("not_finite", text, subject=channel.key))
         return found + [
             Finding(
+                "reference_stale",
                 f"The reference on {channel.topic_name} stopped or was not renewed, so "
                 f"{count} sample(s) were left out as stale. Keep its publisher running or latch "
-                f"it; if its last value is meant to hold, set {channel.key}.streamed: false."
+                f"it; if its last value is meant to hold, set {channel.key}.streamed: false.",
+                subject=channel.key,
             )
             for channel, count in self._stale.items()
         ]

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.signals.findings import Finding
 from bayesgame_ros.signals.mapping import Stream
 
 _FOREIGN = 60 * NANOSECONDS  # No transport takes this long.
@@ -144,18 +144,31 @@ class Clocks:
             clock.by_arrival = True
             self.retimed.append(stream)
             clock.finding = Finding(
+                "clocks_differ",
                 f"Two clocks differ: {clocks}. So {name} is timed by its arrival, which is off by "
                 f"its transport delay. Synchronise the clocks, or set {key}.time_shift or "
-                f"{key}.time_base: arrival."
+                f"{key}.time_base: arrival.",
+                subject=name,
+                settings=self._timing_by_arrival(clock.stream),
             )
         elif abs(nearest) > self._timeout:
             clock.finding = Finding(
+                "out_of_step",
                 f"{name} is {_span(abs(nearest))} out of step, too far to be paired: {clocks}. If "
                 f"a clock is off, set {key}.time_base: arrival or {key}.time_shift. If the stamps "
-                "are right, raise signals.timeout."
+                "are right, raise signals.timeout.",
+                subject=name,
             )
         else:
             clock.finding = None
+
+    def _timing_by_arrival(self, stream: Stream) -> dict[str, str]:
+        """Return the settings that time this stream by its arrivals, if they touch no other."""
+        keys = [channel.key for channel in stream.channels]
+        others = [clock.stream for clock in self._clocks if clock.stream is not stream]
+        if any(channel.key in keys for other in others for channel in other.channels):
+            return {}
+        return {f"{key}.time_base": "arrival" for key in keys}
 
 
 def _describe(clock: _Clock) -> str:
