@@ -19,7 +19,8 @@ from bayesgame_ros import msg
 from bayesgame_ros.config import Setup, load_game
 from bayesgame_ros.config.mapping_builder import posterior_topic
 from bayesgame_ros.io.messages.encoding import Encoder
-from bayesgame_ros.nodes.demo import keep_local, process
+from bayesgame_ros.nodes.support.domain import keep_local
+from bayesgame_ros.nodes.support.processes import node_process
 from bayesgame_ros.nodes.support.runtime import latched, message_class, ros
 from bayesgame_ros.nodes.support.spinning import serve_subscriptions, spin
 from bayesgame_ros.nodes.topics.wire import read_count
@@ -171,7 +172,7 @@ def driven(
     keep_local()
     overrides = ["simulation.rate=1000", f"forecast.rate={forecast_rate}", *overrides]
     parameters: dict[str, object] = {"config": config, "overrides": ";".join(overrides)}
-    with ros([]), process(module, parameters | more, ["--log-level", "error"]) as child:
+    with ros([]), node_process(module, parameters | more, ["--log-level", "error"]) as child:
         driver = Driver(load_game(config, overrides), child.pid)
         driver.drive(500, 0.5)
         yield driver

@@ -9,7 +9,7 @@ from rclpy.node import Node
 from std_msgs.msg import Float64MultiArray
 
 from bayesgame_ros import msg
-from bayesgame_ros.nodes.support.runtime import latched, run
+from bayesgame_ros.nodes.support.runtime import latched, run_node
 from bayesgame_ros.nodes.topics.decoding import Decoder
 from bayesgame_ros.nodes.topics.wire import WirePosterior
 
@@ -46,4 +46,4 @@ class Relay(Node):
 
 
 if __name__ == "__main__":
-    run(Relay)
+    run_node(Relay)

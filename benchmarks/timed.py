@@ -5,9 +5,9 @@ from collections import deque
 from functools import partial
 from pathlib import Path
 
+from bayesgame_ros.nodes.components.helper import HelperProcess
 from bayesgame_ros.nodes.estimator_node import EstimatorNode
-from bayesgame_ros.nodes.support.helper import Helper
-from bayesgame_ros.nodes.support.runtime import run
+from bayesgame_ros.nodes.support.runtime import run_node
 
 
 class _Kept(deque[int]):
@@ -23,7 +23,7 @@ class _Kept(deque[int]):
 
 
 class TimedNode(EstimatorNode):
-    def __init__(self, helper: Helper | None) -> None:
+    def __init__(self, helper: HelperProcess | None) -> None:
         super().__init__(helper)
         assert self.pipeline
         self._kept = self.pipeline.latencies = _Kept()
@@ -36,4 +36,4 @@ class TimedNode(EstimatorNode):
 
 
 if __name__ == "__main__":
-    run(partial(TimedNode, Helper.if_possible()))
+    run_node(partial(TimedNode, HelperProcess.start_if_possible()))

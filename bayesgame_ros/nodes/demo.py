@@ -1,12 +1,10 @@
 """Runs the simulated robot and the estimator as processes, and records them over DDS."""
 
-import os
-import signal
 import subprocess
-import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,44 +17,22 @@ from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.io.bags.storage import Topic
 from bayesgame_ros.io.messages.encoding import Encoder
-from bayesgame_ros.io.results import (
-    FORECAST_TYPE,
-    HABITS_TYPE,
-    POSTERIOR_TYPE,
-    summarise_habits,
-)
+from bayesgame_ros.io.results import FORECAST_TYPE, HABITS_TYPE, POSTERIOR_TYPE, summarise_habits
 from bayesgame_ros.io.writers import BagWriter
-from bayesgame_ros.nodes.support.domain import apart
-from bayesgame_ros.nodes.support.runtime import latched, message_class, ros
+from bayesgame_ros.nodes.support.domain import keep_local  # noqa: F401
+from bayesgame_ros.nodes.support.processes import node_process
+from bayesgame_ros.nodes.support.runtime import message_class, ros, topic_qos, with_message_info
 from bayesgame_ros.nodes.support.spinning import spin
-from bayesgame_ros.nodes.topics.inputs import HAS_MESSAGE_INFO
+from bayesgame_ros.nodes.topics.posteriors import posterior_bytes
 
-_BYTES_PER_SECOND = 4e6  # Of posteriors, beyond which only some are published and recorded.
+_ESTIMATOR_NAME = "bayesgame"
+_QUIET = ("--log-level", "error")
+_SUBSCRIBERS = 2  # The robot waits for the estimator and for the recorder.
+_LINGER = 1.2  # Seconds after the robot's end, in which the estimator publishes its last result.
 
-
-def keep_local(domain: int | None = None) -> None:
-    """Keep this process and its children on this machine, in a domain of their own."""
-    os.environ.update(apart(domain))
-
-
-@contextmanager
-def process(
-    module: str, parameters: dict[str, object], arguments: Sequence[str] = (), **options: Any
-) -> Iterator["subprocess.Popen[Any]"]:
-    """A node in a process of its own, which is ended as Ctrl-C would end it."""
-    command = [sys.executable, "-m", module, "--ros-args", *arguments]
-    for name, value in parameters.items():
-        quoted = "'" + value.replace("'", "''") + "'" if isinstance(value, str) else value
-        command += ["-p", f"{name}:={quoted}"]
-    with subprocess.Popen(command, **options) as child:
-        try:
-            yield child
-        finally:
-            child.send_signal(signal.SIGINT)
-            try:
-                child.wait(20)
-            except subprocess.TimeoutExpired:
-                child.kill()
+# Where all posteriors would take more bytes per second than the limit, only some are published.
+_BANDWIDTH_LIMIT = 4e6
+_THINNED_BANDWIDTH = 2e6
 
 
 def run_demo(
@@ -66,63 +42,121 @@ def run_demo(
     bag: Path,
     on_progress: Callable[[float], None],
 ) -> dict[str, dict[str, Any]]:
-    """For each player, the mean, std, habits and warnings that the node published last."""
-    inputs = Encoder(setup.mapping).topics
-    players = [posterior_topic("bayesgame", role.name) for role in setup.game.roles]
-    results = [Topic(name, POSTERIOR_TYPE) for name in players]
-    habits = [habits_topic("bayesgame", role.name) for role in setup.game.roles]
-    results += [Topic(name, HABITS_TYPE) for name in habits]
-    results.append(Topic("bayesgame/forecast", FORECAST_TYPE))
-    # Stored under other names, so that playing the bag does not mix them with a live node's.
-    stored = {topic.name: topic for topic in inputs}
-    stored |= {topic.name: topic._replace(name=f"recorded/{topic.name}") for topic in results}
-    duration = sum(episode.duration + episode.pause for episode in setup.episodes)
-    last: dict[str, bytes] = {}
-    moments: dict[str, float] = {}
-    size = sum(8 * role.size**2 for role in setup.game.roles)
-    crowded = size * setup.file.simulation.rate > _BYTES_PER_SECOND
-    thinned = {"publish_rate": _BYTES_PER_SECOND / size / 2 * crowded}
-    quiet = ["--log-level", "error"]
+    """Return the mean, std, habits and warnings that the node published last for each player."""
+    topics = _topics_to_record(setup)
+    estimator_parameters = parameters | {"publish_rate": _choose_publish_rate(setup)}
+    robot_parameters = parameters | {"seed": seed, "subscribers": _SUBSCRIBERS}
     with (
         ros([]) as stop,
-        closing(BagWriter(bag, stored.values())) as writer,
-        process("bayesgame_ros.nodes.estimator", parameters | thinned, quiet) as estimator,
-        process(
-            "bayesgame_ros.nodes.robot", parameters | {"seed": seed, "subscribers": 2}, quiet
-        ) as robot,
+        closing(BagWriter(bag, topics.values())) as writer,
+        node_process("bayesgame_ros.nodes.estimator", estimator_parameters, _QUIET) as estimator,
+        node_process("bayesgame_ros.nodes.robot", robot_parameters, _QUIET) as robot,
     ):
-        node = Node("bayesgame_recorder")
+        recorder = _Recorder(topics, writer)
+        supervisor = _Supervisor(setup, estimator, robot)
 
-        def recorder(name: str) -> Callable[..., None]:
-            def record(data: bytes, info: dict[str, Any]) -> None:
-                last[name] = data
-                writer.write(
-                    stored[name].name, info.get("received_timestamp") or time.time_ns(), data
-                )
+        def is_done() -> bool:
+            if setup.mapping.streams[0].topic in recorder.newest:
+                on_progress(supervisor.progress())
+            return supervisor.is_over() or stop.is_set()
 
-            return record if HAS_MESSAGE_INFO else lambda data: record(data, {})
-
-        def done() -> bool:
-            now = time.monotonic()
-            if setup.mapping.streams[0].topic in last:
-                on_progress(min((now - moments.setdefault("start", now)) / duration, 1.0))
-            if robot.poll() or estimator.poll() is not None:
-                return True
-            ended = robot.poll() is not None and now - moments.setdefault("end", now) > 1.2
-            return ended or stop.is_set()
-
-        for name, topic in stored.items():
-            qos = latched() if topic.latched else 2000
-            node.create_subscription(message_class(topic.type), name, recorder(name), qos, raw=True)
-        spin(node, done)
-        node.destroy_node()
+        spin(recorder.node, is_done)
+        recorder.node.destroy_node()
         if stop.is_set():
             raise KeyboardInterrupt
-        if robot.poll() or estimator.poll() is not None or not last.keys() >= {*players, *habits}:
+        has_results = all(topic.name in recorder.newest for topic in _player_topics(setup))
+        if supervisor.has_failed() or not has_results:
             raise InputError("a node of the demo failed; its message is above")
-    messages = [deserialize_message(last[name], msg.Posterior) for name in players]
-    found = [summarise_habits(deserialize_message(last[name], msg.Habits)) for name in habits]
+    return {role.name: _read_result(recorder.newest, role.name) for role in setup.game.roles}
+
+
+class _Recorder:
+    """Writes topics to a bag, and keeps the newest message of each."""
+
+    def __init__(self, topics: dict[str, Topic], writer: BagWriter) -> None:
+        self.node = Node("bayesgame_recorder")
+        self.newest: dict[str, bytes] = {}
+        self._topics = topics
+        self._writer = writer
+        for name, topic in topics.items():
+            callback = with_message_info(partial(self._record, name))
+            qos = topic_qos(topic.latched)
+            self.node.create_subscription(message_class(topic.type), name, callback, qos, raw=True)
+
+    def _record(self, name: str, data: bytes, info: dict[str, Any]) -> None:
+        self.newest[name] = data
+        arrival = info.get("received_timestamp") or time.time_ns()
+        self._writer.write(self._topics[name].name, arrival, data)
+
+
+class _Supervisor:
+    """Tells from the clock and the two processes how far the demo has come."""
+
+    def __init__(
+        self, setup: Setup, estimator: "subprocess.Popen[Any]", robot: "subprocess.Popen[Any]"
+    ) -> None:
+        self._estimator = estimator
+        self._robot = robot
+        self._duration = sum(episode.duration + episode.pause for episode in setup.episodes)
+        self._started_at: float | None = None
+        self._robot_ended_at: float | None = None
+
+    def progress(self) -> float:
+        """Return the share of the simulation that has been played since the first call."""
+        now = time.monotonic()
+        if self._started_at is None:
+            self._started_at = now
+        return min((now - self._started_at) / self._duration, 1.0)
+
+    def has_failed(self) -> bool:
+        """Return whether the robot has ended with an error, or the estimator has ended at all."""
+        return self._robot.poll() not in (None, 0) or self._estimator.poll() is not None
+
+    def is_over(self) -> bool:
+        if self.has_failed():
+            return True
+        if self._robot.poll() is None:
+            return False
+        now = time.monotonic()
+        if self._robot_ended_at is None:
+            self._robot_ended_at = now
+        return now - self._robot_ended_at > _LINGER
+
+
+def _topics_to_record(setup: Setup) -> dict[str, Topic]:
+    """Return each topic as the bag holds it, by its live name.
+
+    Results get other names, so that playing the bag does not mix them with a live node's.
+    """
+    topics = {topic.name: topic for topic in Encoder(setup.mapping).topics}
+    forecast = Topic(name=f"{_ESTIMATOR_NAME}/forecast", type=FORECAST_TYPE)
+    for topic in (*_player_topics(setup), forecast):
+        topics[topic.name] = topic._replace(name=f"recorded/{topic.name}")
+    return topics
+
+
+def _player_topics(setup: Setup) -> list[Topic]:
+    """Return the topics of all players' posteriors and habits."""
+    players = [role.name for role in setup.game.roles]
+    posteriors = [Topic(posterior_topic(_ESTIMATOR_NAME, each), POSTERIOR_TYPE) for each in players]
+    habits = [Topic(habits_topic(_ESTIMATOR_NAME, each), HABITS_TYPE) for each in players]
+    return posteriors + habits
+
+
+def _choose_publish_rate(setup: Setup) -> float:
+    """Return the estimator's `publish_rate`, which is 0 if all posteriors can be recorded."""
+    size = sum(posterior_bytes(role) for role in setup.game.roles)
+    if size * setup.file.simulation.rate <= _BANDWIDTH_LIMIT:
+        return 0.0
+    return _THINNED_BANDWIDTH / size
+
+
+def _read_result(newest: dict[str, bytes], player: str) -> dict[str, Any]:
+    posterior = deserialize_message(newest[posterior_topic(_ESTIMATOR_NAME, player)], msg.Posterior)
+    habits = deserialize_message(newest[habits_topic(_ESTIMATOR_NAME, player)], msg.Habits)
     return {
-        m.player: {"mean": m.mean, "std": m.std, "habits": own, "warnings": m.warnings}
-        for m, own in zip(messages, found)
+        "mean": posterior.mean,
+        "std": posterior.std,
+        "habits": summarise_habits(habits),
+        "warnings": posterior.warnings,
     }

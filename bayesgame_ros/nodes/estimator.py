@@ -6,12 +6,14 @@ from bayesgame_ros.nodes.support.generate import require_messages
 
 
 def main() -> None:
+    """Run the estimator's node, which can only be imported once the messages are built."""
     require_messages()
+    from bayesgame_ros.nodes.components.helper import HelperProcess
     from bayesgame_ros.nodes.estimator_node import EstimatorNode
-    from bayesgame_ros.nodes.support.helper import Helper
-    from bayesgame_ros.nodes.support.runtime import run
+    from bayesgame_ros.nodes.support.runtime import run_node
 
-    run(partial(EstimatorNode, Helper.if_possible()))
+    helper = HelperProcess.start_if_possible()
+    run_node(partial(EstimatorNode, helper))
 
 
 if __name__ == "__main__":

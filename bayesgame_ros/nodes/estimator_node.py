@@ -1,29 +1,38 @@
-"""The estimator as a managed node: its lifecycle and its services."""
+"""The estimator as a managed node: its lifecycle, its services and its timer.
+
+`components/pipeline.py` has the path of a sample.
+"""
 
 import concurrent.futures
+from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from rclpy.task import Future
 from std_srvs.srv import Trigger
-from visualization_msgs.msg import Marker
 
-from bayesgame_ros import msg
-from bayesgame_ros.config import Setup
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.health.state import Health
-from bayesgame_ros.nodes.diagnostics import Diagnostics
-from bayesgame_ros.nodes.pipeline import Pipeline
-from bayesgame_ros.nodes.rviz import markers
-from bayesgame_ros.nodes.support.helper import Helper
+from bayesgame_ros.findings import Finding
+from bayesgame_ros.nodes.components.diagnostics import EstimatorDiagnostics
+from bayesgame_ros.nodes.components.helper import HelperProcess
+from bayesgame_ros.nodes.components.pipeline import TICKS_PER_SECOND, Pipeline
+from bayesgame_ros.nodes.support import rclpy_internals
 from bayesgame_ros.nodes.support.parameters import LiveParameters, Parameters, StartParameters
-from bayesgame_ros.nodes.support.rclpy_internals import catch_invalid_transitions, keep_every_tick
-from bayesgame_ros.nodes.support.runtime import every, latched
+from bayesgame_ros.nodes.support.runtime import create_steady_timer, log_finding
+from bayesgame_ros.nodes.topics.health import HealthPublisher
 from bayesgame_ros.support import progress
 
-_UNCONFIGURED = "The node is not configured; trigger its configure transition first"
+_NOT_CONFIGURED = "The node is not configured; trigger its configure transition first"
+
+
+class _PendingSave(NamedTuple):
+    """A call of `~/save` whose checkpoint is still being written."""
+
+    writing: concurrent.futures.Future[Finding | None]
+    awaited: Any
+    """The future of rclpy that the service awaits. Only the main thread may complete it."""
 
 
 class EstimatorNode(LifecycleNode):
@@ -32,50 +41,46 @@ class EstimatorNode(LifecycleNode):
     Without a `helper`, forecasts and the plant's test run on threads of this process.
     """
 
-    def __init__(self, helper: Helper | None = None, **options: Any) -> None:
+    def __init__(self, helper: HelperProcess | None = None, **options: Any) -> None:
         super().__init__("bayesgame", **options)
-        self._helper = helper
         self.pipeline: Pipeline | None = None
-        self._failure, self._ticks = "", 0
-        self._start = Parameters(self, StartParameters(), accept=self._refuse_once_configured)
-        self._live = Parameters(self, LiveParameters())
-        self._diagnostics = Diagnostics(self)
-        self._health = self.create_publisher(msg.Health, "~/health", latched())
-        self._health_marker = self.create_publisher(Marker, "~/health_marker", 1)
-        self._saves: list[tuple[concurrent.futures.Future[str], Any]] = []
-        self._offer("reset", Pipeline.reset, "The posterior is the prior again")
-        self._offer("pause", lambda p: setattr(p, "paused", True), "Paused")
-        self._offer("resume", lambda p: setattr(p, "paused", False), "Running")
-        self.create_service(Trigger, "~/save", self._save, callback_group=ReentrantCallbackGroup())
-        catch_invalid_transitions(self, self._refuse_transition)
-        every(self, 0.1, self._tick)
-        if self._start.values.autostart:
+        self._helper = helper
+        self._configure_error = ""
+        self._ticks = 0
+        self._pending_saves: deque[_PendingSave] = deque()
+        self._start_parameters = Parameters(
+            self, StartParameters(), accept=self._refuse_once_configured
+        )
+        self._live_parameters = Parameters(self, LiveParameters())
+        self._diagnostics = EstimatorDiagnostics(self)
+        self._health_publisher = HealthPublisher(self)
+        self._create_services()
+        create_steady_timer(self, 1 / TICKS_PER_SECOND, self._tick)
+        if self._start_parameters.values.autostart:
             if self.trigger_configure() != TransitionCallbackReturn.SUCCESS:
-                raise InputError(self._failure)
+                raise InputError(self._configure_error)
             self.trigger_activate()
 
     def on_configure(self, state: Any) -> Any:
         try:
-            with (
-                progress.watching(self._show_compiling),
-                progress.announcing(self.get_logger().info),
-            ):
-                self.pipeline = Pipeline(self, self._start.values, self._live, self._helper)
+            self.pipeline = self._build_pipeline()
         except Exception as error:  # rclpy would swallow it without a word.
-            self._failure = str(error) if isinstance(error, InputError) else repr(error)
+            text = str(error) if isinstance(error, InputError) else repr(error)
+            self._configure_error = text
             if self.executor:  # Otherwise the constructor raises it.
-                self.get_logger().error(self._failure)
+                log_finding(self, Finding("configure_failed", text, severity="error"))
             return TransitionCallbackReturn.FAILURE
-        if samples := self.pipeline.estimator.samples:
+        samples = self.pipeline.estimator.samples
+        if samples:
             self.get_logger().info(f"Resumed from a checkpoint of {samples} samples.")
         return TransitionCallbackReturn.SUCCESS
 
     def on_activate(self, state: Any) -> Any:
         assert self.pipeline
-        keep_every_tick(self, self._start.values.queue_depth)
+        rclpy_internals.deepen_clock_queue(self, self._start_parameters.values.queue_depth)
         self.pipeline.listen()
         topics = ", ".join(source.name for source in self.pipeline.inputs)
-        self.get_logger().info(f"Listening to {topics}.")
+        self.get_logger().info(f"Listening to {topics}.")  # replay.launch.py waits for this line.
         return TransitionCallbackReturn.SUCCESS
 
     def on_deactivate(self, state: Any) -> Any:
@@ -89,59 +94,79 @@ class EstimatorNode(LifecycleNode):
             self.pipeline = None
         return TransitionCallbackReturn.SUCCESS
 
-    on_shutdown = on_error = on_cleanup
+    on_shutdown = on_cleanup
+    on_error = on_cleanup
 
     def destroy_node(self) -> None:
         self.on_cleanup(None)
         super().destroy_node()
 
-    def _refuse_transition(self, error: RuntimeError) -> None:
-        self.get_logger().error(f"That transition is not possible now: {error}")
+    def _build_pipeline(self) -> Pipeline:
+        """Return a new pipeline. While it compiles, the health and the log say so."""
+        with progress.watching(self._report_compiling), progress.announcing(self.get_logger().info):
+            start = self._start_parameters.values
+            return Pipeline(self, start, self._live_parameters, self._helper)
 
     def _refuse_once_configured(self, values: StartParameters) -> None:
-        if self.pipeline and values != self._start.values:
+        if self.pipeline and values != self._start_parameters.values:
             raise InputError("this is read when the node is configured; clean it up first")
 
-    def _offer(self, name: str, action: Callable[[Pipeline], None], done: str) -> None:
+    def _create_services(self) -> None:
+        self._create_trigger("reset", Pipeline.reset, reply="The posterior is the prior again")
+        self._create_trigger("pause", Pipeline.pause, reply="Paused")
+        self._create_trigger("resume", Pipeline.resume, reply="Running")
+        # In a group of its own, a save that is awaited does not hold up the timer.
+        self.create_service(Trigger, "~/save", self._save, callback_group=ReentrantCallbackGroup())
+        rclpy_internals.catch_invalid_transitions(self, self._report_invalid_transition)
+
+    def _create_trigger(self, name: str, action: Callable[[Pipeline], None], reply: str) -> None:
         def serve(request: Any, response: Any) -> Any:
-            if self.pipeline:
-                action(self.pipeline)
-            return Trigger.Response(
-                success=bool(self.pipeline), message=done if self.pipeline else _UNCONFIGURED
-            )
+            if not self.pipeline:
+                return Trigger.Response(success=False, message=_NOT_CONFIGURED)
+            action(self.pipeline)
+            return Trigger.Response(success=True, message=reply)
 
         self.create_service(Trigger, f"~/{name}", serve)
 
     async def _save(self, request: Any, response: Any) -> Any:
-        """Answers once the file is on disk. Updates go on meanwhile."""
+        """Answer once the file is on disk. Updates go on meanwhile."""
         if not self.pipeline:
-            return Trigger.Response(message=_UNCONFIGURED)
-        if not (saver := self.pipeline.saver):
-            return Trigger.Response(message="Start the node with the parameter checkpoint set")
-        written = Future(executor=self.executor)
-        self._saves.append((saver.save(), written))
-        failure = await written
-        return Trigger.Response(success=not failure, message=failure or str(saver.path))
+            return Trigger.Response(success=False, message=_NOT_CONFIGURED)
+        saver = self.pipeline.saver
+        if not saver:
+            advice = "Start the node with the parameter checkpoint set"
+            return Trigger.Response(success=False, message=advice)
+        awaited = Future(executor=self.executor)
+        self._pending_saves.append(_PendingSave(writing=saver.save(), awaited=awaited))
+        failure = await awaited
+        if failure:
+            return Trigger.Response(success=False, message=failure.text)
+        return Trigger.Response(success=True, message=str(saver.path))
 
     def _tick(self) -> None:
-        while self._saves and self._saves[0][0].done():
-            writing, written = self._saves.pop(0)
-            written.set_result(writing.result())
         self._ticks += 1
+        self._complete_saves()
         if self.pipeline:
             self.pipeline.tick()
-        if self._ticks % 10 == 0 and self.pipeline:
-            self._show(self._diagnostics.publish(self.pipeline), self.pipeline.setup)
-        elif self._ticks % 10 == 0:
-            self._show(Health.of([f"{_UNCONFIGURED}."]), None)
+        if self._ticks % TICKS_PER_SECOND == 0:
+            self._report_health()
 
-    def _show_compiling(self, state: progress.Progress) -> None:
+    def _complete_saves(self) -> None:
+        while self._pending_saves and self._pending_saves[0].writing.done():
+            save = self._pending_saves.popleft()
+            save.awaited.set_result(save.writing.result())
+
+    def _report_health(self) -> None:
+        if self.pipeline:
+            findings = self._diagnostics.report(self.pipeline)
+            self._health_publisher.publish(findings, self.pipeline.setup)
+        else:
+            self._health_publisher.publish([Finding("not_configured", f"{_NOT_CONFIGURED}.")])
+
+    def _report_compiling(self, state: progress.Progress) -> None:
         """This runs on a thread of its own, since no timer is served while the node configures."""
-        self._show(Health.of([state.text]), None)
+        self._health_publisher.publish([Finding("compiling", state.text)])
 
-    def _show(self, health: Health, setup: Setup | None) -> None:
-        message = msg.Health(level=health.level, sentences=health.sentences)
-        message.header.stamp = self.get_clock().now().to_msg()
-        self._health.publish(message)
-        if setup and self._health_marker.get_subscription_count():
-            self._health_marker.publish(markers.draw_health(setup, health))
+    def _report_invalid_transition(self, error: RuntimeError) -> None:
+        text = f"That transition is not possible now: {error}"
+        log_finding(self, Finding("transition_refused", text, severity="error"))

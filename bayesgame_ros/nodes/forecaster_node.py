@@ -1,6 +1,7 @@
 """The forecaster as a node of its own, so that heavy forecasts can run on another host."""
 
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,21 @@ from std_msgs.msg import String
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.schema import Section
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.nodes.diagnostics import Diagnostics
-from bayesgame_ros.nodes.forecasting import Forecasting
+from bayesgame_ros.nodes.components.diagnostics import ForecasterDiagnostics
+from bayesgame_ros.nodes.components.forecasting import Forecasting
+from bayesgame_ros.nodes.components.remote_estimator import RemoteEstimator
+from bayesgame_ros.nodes.components.saving import CheckpointSaver
 from bayesgame_ros.nodes.support.parameters import LiveParameters, Parameters
-from bayesgame_ros.nodes.support.runtime import every, latched
-from bayesgame_ros.nodes.support.saving import Saver
-from bayesgame_ros.nodes.topics.relay import Relay
+from bayesgame_ros.nodes.support.runtime import create_steady_timer, latched
 from bayesgame_ros.support import progress
+
+_REPORT_PERIOD = 1.0  # Seconds, as in the estimator's node.
+_CHECKPOINT_PERIOD = LiveParameters().checkpoint_period
 
 
 class ForecasterParameters(Section):
+    """The forecaster's parameters that are read at the start. It also has `forecast.*`."""
+
     estimator: str = Field(default="bayesgame", description="The name of the estimator's node")
     checkpoint: str = Field(
         default="", description="The file that keeps the calibration; empty for none"
@@ -28,43 +34,53 @@ class ForecasterParameters(Section):
 
 
 class ForecasterNode(Node):
-    """It takes the game from the estimator, and publishes on the estimator's forecast topics."""
+    """Takes the game from the estimator, and publishes on the estimator's forecast topics."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__("bayesgame_forecaster", **options)
-        self._start = Parameters(self, ForecasterParameters(), accept=_refuse).values
-        self._diagnostics, self._parts = Diagnostics(self), ExitStack()
-        topic = f"{self._start.estimator}/game"
-        game = self.create_subscription(String, topic, self._adopt, latched())
-        self.get_logger().info(f"Waiting for {game.topic_name}.")
+        parameters = Parameters(self, ForecasterParameters(), accept=_refuse_change)
+        self._start_parameters = parameters.values
+        self._diagnostics = ForecasterDiagnostics(self)
+        self._teardown = ExitStack()
+        """Closes what was made for the current game, the last thing first."""
+        topic = f"{self._start_parameters.estimator}/game"
+        subscription = self.create_subscription(String, topic, self._on_game, latched())
+        self.get_logger().info(f"Waiting for {subscription.topic_name}.")
 
     def destroy_node(self) -> None:
-        self._parts.close()
+        self._teardown.close()
         super().destroy_node()
 
-    def _adopt(self, description: Any) -> None:
-        self._parts.close()
-        setup, estimator = Setup.from_json(description.data), self._start.estimator
-        relay, saver = Relay(self, setup, estimator), None
+    def _on_game(self, message: Any) -> None:
+        """Start afresh on the game that the estimator has just been configured with."""
+        self._teardown.close()
+        setup = Setup.from_json(message.data)
+        estimator_name = self._start_parameters.estimator
+        estimator = RemoteEstimator(self, setup, estimator_name)
         with progress.announcing(self.get_logger().info):
-            forecasting = Forecasting(self, setup, estimator, relay)
-        self._parts.callback(forecasting.close)
-        if self._start.checkpoint:
-            path = Path(self._start.checkpoint).expanduser()
-            saver = Saver(path, None, forecasting.engine.predictor)
-            self._parts.callback(saver.close)
-            self._parts.callback(forecasting.engine.close)  # Before the last save.
-        relay.listen(forecasting.take, forecasting.reset)
-        self._parts.callback(relay.close)
-
-        def tick() -> None:
-            self._diagnostics.publish_forecast(forecasting, saver.failure if saver else "")
-            if saver:
-                saver.save_if_due(LiveParameters().checkpoint_period)
-
-        self._parts.callback(self.destroy_timer, every(self, 1.0, tick))
+            forecasting = Forecasting(self, setup, estimator_name, estimator)
+        self._teardown.callback(forecasting.close)
+        saver = self._open_checkpoint(forecasting)
+        estimator.listen(on_sample=forecasting.take, on_reset=forecasting.reset)
+        self._teardown.callback(estimator.close)
+        timer = create_steady_timer(self, _REPORT_PERIOD, partial(self._tick, forecasting, saver))
+        self._teardown.callback(self.destroy_timer, timer)
         self.get_logger().info(f"Forecasting the game '{setup.file.name}'.")
 
+    def _open_checkpoint(self, forecasting: Forecasting) -> CheckpointSaver | None:
+        if not self._start_parameters.checkpoint:
+            return None
+        path = Path(self._start_parameters.checkpoint).expanduser()
+        saver = CheckpointSaver(path, estimator=None, predictor=forecasting.engine.predictor)
+        self._teardown.callback(saver.close)
+        self._teardown.callback(forecasting.engine.close)  # Forecasts end before the last save.
+        return saver
 
-def _refuse(values: ForecasterParameters) -> None:
+    def _tick(self, forecasting: Forecasting, saver: CheckpointSaver | None) -> None:
+        self._diagnostics.report(forecasting, save_failure=saver.failure if saver else None)
+        if saver:
+            saver.save_if_due(_CHECKPOINT_PERIOD)
+
+
+def _refuse_change(values: ForecasterParameters) -> None:
     raise InputError("this is read at the start; restart the node to change it")

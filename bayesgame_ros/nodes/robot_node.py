@@ -15,8 +15,12 @@ from bayesgame_ros.nodes.topics.playback import Playback
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.support import progress
 
+_PAUSE_BETWEEN_LOOPS = NANOSECONDS // 2  # The state leaps there, so the estimator must see a gap.
+
 
 class RobotParameters(GameParameters):
+    """The simulated robot's parameters, which are read at the start."""
+
     seed: int = Field(default=0, ge=0, le=2**31, description="Of the sensor and motor noise")
     speed: Number = Field(default=1.0, ge=0.01, le=100, description="Relative to real time")
     loop: bool = Field(default=False, description="Play the episodes again and again")
@@ -24,25 +28,32 @@ class RobotParameters(GameParameters):
 
 
 class RobotNode(Node):
+    """Publishes in `play`, and is never spun, so it offers no services."""
+
     def __init__(self, **options: Any) -> None:
         super().__init__("bayesgame_robot", start_parameter_services=False, **options)
-        self._values = Parameters(self, RobotParameters()).values
-        self._setup = self._values.load()
+        self._start_parameters = Parameters(self, RobotParameters()).values
+        self._setup = self._start_parameters.load()
         with progress.announcing(self.get_logger().info):
-            next(self._setup.simulate())  # Compiles, and refuses a game that cannot be simulated.
+            # The first sample compiles, and refuses a game that cannot be simulated.
+            next(self._setup.simulate())
 
-    def play(self, stopped: Callable[[], bool]) -> None:
+    def play(self, is_stopped: Callable[[], bool]) -> None:
+        """Wait for the subscribers, and publish the simulation until it ends or is stopped."""
         file = self._setup.file
         encoder = Encoder(self._setup.mapping, file.simulation.topic_rates, file.view.frame)
-        playback = Playback(self, encoder.topics, stopped)
-        playback.wait_for_subscribers(self._values.subscribers, all)
-        playback.play(encoder.messages(self._samples()), self._values.speed)
+        playback = Playback(self, encoder.topics, is_stopped)
+        playback.wait_for_subscribers(self._start_parameters.subscribers, all)
+        playback.play(encoder.messages(self._simulate()), self._start_parameters.speed)
 
-    def _samples(self) -> Iterator[Sample]:
+    def _simulate(self) -> Iterator[Sample]:
+        """Yield samples that are stamped from now on. Each loop has noise of its own."""
         start = self.get_clock().now().nanoseconds
-        for trial in itertools.count() if self._values.loop else [0]:
+        for seed in itertools.count(self._start_parameters.seed):
             stamp = start
-            for sample in self._setup.simulate(self._values.seed + trial):
+            for sample in self._setup.simulate(seed):
                 stamp = start + sample.stamp
                 yield sample._replace(stamp=stamp)
-            start = stamp + NANOSECONDS // 2
+            if not self._start_parameters.loop:
+                return
+            start = stamp + _PAUSE_BETWEEN_LOOPS

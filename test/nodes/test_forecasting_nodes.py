@@ -47,7 +47,7 @@ def test_the_forecasters_node_knows_habits_and_disturbances_and_keeps_its_calibr
     graph, tmp_path
 ):
     from bayesgame_ros import msg
-    from bayesgame_ros.nodes.topics.outputs import read_sample
+    from bayesgame_ros.nodes.topics.reading import read_sample
 
     keys = ["simulation.episodes.0.duration=26", *stamped(shipped("person"))]
     setup, path = shipped("person", *keys), str(tmp_path / "kept.npz")

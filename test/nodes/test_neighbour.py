@@ -36,7 +36,8 @@ def test_the_cure_fits_the_distribution(environment, said):
 
 def test_a_demo_never_draws_the_labs_domain():
     assert "42" not in {
-        domain.apart(None, {"ROS_DOMAIN_ID": "42"})["ROS_DOMAIN_ID"] for _ in range(2000)
+        domain.isolating_variables(None, {"ROS_DOMAIN_ID": "42"})["ROS_DOMAIN_ID"]
+        for _ in range(2000)
     }
 
 

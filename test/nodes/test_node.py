@@ -177,7 +177,7 @@ def test_a_played_log_gives_the_librarys_answer_for_the_samples_as_they_came(gra
     Such a sample gets a neighbouring tick, so the library is given the samples that the node made.
     """
     from bayesgame_ros import msg
-    from bayesgame_ros.nodes.topics.outputs import read_sample
+    from bayesgame_ros.nodes.topics.reading import read_sample
 
     setup, (log, samples) = shipped("steering_wheel"), wheel_log
     relayed = graph.collect(msg.Sample, "bayesgame/sample", 5000)

@@ -1,1 +1,1 @@
-"""What the nodes run on: their process, executor, parameters and helper process."""
+"""What any node runs on: its process, its executor, its parameters and its ROS domain."""

@@ -1,38 +1,60 @@
-"""Where this process can be heard in ROS, and how a demo keeps out of a lab's network."""
+"""Says where a process can be discovered in ROS, and keeps a demo out of a lab's network."""
 
 import os
 import random
 from collections.abc import Mapping
 
+# Labs mostly use the low domains, and the ports of those above 101 may be taken on Linux.
+_SPARE_DOMAINS = range(20, 101)
 
-def present_domain(environment: Mapping[str, str] = os.environ) -> str:
+
+def current_domain(environment: Mapping[str, str] = os.environ) -> str:
+    """Return the ROS domain that this environment selects."""
     return environment.get("ROS_DOMAIN_ID") or "0"
 
 
-def apart(domain: int | None, environment: Mapping[str, str] = os.environ) -> dict[str, str]:
-    """The variables that keep nodes on this machine; by default in another domain than now."""
-    others = [each for each in range(20, 101) if str(each) != present_domain(environment)]
+def isolating_variables(
+    domain: int | None, environment: Mapping[str, str] = os.environ
+) -> dict[str, str]:
+    """Return the environment variables that keep nodes on this machine, in the given domain.
+
+    Without a domain, one is drawn that differs from the current one.
+    """
+    if domain is None:
+        current = current_domain(environment)
+        domain = random.choice([each for each in _SPARE_DOMAINS if str(each) != current])
     variables = {
-        "ROS_DOMAIN_ID": str(random.choice(others) if domain is None else domain),
+        "ROS_DOMAIN_ID": str(domain),
         "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
         "ROS_STATIC_PEERS": "",
     }
-    return variables | ({"ROS_LOCALHOST_ONLY": "1"} if _is_humble(environment) else {})
+    if _lacks_discovery_range(environment):
+        variables["ROS_LOCALHOST_ONLY"] = "1"
+    return variables
+
+
+def keep_local(domain: int | None = None) -> None:
+    """Keep this process and its children on this machine, in a domain of their own."""
+    os.environ.update(isolating_variables(domain))
 
 
 def reach(environment: Mapping[str, str] = os.environ) -> str:
-    """For whoever waits for a publisher in vain."""
-    name, cure = "ROS_AUTOMATIC_DISCOVERY_RANGE", "SUBNET"
-    value = environment.get(name) or cure
-    if _is_humble(environment) or environment.get("ROS_LOCALHOST_ONLY") == "1":
-        name, cure = "ROS_LOCALHOST_ONLY", "0"
-        value = environment.get(name) or cure
-    text = f"This node is in ROS_DOMAIN_ID {present_domain(environment)} with {name}={value}"
-    if value == cure:
-        return f"{text}; the robot must be in the same domain, and on the same network"
-    return f"{text}; for a robot on another computer, use its domain and set {name}={cure} on both"
+    """Return how far this node's discovery reaches, for a user who waits for a publisher."""
+    if _lacks_discovery_range(environment) or environment.get("ROS_LOCALHOST_ONLY") == "1":
+        variable = "ROS_LOCALHOST_ONLY"
+        network_wide = "0"
+    else:
+        variable = "ROS_AUTOMATIC_DISCOVERY_RANGE"
+        network_wide = "SUBNET"
+    value = environment.get(variable) or network_wide
+    place = f"This node is in ROS_DOMAIN_ID {current_domain(environment)} with {variable}={value}"
+    if value == network_wide:
+        return f"{place}; the robot must be in the same domain, and on the same network"
+    return (
+        f"{place}; for a robot on another computer, use its domain and set "
+        f"{variable}={network_wide} on both"
+    )
 
 
-def _is_humble(environment: Mapping[str, str]) -> bool:
-    """It knows no discovery range."""
+def _lacks_discovery_range(environment: Mapping[str, str]) -> bool:
     return environment.get("ROS_DISTRO") == "humble"

@@ -15,32 +15,43 @@ from bayesgame_ros.errors import InputError
 from bayesgame_ros.support.cache import is_writable
 from bayesgame_ros.support.resources import share_directory
 
-_FOLDERS = ("config", "launch", "msg", "resource")
-_FILES = ("CMakeLists.txt", "package.xml", "plugin.xml")
+# All that the build reads. A change to any of it calls for a new build.
+_SOURCE_FOLDERS = ("config", "launch", "msg", "resource")
+_SOURCE_FILES = ("CMakeLists.txt", "package.xml", "plugin.xml")
 
 
 def ensure_messages() -> None:
-    """Make `bayesgame_ros.msg` importable, or say what is missing."""
+    """Make `bayesgame_ros.msg` importable, or raise an error that says what is missing."""
     if importlib.util.find_spec("rclpy") is None:
         raise InputError(
             "this needs ROS 2. Source an installation, or in a virtual environment of its own "
             "run `pip install '.[ros]'` from the repository"
         )
-    if importlib.util.find_spec("ros_wheels_bootstrapper") is None:
-        if importlib.util.find_spec("bayesgame_ros.msg") is None:
+    messages = importlib.util.find_spec("bayesgame_ros.msg")
+    ros_is_from_pip = importlib.util.find_spec("ros_wheels_bootstrapper") is not None
+    if not ros_is_from_pip:
+        if messages is None:
             raise InputError("the messages are not built; run `colcon build` and source the result")
         return
-    found = importlib.util.find_spec("bayesgame_ros.msg")
-    if found and found.origin and GENERATED not in Path(found.origin).parents:
-        return  # From a sourced colcon workspace.
-    import fcntl  # The wheels exist for Linux only.
+    if messages and messages.origin and GENERATED not in Path(messages.origin).parents:
+        return  # They come from a sourced colcon workspace.
+    _build_if_outdated(share_directory())
 
-    source = share_directory()
-    files = sorted(file for folder in _FOLDERS for file in (source / folder).glob("*.*"))
-    files += [source / name for name in _FILES]
-    digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-    stamp = GENERATED / "built"
-    if stamp.is_file() and stamp.read_text() == digest:
+
+def require_messages() -> None:
+    """Make the messages importable, or end the process with the reason."""
+    try:
+        ensure_messages()
+    except InputError as error:
+        sys.exit(f"error: {error}")
+
+
+def _build_if_outdated(source: Path) -> None:
+    """Build under a lock, since several nodes may start at once."""
+    import fcntl  # Windows lacks it, but the wheels exist for Linux only.
+
+    digest = _digest_sources(source)
+    if _built_digest() == digest:
         return
     if not is_writable(GENERATED):
         raise InputError(
@@ -49,49 +60,66 @@ def ensure_messages() -> None:
         )
     with (GENERATED / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        if not stamp.is_file() or stamp.read_text() != digest:
+        if _built_digest() != digest:
             print("Building the ROS messages, once for this environment ...", file=sys.stderr)
             _build(source)
-            stamp.write_text(digest)
+            (GENERATED / "built").write_text(digest)
+    # Python remembers that the folder was empty.
     sys.path_importer_cache.pop(str(GENERATED / "bayesgame_ros"), None)
     importlib.invalidate_caches()
 
 
+def _digest_sources(source: Path) -> str:
+    files = sorted(file for folder in _SOURCE_FOLDERS for file in (source / folder).glob("*.*"))
+    files += [source / name for name in _SOURCE_FILES]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def _built_digest() -> str | None:
+    """Return the digest of the sources of the last build, if there was one."""
+    record = GENERATED / "built"
+    return record.read_text() if record.is_file() else None
+
+
 def _build(source: Path) -> None:
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    environment = os.environ | {"PATH": path}
-    environment |= dict.fromkeys(["AMENT_PREFIX_PATH", "CMAKE_PREFIX_PATH"], sys.prefix)
+    """Configure, compile and install the messages into this environment."""
+    options = {
+        "CMAKE_INSTALL_PREFIX": sys.prefix,
+        "PYTHON_INSTALL_DIR": GENERATED.relative_to(sys.prefix),
+        "Python3_EXECUTABLE": sys.executable,
+        "CMAKE_C_FLAGS": "-O2",
+        "INSTALL_PYTHON_SOURCES": "OFF",
+        "BUILD_TESTING": "OFF",
+    }
+    definitions = [f"-D{key}={value}" for key, value in options.items()]
+    jobs = str(os.cpu_count() or 2)
     with tempfile.TemporaryDirectory(prefix="bayesgame") as scratch:
-        copy, build = Path(scratch, "source"), str(Path(scratch, "build"))
-        for folder in _FOLDERS:  # In a wheel's install, the source is also the destination.
-            shutil.copytree(source / folder, copy / folder)
-        for name in _FILES:
-            shutil.copy(source / name, copy)
-        options = {
-            "CMAKE_INSTALL_PREFIX": sys.prefix,
-            "PYTHON_INSTALL_DIR": GENERATED.relative_to(sys.prefix),
-            "Python3_EXECUTABLE": sys.executable,
-            "CMAKE_C_FLAGS": "-O2",
-            "INSTALL_PYTHON_SOURCES": "OFF",
-            "BUILD_TESTING": "OFF",
-        }
-        for arguments in (
-            ["-S", str(copy), "-B", build, *(f"-D{key}={value}" for key, value in options.items())],
-            ["--build", build, "--parallel", str(os.cpu_count() or 2), "--target", "install"],
-        ):
-            try:
-                command = ["cmake", *arguments]
-                subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-            except (OSError, subprocess.CalledProcessError) as error:
-                raise InputError(
-                    "building the messages failed; it needs make, a C++ compiler and Python's "
-                    f"headers (build-essential, python3-dev).\n{getattr(error, 'stderr', error)}"
-                ) from None
+        copy = Path(scratch, "source")
+        build = Path(scratch, "build")
+        _copy_sources(source, copy)  # In a wheel's install, the source is also the destination.
+        _run_cmake("-S", str(copy), "-B", str(build), *definitions)
+        _run_cmake("--build", str(build), "--parallel", jobs, "--target", "install")
 
 
-def require_messages() -> None:
-    """The same for an executable, which ends with the message."""
+def _copy_sources(source: Path, destination: Path) -> None:
+    for folder in _SOURCE_FOLDERS:
+        shutil.copytree(source / folder, destination / folder)
+    for name in _SOURCE_FILES:
+        shutil.copy(source / name, destination)
+
+
+def _run_cmake(*arguments: str) -> None:
+    """Run this environment's CMake against this environment's ROS."""
+    environment = os.environ | {
+        "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")]),
+        "AMENT_PREFIX_PATH": sys.prefix,
+        "CMAKE_PREFIX_PATH": sys.prefix,
+    }
+    command = ["cmake", *arguments]
     try:
-        ensure_messages()
-    except InputError as error:
-        sys.exit(f"error: {error}")
+        subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    except (OSError, subprocess.CalledProcessError) as error:
+        raise InputError(
+            "building the messages failed; it needs make, a C++ compiler and Python's "
+            f"headers (build-essential, python3-dev).\n{getattr(error, 'stderr', error)}"
+        ) from None

@@ -1,8 +1,9 @@
 """All that rests on private parts of rclpy. Each use has a fallback for other versions."""
 
+import heapq
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -13,7 +14,11 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 KNOWN_VERSIONS = range(3, 10)
 """The major versions whose private parts are known: Humble to Kilted."""
 
-_MOST_CALLBACKS = 16  # In one turn of the executor.
+_MAX_CALLBACKS_PER_TURN = 16  # The subscriptions get their turn even if callbacks keep coming.
+
+_Heap = list[tuple[int, int, Any, dict[str, Any]]]
+"""The oldest waiting message of each subscription: (arrival, subscription's index, message, info).
+The entries are plain tuples, which are quickest to make and to compare."""
 
 
 @cache
@@ -28,7 +33,8 @@ def version() -> str:
 @cache
 def are_known() -> bool:
     """Return whether the private parts are where this module expects them."""
-    if version() and int(version().partition(".")[0]) not in KNOWN_VERSIONS:
+    major = version().partition(".")[0]
+    if major and int(major) not in KNOWN_VERSIONS:
         return False
     try:
         library = _compiled_library()
@@ -40,56 +46,94 @@ def are_known() -> bool:
 def deliver_in_order(node: Any, end: int) -> None:
     """Deliver the node's messages in the order of their arrival, until the monotonic time `end`."""
     subscriptions = list(node.subscriptions)
-    with ExitStack() as stack:
-        handles = [subscription.handle for subscription in subscriptions]
-        waiter = _compiled_library().WaitSet(len(handles), 0, 0, 0, 0, 0, node.context.handle)
-        stack.callback(waiter.destroy_when_not_in_use)
-        for handle in (waiter, *handles):
-            stack.enter_context(handle)
-        sources = [
-            (each.handle.take_message, each.msg_type, each.raw, each.callback, _wants_info(each))
-            for each in subscriptions
-        ]
-        while (left := end - time.monotonic_ns()) > 0:
-            waiter.clear_entities()
+    handles = [subscription.handle for subscription in subscriptions]
+    with _open_wait_set(node, handles) as wait_set:
+        readers = [_Reader(index, each) for index, each in enumerate(subscriptions)]
+        while True:
+            remaining = end - time.monotonic_ns()
+            if remaining <= 0:
+                return
+            wait_set.clear_entities()
             for handle in handles:
-                waiter.add_subscription(handle)
-            waiter.wait(left)
-            heads = [
-                (taken[1]["received_timestamp"], k, taken)
-                for k, (take, kind, raw, _, _) in enumerate(sources)
-                if waiter.is_ready("subscription", k) and (taken := take(kind, raw))
-            ]
-            while heads:
-                heads.sort(reverse=True)
-                _, k, taken = heads.pop()
-                take, kind, raw, callback, wants_info = sources[k]
-                callback(*taken[: 1 + wants_info])
-                if time.monotonic_ns() < end and (taken := take(kind, raw)):
-                    heads.append((taken[1]["received_timestamp"], k, taken))
+                wait_set.add_subscription(handle)
+            wait_set.wait(remaining)
+            _merge_queues(readers, wait_set, end)
+
+
+class _Reader:
+    """What the loop needs of one subscription, looked up once and not for each message."""
+
+    def __init__(self, index: int, subscription: Any) -> None:
+        self.index = index
+        self.callback = subscription.callback
+        self.wants_info = _wants_message_info(subscription)
+        self._take_message = subscription.handle.take_message
+        self._message_type = subscription.msg_type
+        self._raw = subscription.raw
+
+    def take_into(self, heap: _Heap) -> None:
+        """Move the subscription's oldest message onto the heap, if it has one."""
+        taken = self._take_message(self._message_type, self._raw)
+        if taken:
+            message, info = taken
+            heapq.heappush(heap, (info["received_timestamp"], self.index, message, info))
+
+
+def _merge_queues(readers: Sequence[_Reader], wait_set: Any, end: int) -> None:
+    """Deliver the messages of the subscriptions that are ready, always the oldest first.
+
+    After `end` no more are taken, but those that have been taken are still delivered.
+    """
+    heap: _Heap = []
+    for reader in readers:
+        if wait_set.is_ready("subscription", reader.index):
+            reader.take_into(heap)
+    while heap:
+        _, index, message, info = heapq.heappop(heap)
+        reader = readers[index]
+        if reader.wants_info:
+            reader.callback(message, info)
+        else:
+            reader.callback(message)
+        if time.monotonic_ns() < end:
+            reader.take_into(heap)
+
+
+@contextmanager
+def _open_wait_set(node: Any, handles: Sequence[Any]) -> Iterator[Any]:
+    """Yield a wait set for subscriptions alone. No callback can destroy their handles meanwhile."""
+    # The zeros count guard conditions, timers, clients, services and events.
+    wait_set = _compiled_library().WaitSet(len(handles), 0, 0, 0, 0, 0, node.context.handle)
+    with ExitStack() as stack:
+        stack.callback(wait_set.destroy_when_not_in_use)
+        for handle in (wait_set, *handles):
+            stack.enter_context(handle)
+        yield wait_set
 
 
 def run_ready_callbacks(executor: Any) -> None:
     """Run the timers and services that are due, without waiting for any."""
     with suppress(TimeoutException):
-        for _ in range(_MOST_CALLBACKS):
-            task = executor.wait_for_ready_callbacks(timeout_sec=0)[0]
+        for _ in range(_MAX_CALLBACKS_PER_TURN):
+            task, _entity, _node = executor.wait_for_ready_callbacks(timeout_sec=0)
             task()
-            if error := task.exception():
+            error = task.exception()
+            if error:
                 raise error
 
 
 def catch_invalid_transitions(node: Any, report: Callable[[RuntimeError], None]) -> None:
-    """Before Kilted, rclpy raises in the lifecycle's service, which would end the process.
+    """Make a lifecycle node answer an invalid transition with failure, and `report` it.
 
-    A version that keeps the service elsewhere is left to itself.
+    Before Kilted, rclpy raises in the service's callback, which would end the process. A version
+    that keeps the service elsewhere is left to itself.
     """
     service = getattr(node, "_service_change_state", None)
     if service is None:
         return
     change_state = service.callback
 
-    def guarded(request: Any, response: Any) -> Any:
+    def change_state_or_fail(request: Any, response: Any) -> Any:
         try:
             return change_state(request, response)
         except RuntimeError as error:
@@ -97,21 +141,21 @@ def catch_invalid_transitions(node: Any, report: Callable[[RuntimeError], None])
             response.success = False
             return response
 
-    service.callback = guarded
+    service.callback = change_state_or_fail
 
 
-def keep_every_tick(node: Any, depth: int) -> None:
+def deepen_clock_queue(node: Any, depth: int) -> None:
     """Queue the ticks of /clock as deeply as the inputs, so that both are delivered in order.
 
     rclpy keeps only the newest tick, which would give a whole backlog of messages one time.
     """
-    source: Any = getattr(node, "_time_source", None)
-    own = getattr(source, "_clock_sub", None)
-    if own is None or own.qos_profile.depth == depth or not are_known():
+    time_source: Any = getattr(node, "_time_source", None)
+    old = getattr(time_source, "_clock_sub", None)
+    if old is None or old.qos_profile.depth == depth or not are_known():
         return
     qos = QoSProfile(depth=depth, reliability=ReliabilityPolicy.BEST_EFFORT)
-    node.destroy_subscription(own)
-    source._clock_sub = node.create_subscription(own.msg_type, own.topic, own.callback, qos)
+    node.destroy_subscription(old)
+    time_source._clock_sub = node.create_subscription(old.msg_type, old.topic, old.callback, qos)
 
 
 def _compiled_library() -> Any:
@@ -120,6 +164,7 @@ def _compiled_library() -> Any:
     return rclpy_implementation
 
 
-def _wants_info(subscription: Any) -> bool:
-    """Humble's subscriptions have no such attribute, and their callbacks never get the info."""
-    return getattr(getattr(subscription, "_callback_type", None), "name", "") == "WithMessageInfo"
+def _wants_message_info(subscription: Any) -> bool:
+    """Return whether the callback takes the message's info too. On Humble, none does."""
+    callback_type = getattr(subscription, "_callback_type", None)
+    return getattr(callback_type, "name", "") == "WithMessageInfo"

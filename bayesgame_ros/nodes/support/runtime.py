@@ -1,4 +1,4 @@
-"""Starts and ends a node's process."""
+"""Starts and ends ROS in a process, and wraps the calls to rclpy that all nodes share."""
 
 import array
 import gc
@@ -17,77 +17,128 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.signals import SignalHandlerOptions
+from rclpy.subscription import Subscription
 from threadpoolctl import threadpool_limits
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.nodes.support.spinning import spin
 from bayesgame_ros.numerics import Array
 from bayesgame_ros.support.cache import cache_directory, is_writable
 
-
-def latched(depth: int = 1) -> Any:
-    """Reliable, and kept for subscribers that come later."""
-    return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-
-
-def pack(values: Array) -> "array.array[float]":
-    """The form of a float64[] that rclpy takes without looking at each number."""
-    return array.array("d", values.tobytes())
+_GIL_SWITCH_INTERVAL = 1e-4  # A sample waits at most so many seconds for another thread.
+_BAD_INPUT_STATUS = 2  # As on the command line.
+_STREAM_DEPTH = 2000  # Messages that may wait on a topic, which is two seconds' worth at 1 kHz.
 
 
-def message_class(name: str) -> Any:
-    module, _, short = name.rpartition("/")
-    try:
-        return getattr(importlib.import_module(module.replace("/", ".")), short)
-    except (ImportError, AttributeError, ValueError):
-        raise InputError(
-            f"the message type {name} is not installed; correct it, or source its workspace"
-        ) from None
-
-
-def every(node: Any, period: float, callback: Callable[[], None]) -> Any:
-    """A timer that runs on, whatever simulated time does."""
-    return node.create_timer(period, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+def run_node(
+    make_node: Callable[[], Node], work: Callable[[Any, Callable[[], bool]], None] = spin
+) -> None:
+    """Make a node and call `work(node, is_stopped)`. Bad input ends it with one message."""
+    with ros() as stop:
+        try:
+            node = make_node()
+            try:
+                _tune_for_latency()
+                work(node, stop.is_set)
+            finally:
+                node.destroy_node()
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(_BAD_INPUT_STATUS)
 
 
 @contextmanager
 def ros(arguments: Sequence[str] | None = None) -> Iterator[threading.Event]:
-    """Initialise ROS. Ctrl-C and SIGTERM set the event, so that clean-up can still use ROS.
+    """Initialise ROS, and yield an event that Ctrl-C and SIGTERM set.
 
-    Traffic stays on this machine unless the environment says otherwise, as a sourced ROS does.
+    The signals do no more than that, so that clean-up can still use ROS. Traffic stays on this
+    machine unless the environment says otherwise, as a sourced ROS does.
     """
     os.environ.setdefault("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
-    home = os.environ.get("ROS_HOME") or os.path.expanduser("~/.ros")
-    if "ROS_LOG_DIR" not in os.environ and (
-        home.startswith("~") or not is_writable(Path(home, "log"))
-    ):
-        os.environ["ROS_LOG_DIR"] = str(cache_directory() / "log")  # Or rclpy would not start.
+    _ensure_log_directory()
     stop = threading.Event()
-    numbers = signal.SIGINT, signal.SIGTERM
-    before = [signal.signal(number, lambda *_: stop.set()) for number in numbers]
+    old_handlers = {}
+    for number in (signal.SIGINT, signal.SIGTERM):
+        old_handlers[number] = signal.signal(number, lambda *_: stop.set())
     rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
     try:
         yield stop
     finally:
         rclpy.try_shutdown()
         if not stop.is_set():  # Otherwise a second Ctrl-C would cut the way out short.
-            for number, handler in zip(numbers, before):
+            for number, handler in old_handlers.items():
                 signal.signal(number, handler)
 
 
-def run(make: Callable[[], Node], work: Callable[[Any, Callable[[], bool]], None] = spin) -> None:
-    """The `main` of a node. Bad input ends it with one message and status 2."""
-    with ros() as stop:
-        try:
-            node = make()
-            try:
-                threadpool_limits(1)
-                sys.setswitchinterval(1e-4)  # The update waits at most this long for the worker.
-                gc.collect()
-                gc.freeze()  # A full collection of all that was imported takes 100 ms.
-                work(node, stop.is_set)
-            finally:
-                node.destroy_node()
-        except InputError as error:
-            print(f"error: {error}", file=sys.stderr)
-            sys.exit(2)
+def _ensure_log_directory() -> None:
+    """Send ROS's log to the cache if its home is not writable, since rclpy would not start."""
+    if "ROS_LOG_DIR" in os.environ:
+        return
+    home = os.environ.get("ROS_HOME") or os.path.expanduser("~/.ros")
+    has_home = not home.startswith("~")
+    if not has_home or not is_writable(Path(home, "log")):
+        os.environ["ROS_LOG_DIR"] = str(cache_directory() / "log")
+
+
+def _tune_for_latency() -> None:
+    """Keep BLAS, other threads and the garbage collector from holding up a sample."""
+    threadpool_limits(1)
+    sys.setswitchinterval(_GIL_SWITCH_INTERVAL)
+    gc.collect()
+    gc.freeze()  # A full collection of all that was imported takes 100 ms.
+
+
+def latched(depth: int = 1) -> Any:
+    """Return a QoS profile that is reliable, and keeps messages for later subscribers."""
+    return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+def topic_qos(is_latched: bool) -> Any:
+    """Return the QoS with which a log's or a simulation's topic is played or recorded."""
+    return latched() if is_latched else QoSProfile(depth=_STREAM_DEPTH)
+
+
+def pack(values: Array) -> "array.array[float]":
+    """Return the form of a float64[] that rclpy takes without looking at each number."""
+    return array.array("d", values.tobytes())
+
+
+def message_class(type_name: str) -> Any:
+    """Return the installed class of a type such as `std_msgs/msg/String`."""
+    package, _, class_name = type_name.rpartition("/")
+    try:
+        return getattr(importlib.import_module(package.replace("/", ".")), class_name)
+    except (ImportError, AttributeError, ValueError):
+        raise InputError(
+            f"the message type {type_name} is not installed; correct it, or source its workspace"
+        ) from None
+
+
+def with_message_info(callback: Callable[[bytes, dict[str, Any]], None]) -> Callable[..., None]:
+    """Return a subscription's callback that gets the message's info, which on Humble is empty."""
+    if hasattr(Subscription, "CallbackType"):
+        return callback
+    return lambda data: callback(data, {})
+
+
+def create_steady_timer(node: Any, period: float, callback: Callable[[], None]) -> Any:
+    """Return a timer that runs on, whatever simulated time does."""
+    return node.create_timer(period, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+
+def uses_sim_time(node: Any) -> bool:
+    """Return whether the node takes its time from /clock."""
+    return bool(node.get_parameter("use_sim_time").value)
+
+
+def log_finding(node: Any, finding: Finding) -> None:
+    """Write a finding to the node's log, as an error if it is one and else as a warning.
+
+    rclpy ties a level and a throttle to the line that logs. So each level has its own line here,
+    and a caller that throttles must call the logger itself.
+    """
+    if finding.severity == "error":
+        node.get_logger().error(finding.text)
+    else:
+        node.get_logger().warning(finding.text)

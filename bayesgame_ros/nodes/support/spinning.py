@@ -13,48 +13,63 @@ from typing import Any
 
 from rclpy.executors import SingleThreadedExecutor
 
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.nodes.support import rclpy_internals
+from bayesgame_ros.numerics import NANOSECONDS
 
 _LONGEST_TURN = 50_000_000  # Nanoseconds that a service call may have to wait.
 
 
-def spin(node: Any, done: Callable[[], bool]) -> None:
-    """Run the node's callbacks on this thread until `done()`."""
-    with _executor_of(node) as executor:
+def spin(node: Any, is_done: Callable[[], bool]) -> None:
+    """Run the node's callbacks on this thread until `is_done()`."""
+    with _open_executor(node) as executor:
         if rclpy_internals.are_known():
-            while not done():
-                serve_subscriptions(node, time.monotonic_ns() + _time_to_next_timer(node))
+            while not is_done():
+                serve_subscriptions(node, time.monotonic_ns() + _length_of_turn(node))
                 rclpy_internals.run_ready_callbacks(executor)
         else:
-            node.get_logger().warning(
-                f"rclpy {rclpy_internals.version()} has not been tested with bayesgame_ros, so its "
-                "stock executor is used, which may lose messages at 1 kHz. Use Humble to Kilted, "
-                "or a newer bayesgame_ros.",
-                once=True,
-            )
-            while not done():
-                executor.spin_once(timeout_sec=_LONGEST_TURN / 1e9)
+            node.get_logger().warning(_rclpy_untested().text, once=True)
+            while not is_done():
+                executor.spin_once(timeout_sec=_LONGEST_TURN / NANOSECONDS)
 
 
 def serve_subscriptions(node: Any, end: int) -> None:
     """Deliver messages until the monotonic time `end`, in nanoseconds."""
     if not list(node.subscriptions):
-        time.sleep(max(end - time.monotonic_ns(), 0) / 1e9)
+        time.sleep(_seconds_until(end))
     elif rclpy_internals.are_known():
         rclpy_internals.deliver_in_order(node, end)
     else:
-        with _executor_of(node) as executor:
-            while (left := end - time.monotonic_ns()) > 0:
-                executor.spin_once(timeout_sec=left / 1e9)
+        with _open_executor(node) as executor:
+            while time.monotonic_ns() < end:
+                executor.spin_once(timeout_sec=_seconds_until(end))
 
 
-def _time_to_next_timer(node: Any) -> int:
-    waits = [timer.time_until_next_call() for timer in node.timers]
-    return min([_LONGEST_TURN, *(wait for wait in waits if wait is not None)])
+def _seconds_until(end: int) -> float:
+    return max(end - time.monotonic_ns(), 0) / NANOSECONDS
+
+
+def _length_of_turn(node: Any) -> int:
+    """Return the nanoseconds for which subscriptions may be served before a timer is due."""
+    length = _LONGEST_TURN
+    for timer in node.timers:
+        wait = timer.time_until_next_call()
+        if wait is not None:  # A cancelled timer has none.
+            length = min(length, wait)
+    return length
+
+
+def _rclpy_untested() -> Finding:
+    text = (
+        f"rclpy {rclpy_internals.version()} has not been tested with bayesgame_ros, so its "
+        "stock executor is used, which may lose messages at 1 kHz. Use Humble to Kilted, "
+        "or a newer bayesgame_ros."
+    )
+    return Finding("rclpy_untested", text)
 
 
 @contextmanager
-def _executor_of(node: Any) -> Iterator[Any]:
+def _open_executor(node: Any) -> Iterator[Any]:
     executor = SingleThreadedExecutor(context=node.context)
     executor.add_node(node)
     try:

@@ -4,115 +4,158 @@ import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Finding
+from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.io.bags.bag_log import BagLog
 from bayesgame_ros.io.bags.storage import Message, Topic
 from bayesgame_ros.io.logs import Log, Samples, open_log
 from bayesgame_ros.io.messages.encoding import Encoder, set_stamp
 from bayesgame_ros.io.messages.message_types import decoder, store_with
-from bayesgame_ros.nodes.support.runtime import latched, message_class, ros
+from bayesgame_ros.nodes.support.runtime import log_finding, message_class, ros, topic_qos
 from bayesgame_ros.numerics import NANOSECONDS
 
-_OWN_TOPICS = ("clock", "rosout", "parameter_events")
+_INFRASTRUCTURE_TOPICS = ("clock", "rosout", "parameter_events")  # The player has its own.
+_CLOCK_DEPTH = 10
+
+# Times in seconds.
+_DISCOVERY_POLL = 0.02  # Between two counts of the subscribers.
+_DISCOVERY_GRACE = 0.5  # A subscriber may need so much longer than the publisher to see the match.
+_LONGEST_SLEEP = 0.1  # Ctrl-C is noticed this soon, even in a long pause of the log.
+_RESEND_GRACE = 0.3  # At the end, reliable subscribers may still fetch what they missed.
 
 
 class Playback:
-    def __init__(self, node: Any, topics: Iterable[Topic], stopped: Callable[[], bool]) -> None:
-        self._node, self._stopped = node, stopped
-        self._publishers = {
-            topic.name: node.create_publisher(
-                message_class(topic.type), topic.name, latched() if topic.latched else 2000
-            )
-            for topic in topics
-        }
+    """Owns a publisher for each topic. Waiting and playing end as soon as `is_stopped()`."""
 
-    def wait_for_subscribers(self, count: int, topics: Callable[[Iterable[bool]], bool]) -> None:
-        """Until `any` or `all` of the topics have `count` subscribers, and a little longer."""
+    def __init__(self, node: Any, topics: Iterable[Topic], is_stopped: Callable[[], bool]) -> None:
+        self._node = node
+        self._is_stopped = is_stopped
+        self._publishers = {}
+        for topic in topics:
+            self._publishers[topic.name] = node.create_publisher(
+                message_class(topic.type), topic.name, topic_qos(topic.latched)
+            )
+
+    def wait_for_subscribers(self, count: int, any_or_all: Callable[[list[bool]], bool]) -> None:
+        """Wait until `any` or `all` of the topics have `count` subscribers, and a little longer."""
         if count:
             self._node.get_logger().info("Waiting for subscribers.")
-        publishers = self._publishers.values()
-        while not self._stopped() and not topics(
-            p.get_subscription_count() >= count for p in publishers
-        ):
-            time.sleep(0.02)
-        time.sleep(0.5)  # The other side may need longer to see the match.
+        while not self._is_stopped():
+            ready = [each.get_subscription_count() >= count for each in self._publishers.values()]
+            if any_or_all(ready):
+                break
+            time.sleep(_DISCOVERY_POLL)
+        time.sleep(_DISCOVERY_GRACE)
 
-    def play(self, messages: Iterable[Message], speed: float, clock: Any = None) -> None:
-        tick, began, elapsed, before = Clock(), time.monotonic(), 0.0, None
+    def play(self, messages: Iterable[Message], speed: float, clock_publisher: Any = None) -> None:
+        """Publish the messages at `speed` times their own pace, and each new time on the clock."""
+        tick = Clock()
+        due = time.monotonic()
+        last_stamp = None
         for topic, stamp, data in messages:
-            if stamp != before:
-                elapsed += (
-                    max(stamp - (stamp if before is None else before), 0) / NANOSECONDS / speed
-                )
-                while (wait := began + elapsed - time.monotonic()) > 0 and not self._stopped():
-                    time.sleep(min(wait, 0.1))
-                if clock:
+            if stamp != last_stamp:
+                if last_stamp is not None:  # Where time jumps back, the next message comes at once.
+                    due += max(stamp - last_stamp, 0) / NANOSECONDS / speed
+                self._sleep_until(due)
+                if clock_publisher:
                     set_stamp(tick.clock, stamp)
-                    clock.publish(tick)
-            if self._stopped():
+                    clock_publisher.publish(tick)
+            if self._is_stopped():
                 return
-            before = stamp
+            last_stamp = stamp
             self._publishers[topic].publish(data)
-        time.sleep(0.3)  # Lets reliable subscribers fetch what they missed.
+        time.sleep(_RESEND_GRACE)
+
+    def _sleep_until(self, due: float) -> None:
+        while not self._is_stopped():
+            remaining = due - time.monotonic()
+            if remaining <= 0:
+                return
+            time.sleep(min(remaining, _LONGEST_SLEEP))
+
+
+class _Recording(NamedTuple):
+    """A log in the form in which it is played."""
+
+    topics: Sequence[Topic]
+    read_messages: Callable[[], Iterator[Message]]
+    """Each call starts at the log's beginning."""
 
 
 def play_log(path: Path, setup: Setup | None, speed: float, loop: bool, wait: bool) -> None:
-    with ros([]) as stop, (setup.open_log if setup else open_log)(path) as log:
+    """Publish a bag or a table with /clock. A table needs the `setup`, which names its topics."""
+    opener = setup.open_log if setup else open_log
+    with ros([]) as stop, opener(path) as log:
         node = Node("bayesgame_play")
-        topics, messages = _source(log, setup, node.get_logger().warning)
-        playback, clock = (
-            Playback(node, topics, stop.is_set),
-            node.create_publisher(Clock, "/clock", 10),
-        )
-        playback.wait_for_subscribers(int(wait), any)
-        playback.play(messages(), speed, clock)
+        recording = _from_bag(log, node) if isinstance(log, BagLog) else _from_table(log, setup)
+        playback = Playback(node, recording.topics, stop.is_set)
+        clock_publisher = node.create_publisher(Clock, "/clock", _CLOCK_DEPTH)
+        playback.wait_for_subscribers(1 if wait else 0, any)
+        playback.play(recording.read_messages(), speed, clock_publisher)
         while loop and not stop.is_set():
-            playback.play(messages(), speed, clock)
-        for warning in log.warnings:
-            node.get_logger().warning(warning)
+            playback.play(recording.read_messages(), speed, clock_publisher)
+        for notice in log.notices:
+            log_finding(node, notice)
         node.destroy_node()
 
 
-def _source(
-    log: Log, setup: Setup | None, warn: Callable[[str], object]
-) -> tuple[Sequence[Topic], Callable[[], Iterator[Message]]]:
-    if isinstance(log, BagLog):
-        bag, topics = log, {}
-        for topic in bag.topics.values():
-            try:
-                if topic.name.lstrip("/") not in _OWN_TOPICS:
-                    message_class(topic.type)
-                    topics[topic.name] = topic
-            except InputError as error:
-                warn(f"Leaving out {topic.name}: {error}")
-        if not topics:
-            raise InputError("it has no topic of an installed type; source the types' workspace")
-        return list(topics.values()), lambda: _as_cdr(bag.messages(topics), topics)
+def _from_bag(bag: BagLog, node: Any) -> _Recording:
+    """Return the bag's topics whose types are installed, and log the others."""
+    topics = {}
+    for topic in bag.topics.values():
+        if topic.name.lstrip("/") in _INFRASTRUCTURE_TOPICS:
+            continue
+        try:
+            message_class(topic.type)
+        except InputError as error:
+            text = f"Leaving out {topic.name}: {error}"
+            log_finding(node, Finding("topic_type_missing", text, subject=topic.name))
+        else:
+            topics[topic.name] = topic
+    if not topics:
+        raise InputError("it has no topic of an installed type; source the types' workspace")
+    return _Recording(
+        topics=list(topics.values()),
+        read_messages=lambda: _convert_ros1(bag.messages(topics), topics),
+    )
+
+
+def _convert_ros1(messages: Iterable[Message], topics: dict[str, Topic]) -> Iterator[Message]:
+    """Yield the messages, with those of ROS 1 serialised again as ROS 2 does it."""
+    decoders = {name: decoder(topic) for name, topic in topics.items() if topic.encoding == "ros1"}
+    for name, stamp, data in messages:
+        if name in decoders:
+            type_name = topics[name].type
+            data = bytes(store_with(type_name).serialize_cdr(decoders[name](data), type_name))
+        yield name, stamp, data
+
+
+def _from_table(table: Log, setup: Setup | None) -> _Recording:
+    """Return the table's rows as messages on the game's topics."""
     if setup is None:
         raise InputError("a table needs --config, which says on which topics its columns go")
-    encoder, mapping = Encoder(setup.mapping, frame=setup.file.view.frame), setup.mapping
-    Samples(log, mapping)  # Reports a missing column now, and not after waiting.
-
-    def messages() -> Iterator[Message]:
-        samples = iter(Samples(log, mapping))
-        first = list(itertools.islice(samples, 1))
-        shift = max(NANOSECONDS - first[0].stamp, 0) if first else 0  # A clock at 0 is no clock.
-        moved = (s._replace(stamp=s.stamp + shift) for s in itertools.chain(first, samples))
-        return encoder.messages(moved)
-
-    return encoder.topics, messages
+    mapping = setup.mapping
+    encoder = Encoder(mapping, frame=setup.file.view.frame)
+    Samples(table, mapping)  # This reports a missing column now, and not after waiting.
+    return _Recording(
+        topics=encoder.topics,
+        read_messages=lambda: encoder.messages(_start_after_zero(Samples(table, mapping))),
+    )
 
 
-def _as_cdr(messages: Iterable[Message], topics: dict[str, Topic]) -> Iterator[Message]:
-    old = {name: decoder(topic) for name, topic in topics.items() if topic.encoding == "ros1"}
-    for name, stamp, data in messages:
-        if name in old:
-            kind = topics[name].type
-            data = bytes(store_with(kind).serialize_cdr(old[name](data), kind))
-        yield name, stamp, data
+def _start_after_zero(samples: Iterable[Sample]) -> Iterator[Sample]:
+    """Yield the samples, shifted to begin at 1 s or later. To ROS, a clock at 0 is no clock."""
+    remaining = iter(samples)
+    first = next(remaining, None)
+    if first is None:
+        return
+    shift = max(NANOSECONDS - first.stamp, 0)
+    for sample in itertools.chain([first], remaining):
+        yield sample._replace(stamp=sample.stamp + shift)

@@ -3,10 +3,10 @@
 import os
 import time
 from collections import deque
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from std_msgs.msg import String
@@ -15,102 +15,146 @@ from std_srvs.srv import Trigger
 from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.calibration.calibration import Standing
-from bayesgame_ros.forecast.forecaster import CURVES, Forecast
+from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.state import Health
 from bayesgame_ros.inference.history import History
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.io.messages.fields import header_stamp
-from bayesgame_ros.io.results import FIGURES, POSTERIOR_TYPE, summarise_habits
+from bayesgame_ros.io.results import POSTERIOR_TYPE, summarise_habits
 from bayesgame_ros.nodes.support.runtime import latched
-from bayesgame_ros.nodes.topics.outputs import read_posterior, read_sample
+from bayesgame_ros.nodes.topics import reading
 from bayesgame_ros.numerics import NANOSECONDS, Array
 
-HELD, MISSED, UNSCORED = "held", "missed", "not scored"
-_PATIENCE = 3.5  # Seconds; health comes every second.
+# What became of a forecast whose horizon has passed.
+HELD = "held"
+MISSED = "missed"
+UNSCORED = "not scored"
+
+_HEALTH_TIMEOUT = 3.5  # Seconds. The health comes every second, so this allows for two losses.
+_LONGEST_STEP_BACK = NANOSECONDS  # A stamp that falls back by more begins a new run.
+_SAMPLES_KEPT = 2000  # That is 40 s of what the window takes.
+_FORECASTS_KEPT = 200  # That is 40 s at the default rate.
+_NEWEST_ONLY = 1  # The depth of a subscription's queue.
+_SERVICES = ("reset", "pause", "resume")
+
+
+class ReportedCoverage(NamedTuple):
+    """How many forecasts the estimator has scored, and the share of those that held."""
+
+    scored: int = 0
+    share: float = 0.0
+
+    @property
+    def held(self) -> int:
+        return round(self.scored * self.share)
 
 
 class Watcher:
-    """It has a node of its own, which runs only inside `poll`, on the caller's thread."""
+    """Keeps what an estimator has published, for a viewer to draw.
+
+    The viewer calls `follow` with an estimator's name. Once `description` has come, it makes the
+    game from that and calls `adopt`. The watcher has a node of its own, which runs only inside
+    `poll`, on the caller's thread.
+    """
 
     def __init__(self, context: Any = None) -> None:
+        self.estimator = ""
+        """The name of the node that is followed."""
+        self.description = ""
+        """The game, which the caller turns into `setup` where that may take its time."""
+        self.setup: Setup | None = None
+        self.answer = ""
+        """The reply to the last service call."""
+        self.changes = 0
+        """A count that grows whenever there is something new to draw."""
         name = f"bayesgame_view_{os.getpid()}_{id(self)}"
         self._node = Node(name, context=context, use_global_arguments=False)
         self._executor = SingleThreadedExecutor(context=context)
         self._executor.add_node(self._node)
-        self._subscriptions: list[Any] = []
+        self._status_subscriptions: list[Any] = []
+        self._game_subscriptions: list[Any] = []
         self._clients: dict[str, Any] = {}
-        self.estimator, self.answer, self.changes = "", "", 0
-        self.description = ""
-        """The game, which the caller turns into `setup` where that may take its time."""
-        self.setup: Setup | None
-        self._health: tuple[Health, float] | None = None
-        self._forget()
+        self._health: Health | None = None
+        self._health_time = 0.0
+        self._forget_game()
 
     @property
     def running(self) -> bool:
+        """Whether ROS has not been shut down."""
         return bool(self._node.context.ok())
 
     @property
     def health(self) -> Health:
         """The estimator's own. A recording, or a release that sends none, has only its warnings."""
         if self._health:
-            health, heard = self._health
-            gone = time.monotonic() - heard > _PATIENCE
+            health = self._health
+            is_gone = time.monotonic() - self._health_time > _HEALTH_TIMEOUT
         else:
-            health = Health.of(sentence for said in self.warnings.values() for sentence in said)
-            gone = self.estimator not in self.estimators()
-        text = (
-            f"The estimator {self.estimator} has exited or does not answer; this is its last state."
-        )
-        return Health.of(health.sentences, [text]) if gone else health
+            health = Health.from_findings(self._posterior_findings())
+            is_gone = self.estimator not in self.estimators()
+        if not is_gone:
+            return health
+        gone = Health.from_findings([_estimator_gone(self.estimator)])
+        return gone._replace(sentences=gone.sentences + health.sentences)
 
     def estimators(self) -> list[str]:
-        names = {
-            name.rpartition("/posterior/")[0]
-            for name, types in self._node.get_topic_names_and_types()
-            if POSTERIOR_TYPE in types and self._node.count_publishers(name)
-        }
-        return sorted(names - {""})
+        """Return the names of the nodes that publish posteriors."""
+        names = set()
+        for topic, types in self._node.get_topic_names_and_types():
+            name, _, _ = topic.rpartition("/posterior/")
+            if name and POSTERIOR_TYPE in types and self._node.count_publishers(topic):
+                names.add(name)
+        return sorted(names)
 
     def follow(self, estimator: str) -> None:
+        """Leave the last estimator, and wait for the game and the health of this one."""
         self._disconnect()
-        self.estimator, self.description, self._health = estimator, "", None
-        self._listen(String, f"{estimator}/game", self._describe, latched())
-        self._listen(msg.Health, f"{estimator}/health", self._on_health, latched())
-        for name in ("reset", "pause", "resume"):
-            self._clients[name] = self._node.create_client(Trigger, f"{estimator}/{name}")
+        self.estimator = estimator
+        self.description = ""
+        self._health = None
+        self._status_subscriptions = [
+            self._subscribe(String, f"{estimator}/game", self._on_game, latched()),
+            self._subscribe(msg.Health, f"{estimator}/health", self._on_health, latched()),
+        ]
+        for service in _SERVICES:
+            self._clients[service] = self._node.create_client(Trigger, f"{estimator}/{service}")
 
     def adopt(self, setup: Setup) -> None:
-        """Start on the topics of this game."""
-        for subscription in self._subscriptions[2:]:
-            self._node.destroy_subscription(subscription)
-        del self._subscriptions[2:]
-        self._forget()
+        """Start afresh on the topics of this game."""
+        self._unsubscribe(self._game_subscriptions)
+        self._forget_game()
         self.setup = setup
+        name = self.estimator
         for role in setup.game.roles:
-            topic = posterior_topic(self.estimator, role.name)
-            self._listen(msg.Posterior, topic, self._on_posterior, latched())
-            self._listen(
-                msg.Habits, habits_topic(self.estimator, role.name), self._on_habits, latched()
-            )
-        self._listen(msg.Sample, f"{self.estimator}/sample", partial(self._on_sample, setup), 1)
-        self._listen(msg.Forecast, f"{self.estimator}/forecast", self._on_forecast, 1)
-        self._listen(msg.Forecast, f"{self.estimator}/error_forecast", self._on_errors, 1)
-        topic = f"{self.estimator}/calibration"
-        self._listen(msg.Calibration, topic, self._on_calibration, latched())
+            posteriors = posterior_topic(name, role.name)
+            habits = habits_topic(name, role.name)
+            self._game_subscriptions += [
+                self._subscribe(msg.Posterior, posteriors, self._on_posterior, latched()),
+                self._subscribe(msg.Habits, habits, self._on_habits, latched()),
+            ]
+        calibration = f"{name}/calibration"
+        self._game_subscriptions += [
+            self._subscribe(msg.Sample, f"{name}/sample", partial(self._on_sample, setup)),
+            self._subscribe(msg.Forecast, f"{name}/forecast", self._on_forecast),
+            self._subscribe(msg.Forecast, f"{name}/error_forecast", self._on_error_forecast),
+            self._subscribe(msg.Calibration, calibration, self._on_calibration, latched()),
+        ]
 
     def call(self, service: str) -> None:
+        """Call one of the estimator's services. A later `poll` puts the reply into `answer`."""
         client = self._clients.get(service)
         if not client or not client.service_is_ready():
             self.answer = f"The service {service} does not answer"
             return
-        reply = client.call_async(Trigger.Request())
-        reply.add_done_callback(lambda done: setattr(self, "answer", done.result().message))
+        client.call_async(Trigger.Request()).add_done_callback(self._on_reply)
 
     def poll(self) -> None:
-        for _ in range(len(self._subscriptions) + 1):
+        """Take about one message from each topic and one reply, without waiting for any."""
+        topics = len(self._status_subscriptions) + len(self._game_subscriptions)
+        for _ in range(topics + 1):
             self._executor.spin_once(timeout_sec=0)
         if self.setup and len(self.posteriors) == len(self.setup.game.roles):
             self.history.add([self.posteriors[role.name] for role in self.setup.game.roles])
@@ -119,98 +163,128 @@ class Watcher:
         self._executor.shutdown()
         self._node.destroy_node()
 
-    def _forget(self) -> None:
+    def _forget_game(self) -> None:
         self.setup = None
+        self.habits: dict[str, dict[str, Any]] = {}
+        self.warnings: dict[str, list[str]] = {}
+        self.verdicts: dict[int, str] = {}
+        """What became of the forecasts whose horizon has passed, by their stamps."""
+        self._error_curves: dict[int, Array] = {}
+        """The newest forecast of the tracking errors, by its stamp."""
+        self._forget_run()
+
+    def _forget_run(self) -> None:
         self.history = History()
         self.posteriors: dict[str, Posterior] = {}
-        self.habits: dict[str, dict[str, Any]] = {}
-        self._errors: dict[int, Array] = {}
-        self.warnings: dict[str, list[str]] = {}
-        self.samples: deque[Sample] = deque(maxlen=2000)
-        self.forecasts: deque[Forecast] = deque(maxlen=200)
-        self.verdicts: dict[int, str] = {}
-        """Of the forecasts whose horizon has passed, by their stamps."""
-        self.coverage: tuple[int, float] = 0, 0.0
+        self.samples: deque[Sample] = deque(maxlen=_SAMPLES_KEPT)
+        self.forecasts: deque[Forecast] = deque(maxlen=_FORECASTS_KEPT)
+        self.coverage = ReportedCoverage()
         self.standing = Standing()
 
     def _disconnect(self) -> None:
-        for subscription in self._subscriptions:
-            self._node.destroy_subscription(subscription)
+        self._unsubscribe(self._status_subscriptions)
+        self._unsubscribe(self._game_subscriptions)
         for client in self._clients.values():
             self._node.destroy_client(client)
-        self._subscriptions, self._clients = [], {}
-        self._forget()
+        self._clients.clear()
+        self._forget_game()
 
-    def _listen(self, kind: Any, topic: str, callback: Any, qos: Any) -> None:
-        self._subscriptions.append(self._node.create_subscription(kind, topic, callback, qos))
+    def _subscribe(
+        self, message_type: Any, topic: str, callback: Callable[..., None], qos: Any = _NEWEST_ONLY
+    ) -> Any:
+        return self._node.create_subscription(message_type, topic, callback, qos)
 
-    def _describe(self, message: Any) -> None:
+    def _unsubscribe(self, subscriptions: list[Any]) -> None:
+        for subscription in subscriptions:
+            self._node.destroy_subscription(subscription)
+        subscriptions.clear()
+
+    def _posterior_findings(self) -> list[Finding]:
+        """Return the warnings of the posteriors, which carry no codes of their own."""
+        return [
+            Finding("posterior_warning", sentence, subject=player)
+            for player, sentences in self.warnings.items()
+            for sentence in sentences
+        ]
+
+    def _on_reply(self, reply: Any) -> None:
+        self.answer = reply.result().message
+
+    def _on_game(self, message: Any) -> None:
         self.description = message.data
 
     def _on_health(self, message: Any) -> None:
-        self._health = Health(message.level, tuple(message.sentences)), time.monotonic()
+        self._health = Health(level=message.level, sentences=tuple(message.sentences))
+        self._health_time = time.monotonic()
 
     def _on_posterior(self, message: Any) -> None:
-        posterior, before = read_posterior(message), self.posteriors.get(message.player)
-        if before and (
-            posterior.samples < before.samples or posterior.stamp < before.stamp - NANOSECONDS
-        ):
-            self.history, self.posteriors = History(), {}
-            self.samples.clear()
-            self.forecasts.clear()
-            self.coverage, self.standing = (0, 0.0), Standing()
-        self.posteriors[message.player], self.warnings[message.player] = posterior, message.warnings
+        posterior = reading.read_posterior(message)
+        previous = self.posteriors.get(message.player)
+        if previous and _begins_new_run(posterior, previous):
+            self._forget_run()
+        self.posteriors[message.player] = posterior
+        self.warnings[message.player] = message.warnings
         self.changes += 1
 
     def _on_habits(self, message: Any) -> None:
         self.habits[message.player] = summarise_habits(message)
 
-    def _on_errors(self, message: Any) -> None:
-        """They come on a topic of their own, just before or after their forecast."""
-        shape = len(CURVES), len(message.times), len(message.names)
-        curves = np.reshape([getattr(message, name) for name in CURVES], shape)
-        self._errors = {header_stamp(message): curves}
-        self._join_errors()
-
-    def _join_errors(self) -> None:
-        if self.forecasts and self.forecasts[-1].stamp in self._errors:
-            newest = self.forecasts.pop()
-            self.forecasts.append(newest._replace(errors=self._errors[newest.stamp]))
-        self.changes += 1
-
     def _on_sample(self, setup: Setup, message: Any) -> None:
-        self.samples.append(read_sample(message, setup.game, setup.file.signals.unmeasured))
+        self.samples.append(reading.read_sample(message, setup.game, setup.file.signals.unmeasured))
 
     def _on_calibration(self, message: Any) -> None:
-        self.standing = Standing(*(getattr(message, name) for name in Standing._fields))
+        self.standing = reading.read_calibration(message)
 
     def _on_forecast(self, message: Any) -> None:
-        shape, drawn = (len(message.times), len(message.names)), message.posterior_stamp
-        fields: dict[str, Any] = {name: getattr(message, name) for name in FIGURES}
-        fields |= {name: np.reshape(getattr(message, name), shape) for name in CURVES}
-        forecast = Forecast(
-            stamp=header_stamp(message),
-            posterior_stamp=drawn.sec * NANOSECONDS + drawn.nanosec,
-            times=np.array(message.times),
-            reference=np.array(message.reference),
-            certificate=message.certificate,
-            certified=len(message.certified),
-            rollouts=message.rollouts,
-            **fields,
-        )
-        self._judge(forecast.stamp, message.scored, message.realised_coverage)
+        forecast = reading.read_forecast(message)
+        coverage = ReportedCoverage(scored=message.scored, share=message.realised_coverage)
+        self._mark_ended_forecasts(forecast.stamp, _infer_verdict(self.coverage, coverage))
+        self.coverage = coverage
         self.forecasts.append(forecast)
-        self._join_errors()
-        self.coverage = message.scored, message.realised_coverage
+        self._attach_error_curves()
 
-    def _judge(self, stamp: int, scored: int, share: float) -> None:
-        """The node's counts tell what became of the forecasts that have ended since the last."""
-        before, old = self.forecasts[-1].stamp if self.forecasts else stamp, self.coverage
-        more, held = scored - old[0], round(scored * share) - round(old[0] * old[1])
-        verdict = UNSCORED if not more else HELD if held == more else MISSED if not held else None
-        self.verdicts = {
-            f.stamp: self.verdicts[f.stamp] for f in self.forecasts if f.stamp in self.verdicts
-        }
-        for each in self.forecasts:
-            if verdict and before < each.stamp + round(each.times[-1] * NANOSECONDS) <= stamp:
-                self.verdicts[each.stamp] = verdict
+    def _on_error_forecast(self, message: Any) -> None:
+        self._error_curves = {header_stamp(message): reading.read_curves(message)}
+        self._attach_error_curves()
+
+    def _attach_error_curves(self) -> None:
+        """Join the newest forecast with its tracking errors, which come just before or after it."""
+        if self.forecasts and self.forecasts[-1].stamp in self._error_curves:
+            newest = self.forecasts[-1]
+            self.forecasts[-1] = newest._replace(errors=self._error_curves[newest.stamp])
+        self.changes += 1
+
+    def _mark_ended_forecasts(self, now: int, verdict: str | None) -> None:
+        """Give the verdict to the forecasts whose horizon has passed since the newest one."""
+        kept = {forecast.stamp for forecast in self.forecasts}
+        self.verdicts = {stamp: each for stamp, each in self.verdicts.items() if stamp in kept}
+        if verdict is None:
+            return
+        for forecast in self.forecasts:
+            end = forecast.stamp + round(forecast.times[-1] * NANOSECONDS)
+            if self.forecasts[-1].stamp < end <= now:
+                self.verdicts[forecast.stamp] = verdict
+
+
+def _infer_verdict(before: ReportedCoverage, after: ReportedCoverage) -> str | None:
+    """Return what became of the forecasts between two counts, or None if their fates differ."""
+    scored = after.scored - before.scored
+    held = after.held - before.held
+    if scored == 0:
+        return UNSCORED
+    if held == scored:
+        return HELD
+    if held == 0:
+        return MISSED
+    return None
+
+
+def _begins_new_run(posterior: Posterior, previous: Posterior) -> bool:
+    """Return whether the estimator was reset, or time has jumped back."""
+    was_reset = posterior.samples < previous.samples
+    return was_reset or posterior.stamp < previous.stamp - _LONGEST_STEP_BACK
+
+
+def _estimator_gone(estimator: str) -> Finding:
+    text = f"The estimator {estimator} has exited or does not answer; this is its last state."
+    return Finding("estimator_gone", text, severity="error")

@@ -1,0 +1,1 @@
+"""The parts of the estimator's and the forecaster's node. Begin with `pipeline.py`."""

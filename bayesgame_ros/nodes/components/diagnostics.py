@@ -1,0 +1,282 @@
+"""Reports a node's findings and figures on /diagnostics and, where someone must act, in the log."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+
+from bayesgame_ros.findings import Finding
+from bayesgame_ros.game.habits import HABIT_NAMES
+from bayesgame_ros.health.blame import combine_findings
+from bayesgame_ros.health.state import ERROR, OK, WARN, Health
+from bayesgame_ros.inference.posterior import HabitEstimates
+from bayesgame_ros.inference.threaded import ThreadedEstimator
+from bayesgame_ros.nodes.components import checks
+from bayesgame_ros.nodes.components.forecasting import Forecasting
+from bayesgame_ros.nodes.components.pipeline import Pipeline
+from bayesgame_ros.nodes.support.runtime import log_finding
+from bayesgame_ros.numerics import NANOSECONDS
+
+_LEVELS = {OK: DiagnosticStatus.OK, WARN: DiagnosticStatus.WARN, ERROR: DiagnosticStatus.ERROR}
+_DEPTH = 10
+_ERROR_LOG_PERIOD = 30.0  # Seconds between two lines in the log, while an error lasts.
+
+_Figures = dict[str, object]
+
+
+class _Status(NamedTuple):
+    """The report on one part of a node."""
+
+    part: str
+    level: str
+    text: str
+    figures: Mapping[str, object]
+
+
+class _Counts(NamedTuple):
+    """The pipeline's running totals at one moment, from which the next report tells the growth."""
+
+    time: float
+    received: Counter[str]
+    lost: int
+    used: int
+    dropped: Counter[str]
+
+
+class EstimatorDiagnostics:
+    """Reports on the estimator's node. Rates and losses are those since the report before."""
+
+    def __init__(self, node: Any) -> None:
+        self._node = node
+        self._publisher = _StatusPublisher(node)
+        self._counts = _Counts(
+            time=time.monotonic(), received=Counter(), lost=0, used=0, dropped=Counter()
+        )
+        self._logged_causes: list[tuple[str, str]] = []
+        self._logged_findings: set[tuple[str, str]] = set()
+
+    def report(self, pipeline: Pipeline) -> list[Finding]:
+        """Publish all statuses, and return the findings of which the health is made."""
+        growth = self._take_growth(pipeline)
+        awaited = checks.find_awaited_topics(self._node, pipeline)
+        of_inputs = _listed(checks.check_inputs(awaited, growth.lost))
+        of_estimator = _listed(checks.check_estimator(pipeline, growth.dropped))
+        of_signals = pipeline.signal_findings()
+        findings = [
+            *map(_end_sentence, of_estimator + of_inputs),
+            *combine_findings(of_signals, pipeline.outputs.player_findings),
+            *_listed(pipeline.forecasting.failure),
+            # An envelope that is still learning is no ill health, so its caveats are not here.
+            *pipeline.forecasting.standing.findings(),
+        ]
+
+        self._log_errors(of_estimator)
+        self._log_waiting(awaited, of_inputs)
+        self._log_new(of_signals)
+        statuses = [
+            _summarise("inputs", of_inputs, "Receiving", _input_figures(pipeline, growth)),
+            _summarise("estimator", of_estimator, "Running", _estimator_figures(pipeline, growth)),
+            _forecast_status(pipeline.forecasting),
+            _summarise("signals", of_signals, "No faults found", {}),
+            *_player_statuses(pipeline),
+            _health_status(Health.from_findings(findings)),
+        ]
+        self._publisher.publish(statuses)
+        return findings
+
+    def _take_growth(self, pipeline: Pipeline) -> _Counts:
+        """Return how far each count has grown. One that has started afresh counts as not grown."""
+        before = self._counts
+        now = _Counts(
+            time=time.monotonic(),
+            received=Counter({source.name: source.received for source in pipeline.inputs}),
+            lost=sum(source.lost for source in pipeline.inputs),
+            used=pipeline.estimator.samples,
+            dropped=pipeline.dropped,
+        )
+        self._counts = now
+        return _Counts(
+            time=now.time - before.time,
+            received=now.received - before.received,
+            lost=max(now.lost - before.lost, 0),
+            used=max(now.used - before.used, 0),
+            dropped=now.dropped - before.dropped,
+        )
+
+    def _log_errors(self, findings: Iterable[Finding]) -> None:
+        for finding in findings:
+            if finding.severity == ERROR:
+                self._node.get_logger().error(finding.text, throttle_duration_sec=_ERROR_LOG_PERIOD)
+
+    def _log_waiting(
+        self, awaited: Sequence[checks.AwaitedTopic], findings: Iterable[Finding]
+    ) -> None:
+        """Log what the node waits for, whenever the topics or their causes change."""
+        causes: list[tuple[str, str]] = [(topic.name, topic.cause) for topic in awaited]
+        if causes and causes != self._logged_causes:
+            for finding in findings:
+                log_finding(self._node, finding)
+        self._logged_causes = causes
+
+    def _log_new(self, findings: Sequence[Finding]) -> None:
+        """Log each finding once while it lasts, whatever the figures in its text do."""
+        for finding in findings:
+            if (finding.code, finding.subject) not in self._logged_findings:
+                log_finding(self._node, finding)
+        self._logged_findings = {(finding.code, finding.subject) for finding in findings}
+
+
+class ForecasterDiagnostics:
+    """Reports on a node that only forecasts."""
+
+    def __init__(self, node: Any) -> None:
+        self._publisher = _StatusPublisher(node)
+
+    def report(self, forecasting: Forecasting, save_failure: Finding | None) -> None:
+        self._publisher.publish([_forecast_status(forecasting, save_failure)])
+
+
+class _StatusPublisher:
+    def __init__(self, node: Any) -> None:
+        self._node = node
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", _DEPTH)
+
+    def publish(self, statuses: Iterable[_Status]) -> None:
+        message = DiagnosticArray(status=[self._to_message(status) for status in statuses])
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(message)
+
+    def _to_message(self, status: _Status) -> Any:
+        node_name = self._node.get_fully_qualified_name()
+        return DiagnosticStatus(
+            level=_LEVELS[status.level],
+            name=f"{node_name}: {status.part}",
+            message=status.text,
+            hardware_id=node_name,
+            values=[KeyValue(key=key, value=str(value)) for key, value in status.figures.items()],
+        )
+
+
+def _listed(finding: Finding | None) -> list[Finding]:
+    return [finding] if finding else []
+
+
+def _end_sentence(finding: Finding) -> Finding:
+    """Return a finding of `checks` as the health has it, where a warning ends in a full stop."""
+    if finding.severity == ERROR:
+        return finding
+    return replace(finding, text=f"{finding.text}.")
+
+
+def _summarise(
+    part: str, findings: Sequence[Finding], text_if_well: str, figures: _Figures
+) -> _Status:
+    """Return the status that has the findings' texts, and the gravest of their severities."""
+    level = Health.from_findings(findings).level
+    text = " ".join(finding.text for finding in findings) or text_if_well
+    return _Status(part=part, level=level, text=text, figures=figures)
+
+
+def _forecast_status(forecasting: Forecasting, save_failure: Finding | None = None) -> _Status:
+    figures = _forecast_figures(forecasting)
+    failures = _listed(forecasting.failure or save_failure)
+    if not forecasting.engine.rate:
+        return _summarise("forecast", failures, "Off", figures)
+    return _summarise("forecast", failures or forecasting.caveats, "Running", figures)
+
+
+def _player_statuses(pipeline: Pipeline) -> list[_Status]:
+    """Return a status for each player, with the warnings that go with their posterior."""
+    return [
+        _Status(
+            part=f"player {player}",
+            level=WARN if warnings else OK,
+            text=" ".join(warnings) or "No warnings",
+            figures=_habit_figures(pipeline.outputs.habits[player]),
+        )
+        for player, warnings in pipeline.outputs.warnings.items()
+    ]
+
+
+def _health_status(health: Health) -> _Status:
+    one_line = " ".join(health.text.splitlines())
+    return _Status(part="health", level=health.level, text=one_line, figures={})
+
+
+def _input_figures(pipeline: Pipeline, growth: _Counts) -> _Figures:
+    figures: _Figures = {}
+    for source in pipeline.inputs:
+        figures[f"{source.name} rate (Hz)"] = round(growth.received[source.name] / growth.time, 1)
+        figures[f"{source.name} received"] = source.received
+        figures[f"{source.name} lost"] = source.lost
+    for cause, count in pipeline.aligner.ignored.items():
+        figures[f"ignored: {cause}"] = count
+    return figures
+
+
+def _estimator_figures(pipeline: Pipeline, growth: _Counts) -> _Figures:
+    """Return the estimator's figures, and start gathering the next report's latencies."""
+    estimator = pipeline.estimator
+    dropped = pipeline.dropped
+    figures: _Figures = {
+        "samples used": estimator.samples,
+        "samples dropped": dropped.total(),
+        **{f"dropped: {cause}": count for cause, count in dropped.items()},
+        "spikes": estimator.spikes,
+        "messages not sent": pipeline.outputs.unsent,
+        "time jumps": pipeline.time_jumps,
+        "update rate (Hz)": round(growth.used / growth.time, 1),
+    }
+    figures |= _latency_figures(pipeline.latencies)
+    pipeline.latencies.clear()
+    if isinstance(estimator, ThreadedEstimator):
+        solved = estimator.solved
+        age = max(estimator.stamp - solved.stamp, 0) / NANOSECONDS if solved.samples else 0
+        figures["posterior age (s)"] = round(age, 3)
+        figures["solve duration (ms)"] = round(1e3 * estimator.duration, 2)
+    return figures
+
+
+def _latency_figures(latencies: Iterable[int]) -> _Figures:
+    """Return three quantiles in milliseconds of these latencies in nanoseconds."""
+    ordered = sorted(latencies)
+    if not ordered:
+        return {}
+    quantiles = {
+        "median": ordered[len(ordered) // 2],
+        "p99": ordered[len(ordered) * 99 // 100],
+        "max": ordered[-1],
+    }
+    return {f"latency {name} (ms)": round(value / 1e6, 3) for name, value in quantiles.items()}
+
+
+def _forecast_figures(forecasting: Forecasting) -> _Figures:
+    coverage = forecasting.coverage
+    standing = forecasting.standing
+    figures: _Figures = {"forecasts scored": coverage.scored}
+    if coverage.share is not None:
+        figures["realised coverage"] = round(coverage.share, 3)
+    if forecasting.published_at:
+        figures["forecast age (s)"] = round(time.monotonic() - forecasting.published_at, 3)
+        figures["calibration"] = standing.state
+        figures["reference"] = standing.reference
+    if standing.scored:
+        figures["recent coverage"] = round(standing.recent_coverage, 3)
+        figures["widening"] = round(standing.widening, 2)
+    return figures
+
+
+def _habit_figures(habits: HabitEstimates) -> _Figures:
+    """Return the delay in seconds, and each other habit's coefficient for each input."""
+    figures: _Figures = {}
+    for name in HABIT_NAMES:
+        mean = habits.of(name).mean
+        if name == "delay":
+            figures["delay (s)"] = f"{float(mean):.3f}"
+        else:
+            figures[name] = " ".join(f"{each:.3g}" for each in np.ravel(mean))
+    return figures

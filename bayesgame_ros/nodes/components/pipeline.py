@@ -1,0 +1,272 @@
+"""The path of a sample through a configured estimator's node.
+
+    Input -> Aligner -> _on_sample -> Engine (estimator, then forecaster)
+                                        `-> _on_learned -> Outputs, Monitor
+
+All of that runs on the main thread, for each message or sample. Whatever can wait is in `tick`.
+"""
+
+import math
+import time
+from collections import Counter, deque
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from std_msgs.msg import String
+
+from bayesgame_ros.findings import Finding
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.health.monitor import Monitor
+from bayesgame_ros.nodes.components.forecasting import Forecasting
+from bayesgame_ros.nodes.components.helper import HelperGoneError, HelperProcess
+from bayesgame_ros.nodes.components.offloading import MonitorProxy, OffloadedWork
+from bayesgame_ros.nodes.components.plant_testing import PlantTester
+from bayesgame_ros.nodes.components.saving import CheckpointSaver
+from bayesgame_ros.nodes.support.parameters import LiveParameters, Parameters, StartParameters
+from bayesgame_ros.nodes.support.runtime import latched, log_finding, message_class
+from bayesgame_ros.nodes.topics.inputs import Input
+from bayesgame_ros.nodes.topics.outputs import Outputs
+from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.signals.observer import smoother
+from bayesgame_ros.signals.sync.aligner import Aligner
+
+TICKS_PER_SECOND = 10
+"""How often the node calls `Pipeline.tick`."""
+
+# Each chore has its period in ticks, and a phase that keeps it apart from the others.
+_MATCHING_PERIOD = 10
+_MATCHING_SPACING = 2  # The phases of two inputs differ by this.
+_RENEWAL_PERIOD = 4
+_WARNINGS_PHASE = 1
+_HABITS_PHASE = 3
+_PLANT_TEST_PERIOD = 30
+
+# Under a `publish_rate`, a sample counts as due at this share of the period. Otherwise the rounding
+# of the stamps would put off every other message by a whole sample.
+_DUE_SHARE = 0.999
+_DROP_LOG_PERIOD = 5.0  # Seconds between two lines in the log, while samples keep being dropped.
+_LATENCIES_KEPT = 10_000  # The diagnostics take them each second, so this serves up to 10 kHz.
+_UNREADABLE_CAUSES = ("wrong length", "missing field")  # The extractor can say more about these.
+
+
+class Pipeline:
+    """All that exists between the node's configure and cleanup transitions."""
+
+    def __init__(
+        self,
+        node: Any,
+        start_parameters: StartParameters,
+        live_parameters: Parameters[LiveParameters],
+        helper: HelperProcess | None = None,
+    ) -> None:
+        self._node = node
+        self._start_parameters = start_parameters
+        self._live_parameters = live_parameters
+        self.setup = start_parameters.load()
+        mapping = self.setup.mapping
+        for stream in mapping.streams:
+            if stream.type:
+                message_class(stream.type)  # This refuses a type that is not installed.
+        self._build_workers(helper)
+        self._plant_tester = PlantTester(node, self.monitor)
+        self.outputs = Outputs(node, self.estimator)
+        self.aligner = Aligner(
+            mapping, mapping.streams, self._on_sample, self._on_time_jump, self._on_drop
+        )
+        self.inputs: list[Input] = []
+        """The subscriptions, of which an inactive node has none."""
+        self.paused = False
+        self.time_jumps = 0
+        self.latencies: deque[int] = deque(maxlen=_LATENCIES_KEPT)
+        """Nanoseconds from the arrival of a sample's last message until it was taken in."""
+        self._ticks = 0
+        self._dropped_while_paused = 0
+        self._drop_logged_at = -math.inf
+        self._last_sample_stamp = 0
+        self._last_posterior_stamp = 0
+        """The stamps of the last sample and of the last posteriors that were published."""
+        self._received = 0
+        self._received_at = time.monotonic()
+        self._game_publisher = node.create_publisher(String, "~/game", latched())
+        self._game_publisher.publish(String(data=self.setup.to_json()))
+
+    def _build_workers(self, helper: HelperProcess | None) -> None:
+        """Make the parts that compile or start a thread. If one fails, close the others."""
+        setup = self.setup
+        # The helper compiles the forecaster while this process compiles the rest.
+        helper_ready = helper.host(OffloadedWork, setup.to_json()) if helper else None
+        smoother.warm_up(setup.game)
+        self.monitor = MonitorProxy(setup, helper) if helper else Monitor(setup)
+        with ExitStack() as undo:
+            self.estimator = setup.estimator(threaded=True)
+            undo.callback(self.estimator.close)
+            self.forecasting = Forecasting(self._node, setup, "~", self.estimator, helper)
+            undo.callback(self.forecasting.close)
+            self.saver = self._open_checkpoint()
+            if helper_ready:
+                with suppress(HelperGoneError):
+                    helper_ready.result()
+            undo.pop_all()
+
+    def _open_checkpoint(self) -> CheckpointSaver | None:
+        if not self._start_parameters.checkpoint:
+            return None
+        path = Path(self._start_parameters.checkpoint).expanduser()
+        return CheckpointSaver(path, self.estimator, self.forecasting.engine.predictor)
+
+    @property
+    def dropped(self) -> Counter[str]:
+        """The samples that were not learned from, by cause."""
+        paused = Counter(paused=self._dropped_while_paused)
+        return self.aligner.dropped + self.estimator.dropped + paused
+
+    def signal_findings(self) -> list[Finding]:
+        """Return what is wrong with the messages, with their timing, and with their numbers."""
+        findings = []
+        for source in self.inputs:
+            findings += source.extractor.findings()
+        return findings + self.aligner.findings() + self.monitor.findings()
+
+    def listen(self) -> None:
+        """Subscribe to the game's topics."""
+        self.aligner.forget()
+        self.inputs = [
+            Input(self._node, stream, self._start_parameters, partial(self.aligner.push, index))
+            for index, stream in enumerate(self.setup.mapping.streams)
+        ]
+        self._publish_state()
+
+    def stop_listening(self) -> None:
+        for source in self.inputs:
+            source.close()
+        self.aligner.flush()
+        self.inputs = []
+
+    def pause(self) -> None:
+        self.paused = True
+
+    def resume(self) -> None:
+        self.paused = False
+
+    def reset(self) -> None:
+        """Return to the prior, and forget the calibration and the findings."""
+        self.forecasting.reset()
+        self.monitor.reset()
+        self.aligner.clear_findings()
+        self._publish_state()
+
+    def close(self) -> None:
+        self.stop_listening()
+        self._plant_tester.close()
+        self.estimator.close()
+        self.forecasting.close()
+        if self.saver:
+            self.saver.close()
+            failure = self.saver.failure
+            if failure:
+                text = f"The last checkpoint is lost: {failure.text}"
+                log_finding(self._node, replace(failure, text=text))
+        self.outputs.close()
+        self._node.destroy_publisher(self._game_publisher)
+
+    def tick(self) -> None:
+        """Do all that is not urgent, spread over the ticks so that none takes long."""
+        self._ticks += 1
+        self._match_publishers()
+        is_idle = self._check_idle()
+        if is_idle:
+            self.aligner.flush()
+        self.outputs.samples.refresh()
+        self.outputs.posteriors.flush()
+        if self._is_due(_RENEWAL_PERIOD, _WARNINGS_PHASE):
+            self.outputs.renew_warnings(self.signal_findings())
+        if is_idle and self.inputs and self.outputs.posteriors.is_outdated:
+            self.outputs.posteriors.publish()  # No sample will come to carry the news.
+        if self.inputs and self._is_due(_RENEWAL_PERIOD, _HABITS_PHASE):
+            self.outputs.publish_habits()
+        if self._is_due(_PLANT_TEST_PERIOD):
+            self._plant_tester.start_if_due(self.estimator.samples, self.aligner.sensorless.states)
+        if self.saver:
+            self.saver.save_if_due(self._live_parameters.values.checkpoint_period)
+
+    def _is_due(self, period: int, phase: int = 0) -> bool:
+        return (self._ticks - phase) % period == 0
+
+    def _match_publishers(self) -> None:
+        """Look at an input's publishers at each tick until it has a message, and then in turn."""
+        for index, source in enumerate(self.inputs):
+            if not source.received or self._is_due(_MATCHING_PERIOD, index * _MATCHING_SPACING):
+                source.match_publishers()
+
+    def _check_idle(self) -> bool:
+        """Return whether no message has come for the game's `timeout`."""
+        now = time.monotonic()
+        received = sum(source.received for source in self.inputs)
+        if received != self._received:
+            self._received = received
+            self._received_at = now
+        return now - self._received_at > self.setup.mapping.timeout
+
+    def _on_sample(self, sample: Sample) -> None:
+        if self.paused:
+            self._dropped_while_paused += 1
+            return
+        was_used = self.forecasting.take(sample, self._on_learned)
+        if not was_used:
+            self._on_drop("not finite", topic="")
+
+    def _on_learned(self, sample: Sample) -> None:
+        last_arrival = max([source.last_arrival for source in self.inputs], default=0)
+        self.latencies.append(time.time_ns() - last_arrival)
+        rate = self._live_parameters.values.publish_rate
+        if not rate:
+            self._publish_posteriors(sample)
+            self._publish_sample(sample)
+        elif abs(sample.stamp - self._last_sample_stamp) * rate >= _DUE_SHARE * NANOSECONDS:
+            since_posteriors = abs(sample.stamp - self._last_posterior_stamp)
+            if not self.outputs.posteriors.would_repeat(since_posteriors):
+                self._publish_posteriors(sample)
+            self._publish_sample(sample)
+        self.monitor.observe(sample)
+
+    def _publish_posteriors(self, sample: Sample) -> None:
+        self._last_posterior_stamp = sample.stamp
+        self.outputs.posteriors.publish()
+
+    def _publish_sample(self, sample: Sample) -> None:
+        self._last_sample_stamp = sample.stamp
+        self.outputs.samples.publish(sample)
+
+    def _publish_state(self) -> None:
+        """Publish the posteriors and the habits now, without waiting for a sample."""
+        self.outputs.renew_warnings(self.signal_findings())
+        self.outputs.posteriors.publish()
+        self.outputs.publish_habits()
+
+    def _on_time_jump(self) -> None:
+        self.time_jumps += 1
+        resets = self._live_parameters.values.reset_on_time_jump
+        fate = "reset" if resets else "kept"
+        text = f"Time jumped back; the posterior is {fate}."
+        log_finding(self._node, Finding("time_jumped", text))
+        if resets:
+            self.reset()
+
+    def _on_drop(self, cause: str, topic: str) -> None:
+        now = time.monotonic()
+        if now - self._drop_logged_at >= _DROP_LOG_PERIOD:
+            self._drop_logged_at = now
+            log_finding(self._node, self._describe_drop(cause, topic))
+
+    def _describe_drop(self, cause: str, topic: str) -> Finding:
+        source = next((each for each in self.inputs if each.stream.topic == topic), None)
+        reason = cause
+        if source:
+            reason += f" on {source.name}"
+        if source and cause in _UNREADABLE_CAUSES:
+            reason += f": {source.extractor.problem}"
+        text = f"Dropped a sample ({reason}); {self.dropped.total()} so far."
+        return Finding("samples_dropped", text, subject=source.name if source else "")

@@ -1,0 +1,117 @@
+"""Writes a node's checkpoints on a thread of their own."""
+
+import glob
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from bayesgame_ros import checkpoint
+from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Finding
+from bayesgame_ros.forecast.predictor import Predictor
+from bayesgame_ros.inference.estimator import Estimator, Memory
+
+
+class CheckpointSaver:
+    """Resumes from `path` if it exists, and saves to it. The forecaster's node has no estimator.
+
+    A file that is refused, or that another node uses, is never written to.
+    """
+
+    def __init__(self, path: Path, estimator: Estimator | None, predictor: Predictor) -> None:
+        self.path = path
+        self.failure: Finding | None = None
+        """Why the last checkpoint could not be written, if that is so."""
+        self._estimator = estimator
+        self._predictor = predictor
+        with ExitStack() as stack:
+            stack.enter_context(_lock_checkpoint(path))
+            self._resume()
+            self._file_lock = stack.pop_all()
+        _remove_partial_files(path)
+        self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="checkpoint")
+        self._writing: Future[Finding | None] | None = None
+        self._mark_saved()
+
+    def save(self) -> "Future[Finding | None]":
+        """Copy the state now, and write it later. The result is the failure, if there is one."""
+        self._mark_saved()
+        memory = self._estimator.freeze() if self._estimator else None
+        self._writing = self._thread.submit(self._write, memory)
+        return self._writing
+
+    def save_if_due(self, period: float) -> None:
+        """Save if `period` seconds have passed and something is unsaved. Zero means never."""
+        if not period or time.monotonic() - self._saved_at < period:
+            return
+        if self._writing and not self._writing.done():
+            return
+        if self.failure or self._progress() != self._saved_progress:
+            self.save()
+
+    def close(self) -> None:
+        """Write a last checkpoint, wait for it, and leave the file to other nodes."""
+        self.save()
+        self._thread.shutdown()
+        self._file_lock.close()
+
+    def _resume(self) -> None:
+        if not self.path.exists():
+            return
+        if self._estimator:
+            checkpoint.resume(self.path, self._estimator, self._predictor)
+        else:
+            checkpoint.resume_forecasts(self.path, self._predictor)
+
+    def _progress(self) -> object:
+        """Return something that changes whenever there is more to save."""
+        if self._estimator:
+            return (self._estimator.samples, self._estimator.stamp)
+        return self._predictor.standing
+
+    def _mark_saved(self) -> None:
+        self._saved_at = time.monotonic()
+        self._saved_progress = self._progress()
+
+    def _write(self, memory: "Future[Memory] | None") -> Finding | None:
+        contents = checkpoint.capture_forecasts(self._predictor)  # This waits for a forecast.
+        if self._estimator and memory:
+            contents |= checkpoint.capture(self._estimator, memory.result())
+        try:
+            checkpoint.write_checkpoint(self.path, contents)
+        except OSError as error:
+            text = f"{self.path} cannot be written ({error.strerror}); choose another path"
+            self.failure = Finding("checkpoint_not_written", text, severity="error")
+        else:
+            self.failure = None
+        return self.failure
+
+
+def _remove_partial_files(path: Path) -> None:
+    """Remove the half-written checkpoints that a killed node has left."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def _lock_checkpoint(path: Path) -> Iterator[None]:
+    """Lock a file beside the checkpoint. The system frees it however the process ends.
+
+    Where no lock can be made, no checkpoint can be written either, and saving says so.
+    """
+    resolved = path.resolve()
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl  # Windows lacks it.
+
+            resolved.parent.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context(resolved.with_name(f".{resolved.name}.lock").open("a"))
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"the checkpoint {path} is in use by another node; give each its own path"
+                ) from None
+        yield

@@ -1,0 +1,105 @@
+"""Reads this package's messages back into the library's records, as `io.results` filled them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesgame_ros.forecast.calibration.calibration import Standing
+from bayesgame_ros.forecast.forecaster import CURVES, Forecast
+from bayesgame_ros.game.habits import HABIT_NAMES
+from bayesgame_ros.game.model import Game
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference.posterior import HabitEstimate, HabitEstimates, Noise, Posterior
+from bayesgame_ros.io.messages.fields import header_stamp
+from bayesgame_ros.io.results import FIGURES
+from bayesgame_ros.numerics import NANOSECONDS, Array
+
+
+def read_posterior(message: Any) -> Posterior:
+    """Return the posterior in a Posterior message."""
+    return Posterior(
+        player=message.player,
+        names=tuple(message.names),
+        mean=np.array(message.mean),
+        covariance=np.reshape(message.covariance, (len(message.mean), -1)),
+        samples=message.samples,
+        stamp=header_stamp(message),
+    )
+
+
+def read_habits(message: Any) -> HabitEstimates:
+    """Return the estimates in a Habits message."""
+    habits = {name: _read_habit(message, name) for name in HABIT_NAMES}
+    return HabitEstimates.collect(
+        habits, noise_std=np.array(message.noise_std), noise_time=np.array(message.noise_time)
+    )
+
+
+def _read_habit(message: Any, name: str) -> HabitEstimate:
+    """Return one habit. A message's fields never change, so one that it lacks is taken as zero."""
+    if not hasattr(message, name):
+        zeros = np.zeros(len(message.noise_std))
+        return HabitEstimate(mean=zeros, std=zeros, probability=zeros)
+    return HabitEstimate(
+        mean=np.array(getattr(message, name)),
+        std=np.array(getattr(message, f"{name}_std")),
+        probability=np.array(getattr(message, f"{name}_probability")),
+    )
+
+
+def read_sample(message: Any, game: Game, unmeasured: Sequence[str]) -> Sample:
+    """Return the sample in a Sample message, which leaves out the `unmeasured` players' inputs."""
+    measured = iter(message.inputs)
+    inputs: list[list[float] | None] = []
+    for role in game.roles:
+        if role.name in unmeasured:
+            inputs.append(None)
+        else:
+            inputs.append([next(measured) for _ in range(role.input_size)])
+    return Sample(
+        stamp=header_stamp(message),
+        state=message.state,
+        inputs=inputs,
+        reference=message.reference or None,
+    )
+
+
+def read_noise(message: Any, game: Game) -> Noise:
+    """Return the noise in a Sample message. It is zero until the estimator has filled it in."""
+
+    def read(values: Sequence[float], size: int) -> Array:
+        return np.array(values) if values else np.zeros(size)
+
+    return Noise(
+        state_std=read(message.state_std, game.states),
+        input_std=read(message.input_std, game.inputs),
+        input_intensity=read(message.input_intensity, game.inputs),
+    )
+
+
+def read_curves(message: Any) -> Array:
+    """Return the `CURVES` of a Forecast message: (curves, times, signals)."""
+    shape = (len(CURVES), len(message.times), len(message.names))
+    return np.reshape([getattr(message, name) for name in CURVES], shape)
+
+
+def read_forecast(message: Any) -> Forecast:
+    """Return the forecast in a Forecast message. Its tracking errors come on another topic."""
+    fields: dict[str, Any] = {name: getattr(message, name) for name in FIGURES}
+    fields.update(zip(CURVES, read_curves(message)))
+    return Forecast(
+        stamp=header_stamp(message),
+        posterior_stamp=message.posterior_stamp.sec * NANOSECONDS + message.posterior_stamp.nanosec,
+        times=np.array(message.times),
+        reference=np.array(message.reference),
+        certificate=message.certificate,
+        certified=len(message.certified),
+        rollouts=message.rollouts,
+        **fields,
+    )
+
+
+def read_calibration(message: Any) -> Standing:
+    """Return the status in a Calibration message."""
+    return Standing(**{name: getattr(message, name) for name in Standing._fields})
