@@ -1,46 +1,79 @@
-"""The README's picture: a real person's log, with the forecasts that were made of it."""
+"""Draws the README's picture: a real person's log, with the forecasts that were made of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bayesgame_ros.config import load_game
 from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.io.logs import Samples
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.support.palette import colour
-from bayesgame_ros.viz.report import figures
+from bayesgame_ros.viz import series
+from bayesgame_ros.viz.report import layout
 from benchmarks.accuracy import LOGS
 
 PATH = Path(__file__).parents[1] / "docs/images/person.png"
-_START, _END = 22, 32  # Seconds: the log's last ten whole ones.
+
+# The picture shows the log's last ten whole seconds.
+_START = 22
+_END = 32
+
+_ANGLE = 0
+"""The place of the wheel's angle among the states."""
+_HEADROOM = 1.2
+"""The upper plot reaches this multiple of the largest reference."""
+_DPI = 120
 
 
 def report() -> Iterator[str]:
-    setup, made = load_game("steering_wheel_sensorless"), list[Forecast]()
-    engine = setup.engine(lambda forecast, coverage: made.append(forecast), seed=0)
+    """Replay the log, write the picture, and yield a line that says so."""
+    setup = load_game("steering_wheel_sensorless")
+    forecasts: list[Forecast] = []
+    engine = setup.engine(lambda forecast, coverage: forecasts.append(forecast), seed=0)
     with setup.open_log(LOGS / "person.csv") as log:
         samples = [sample for sample in Samples(log, setup.mapping) if engine.take(sample)]
-    times = np.array([sample.stamp - samples[0].stamp for sample in samples]) / NANOSECONDS
-    angle, goal = np.array([(s.state[0], np.asarray(s.reference)[0]) for s in samples]).T
-    figure = figures.new_figure(9, 4.4)
-    above, below = figure.subplots(2, sharex=True)
-    above.plot(times, goal, color=colour(4), linewidth=1.2, label="reference")
-    above.plot(times, angle, color="black", linewidth=1.2, label="wheel")
-    below.plot(times, angle - goal, color="black", linewidth=1.2, zorder=3)
-    for second in range(_START, _END):
-        forecast = next(f for f in made if f.stamp - samples[0].stamp >= second * NANOSECONDS)
-        at = forecast.times + (forecast.stamp - samples[0].stamp) / NANOSECONDS
-        mean, _, _, low, high = forecast.errors[:, :, 0]
-        envelope = below.fill_between(at, low, high, color=colour(0), alpha=0.25, linewidth=0)
-        (line,) = below.plot(at, mean, color=colour(0), marker="o", markevery=[0], markersize=4)
-    line.set_label("forecast, 1 s ahead from each dot")
-    envelope.set_label("its envelope")
-    figures.style(above, "", "angle (rad)")
-    figures.style(below, "time (s)", "tracking error (rad)")
-    shown = (times >= _START) & (times <= _END)
-    above.set(xlim=(_START, _END), ylim=np.abs(goal[shown]).max() * np.array([-1.2, 1.2]))
-    figures.legend(figure, [*above.lines, line, envelope])
-    figure.savefig(PATH, dpi=120)
+    _draw(samples, forecasts).savefig(PATH, dpi=_DPI)
     yield f"Wrote {PATH.name}; {engine.predictor.coverage.share:.0%} of the log's forecasts held."
+
+
+def _draw(samples: Sequence[Sample], forecasts: Sequence[Forecast]) -> Any:
+    """Return a figure of the angle with its reference, above the error with its forecasts."""
+    origin = samples[0].stamp
+    times = series.seconds_since(origin, samples)
+    angle = np.array([sample.state[_ANGLE] for sample in samples])
+    reference = np.array([np.asarray(sample.reference)[_ANGLE] for sample in samples])
+
+    figure = layout.new_figure(width=9, height=4.4)
+    above, below = figure.subplots(2, sharex=True)
+    above.plot(times, reference, color=colour(4), linewidth=1.2, label="reference")
+    above.plot(times, angle, color="black", linewidth=1.2, label="wheel")
+    below.plot(times, angle - reference, color="black", linewidth=1.2, zorder=3)
+    forecast_handles = _draw_forecasts(below, origin, forecasts)
+
+    layout.style_axes(above, y_label="angle (rad)")
+    layout.style_axes(below, x_label="time (s)", y_label="tracking error (rad)")
+    shown = (times >= _START) & (times <= _END)
+    limit = _HEADROOM * np.abs(reference[shown]).max()
+    above.set(xlim=(_START, _END), ylim=(-limit, limit))
+    layout.add_legend(figure, [*above.lines, *forecast_handles])
+    return figure
+
+
+def _draw_forecasts(axes: Any, origin: int, forecasts: Sequence[Forecast]) -> list[Any]:
+    """Draw the first forecast of each second, and return the entries for the legend."""
+    for second in range(_START, _END):
+        forecast = next(each for each in forecasts if each.stamp - origin >= second * NANOSECONDS)
+        times = series.forecast_times(origin, forecast)
+        curves = series.signal_forecast(forecast, _ANGLE, as_error=True)
+        lower, upper = curves.envelope
+        envelope = axes.fill_between(times, lower, upper, color=colour(0), alpha=0.25, linewidth=0)
+        (mean,) = axes.plot(
+            times, curves.mean, color=colour(0), marker="o", markevery=[0], markersize=4
+        )
+    mean.set_label("forecast, 1 s ahead from each dot")
+    envelope.set_label("its envelope")
+    return [mean, envelope]

@@ -1,11 +1,8 @@
-"""What the commands print. Text from users' files is never read as markup."""
+"""Prints estimates, tables and progress. Text from users' files is never read as markup."""
 
 import os
-import re
-import textwrap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import groupby
 from typing import Any
 
 from rich import box
@@ -16,133 +13,137 @@ from rich.table import Table
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.wording import list_habits, plus_minus
 from bayesgame_ros.game.model import Role
-from bayesgame_ros.io.messages.paths import LISTED
+from bayesgame_ros.inference.levels import BAND_SIGMAS
 from bayesgame_ros.numerics import Array
 from bayesgame_ros.offline.batch import Outcome
-from bayesgame_ros.offline.survey import Entry, clock_warnings, describe_lag
 
-_SPELLED = 16  # Entries of an array that are each named.
+PlayerSummary = Mapping[str, Any]
+"""One player's `mean`, `std`, `habits` and `warnings`, as summary.json holds them."""
+
+_MOST_COMPARED_WEIGHTS = 8
+"""More columns would not fit a terminal. comparison.csv has them all."""
+_PIPE_WIDTH = 200
+"""A table that goes to a file or a pipe may be this wide, so that its cells are not folded."""
+_STDOUT = 1
 
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
+    """Show a bar if stderr is a terminal, and yield the function that sets it to a share."""
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
         task = progress.add_task(title, total=1)
         yield lambda share: progress.update(task, completed=share)
 
 
-def print_costs(
-    setup: Setup, players: Mapping[str, Mapping[str, Any]], truth: Sequence[Array] | None = None
-) -> None:
-    """`players` holds each one's mean, std, habits and warnings, as a summary does."""
-    table = _table("player", "weight", "estimate ± 2σ", *["truth"] * bool(truth))
-    for i, role in enumerate(setup.game.roles):
-        for k in range(role.size)[role.cost]:
-            exact = [f"{truth[i][k]:.4g}"] if truth else []
-            name = role.name if k == role.cost.start else ""
-            table.add_row(name, role.names[k], _estimate(players[role.name], k), *exact)
-    _print(table)
-    for role in setup.game.roles:
-        if habits := _habits(setup, role, players[role.name], bool(truth)):
-            print(f"{role.name}: {habits}")
-    for sentence in dict.fromkeys(s for player in players.values() for s in player["warnings"]):
-        print(f"warning: {sentence}")
-
-
-def print_summary(setup: Setup, summary: Mapping[str, Any]) -> None:
-    print_costs(setup, summary["players"])
-    for sentence in summary["warnings"]:
-        if not any(sentence in player["warnings"] for player in summary["players"].values()):
-            print(f"warning: {sentence}")
-    print("{used} samples used, {dropped} dropped.".format(**summary["samples"]))
-    if (forecast := summary["forecast"]) and forecast["scored"]:
-        print(
-            f"{forecast['realised_coverage']:.1%} of {forecast['scored']} forecasts stayed inside "
-            f"their envelope (ε = {forecast['epsilon']:.3g})."
-        )
-    if forecast and forecast["calibration"]["text"]:
-        print(forecast["calibration"]["text"])
-
-
-def print_comparison(setup: Setup, outcomes: Sequence[Outcome]) -> None:
-    roles = setup.game.roles
-    names = list(dict.fromkeys(name for role in roles for name in role.names[role.cost]))[:8]
-    table = _table("log", "player", *names, "habits", "warnings")
-    for folder, summary, _ in outcomes:
-        if summary is None:
-            table.add_row(folder.name, "failed")
-            continue
-        for role in roles:
-            player = summary["players"][role.name]
-            cells = [
-                _estimate(player, role.names.index(n)) if n in role.names else "" for n in names
-            ]
-            count = len(player["warnings"]) + len(summary["warnings"])
-            table.add_row(folder.name, role.name, *cells, _habits(setup, role, player), str(count))
-    _print(table)
-
-
-def print_entries(entries: Sequence[Entry], bag: bool) -> None:
-    table = _table(
-        "topic" if bag else "column", "type", "count", "rate (Hz)", "stamps" if bag else ""
-    )
-    for entry in entries:
-        stamps = "none" if entry.lag is None else describe_lag(entry.lag)
-        last = stamps if bag else entry.flags.get(entry.name, "")
-        table.add_row(entry.name, entry.type, str(entry.messages), f"{entry.rate:.1f}", last)
-    _print(table)
-    for entry in entries if bag else ():
-        by_flag: dict[str, list[str]] = {}
-        for field in dict.fromkeys([*entry.fields, *entry.flags]):
-            by_flag.setdefault(entry.flags.get(field, "varying"), []).append(field)
-        lines = [f"{flag}: {' '.join(_in_ranges(fields))}" for flag, fields in by_flag.items()]
-        if lines := [*filter(None, [entry.note]), *lines]:
-            print(entry.name, *(_indented(line) for line in lines), sep="\n")
-    for sentence in clock_warnings(entries):
-        print(f"warning: {sentence}")
-
-
-def _in_ranges(fields: Sequence[str]) -> Iterator[str]:
-    """Long runs of one array's entries are written as data[0..99]."""
-    for array, group in groupby(fields, lambda field: re.sub(r"\[\d+\]$", "", field)):
-        own = list(group)
-        places = [int(field[len(array) + 1 : -1]) for field in own if field != array]
-        if len(own) > _SPELLED and places == list(range(places[0], places[-1] + 1)):
-            own = [f"{array}[{places[0]}..{places[-1]}]" + "..." * (places[-1] == LISTED - 1)]
-        yield from own
-
-
-def _indented(line: str) -> str:
-    return textwrap.fill(
-        line,
-        100,
-        initial_indent="  ",
-        subsequent_indent="    ",
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
-
-
-def _estimate(player: Mapping[str, Any], k: int) -> str:
-    return " ± ".join(plus_minus(player["mean"][k], 2 * player["std"][k]))
-
-
-def _habits(setup: Setup, role: Role, player: Mapping[str, Any], truth: bool = False) -> str:
-    return ", ".join(
-        f"{habit.name} {habit.figure}"
-        + f" (truth {habit.truth})" * (truth and habit.spread != "given")
-        for habit in list_habits(setup, role, player["habits"], truth)
-    )
-
-
-def _table(*headers: str) -> Table:
+def new_table(*headers: str) -> Table:
+    """Return an empty table whose cells are folded, and never cut, where they are too long."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for header in headers:
         table.add_column(header, overflow="fold")
     return table
 
 
-def _print(table: Table) -> None:
-    width = None if os.isatty(1) else 200
+def print_table(table: Table) -> None:
+    width = None if os.isatty(_STDOUT) else _PIPE_WIDTH
     Console(markup=False, highlight=False, emoji=False, width=width).print(table)
+
+
+def print_warnings(sentences: Iterable[str]) -> None:
+    for sentence in sentences:
+        print(f"warning: {sentence}")
+
+
+def print_costs(
+    setup: Setup, players: Mapping[str, PlayerSummary], truth: Sequence[Array] | None = None
+) -> None:
+    """Print each player's cost weights, habits and warnings, and the truth if it is given."""
+    print_table(_cost_table(setup, players, truth))
+    for role in setup.game.roles:
+        habits = _describe_habits(setup, role, players[role.name], with_truth=truth is not None)
+        if habits:
+            print(f"{role.name}: {habits}")
+    print_warnings(_player_warnings(players))
+
+
+def print_summary(setup: Setup, summary: Mapping[str, Any]) -> None:
+    """Print the main results of one replay."""
+    print_costs(setup, summary["players"])
+    printed = _player_warnings(summary["players"])
+    print_warnings(sentence for sentence in summary["warnings"] if sentence not in printed)
+    samples = summary["samples"]
+    print(f"{samples['used']} samples used, {samples['dropped']} dropped.")
+    if summary["forecast"]:
+        _print_coverage(summary["forecast"])
+
+
+def print_comparison(setup: Setup, outcomes: Sequence[Outcome]) -> None:
+    """Print a row for each player in each log, with the first cost weights side by side."""
+    roles = setup.game.roles
+    all_names = dict.fromkeys(name for role in roles for name in role.names[role.cost])
+    names = list(all_names)[:_MOST_COMPARED_WEIGHTS]
+    table = new_table("log", "player", *names, "habits", "warnings")
+    for outcome in outcomes:
+        if outcome.summary is None:
+            table.add_row(outcome.folder.name, "failed")
+            continue
+        for role in roles:
+            player = outcome.summary["players"][role.name]
+            weights = [
+                _describe_weight(player, role.names.index(name)) if name in role.names else ""
+                for name in names
+            ]
+            habits = _describe_habits(setup, role, player, with_truth=False)
+            warnings = len(player["warnings"]) + len(outcome.summary["warnings"])
+            table.add_row(outcome.folder.name, role.name, *weights, habits, str(warnings))
+    print_table(table)
+
+
+def _cost_table(
+    setup: Setup, players: Mapping[str, PlayerSummary], truth: Sequence[Array] | None
+) -> Table:
+    """Return a row for each cost weight. Only a player's first row has that player's name."""
+    headers = ["player", "weight", "estimate ± 2σ"]
+    if truth is not None:
+        headers.append("truth")
+    table = new_table(*headers)
+    for player, role in enumerate(setup.game.roles):
+        for weight in range(role.size)[role.cost]:
+            name = role.name if weight == role.cost.start else ""
+            cells = [name, role.names[weight], _describe_weight(players[role.name], weight)]
+            if truth is not None:
+                cells.append(f"{truth[player][weight]:.4g}")
+            table.add_row(*cells)
+    return table
+
+
+def _print_coverage(forecast: Mapping[str, Any]) -> None:
+    if forecast["scored"]:
+        print(
+            f"{forecast['realised_coverage']:.1%} of {forecast['scored']} forecasts stayed inside "
+            f"their envelope (ε = {forecast['epsilon']:.3g})."
+        )
+    if forecast["calibration"]["text"]:
+        print(forecast["calibration"]["text"])
+
+
+def _player_warnings(players: Mapping[str, PlayerSummary]) -> list[str]:
+    """Return the warnings of all players. One that several players share comes once."""
+    sentences = (sentence for player in players.values() for sentence in player["warnings"])
+    return list(dict.fromkeys(sentences))
+
+
+def _describe_weight(player: PlayerSummary, weight: int) -> str:
+    mean, spread = plus_minus(player["mean"][weight], BAND_SIGMAS * player["std"][weight])
+    return f"{mean} ± {spread}"
+
+
+def _describe_habits(setup: Setup, role: Role, player: PlayerSummary, with_truth: bool) -> str:
+    """Return a text such as `delay 0.25 ± 0.01 s, feedforward 0.80 ± 0.05`."""
+    texts = []
+    for habit in list_habits(setup, role, player["habits"], with_truth):
+        text = f"{habit.name} {habit.figure}"
+        if with_truth and habit.spread != "given":
+            text += f" (truth {habit.truth})"
+        texts.append(text)
+    return ", ".join(texts)

@@ -1,4 +1,4 @@
-"""The live view as an rqt plugin."""
+"""The live window as an rqt plugin, which plugin.xml names."""
 
 from typing import Any
 
@@ -8,15 +8,18 @@ from bayesgame_ros.nodes.support.generate import ensure_messages
 
 
 class BayesGamePlugin(Plugin):
+    """Puts a `Window` into rqt, and keeps its settings in rqt's perspective."""
+
     def __init__(self, context: Any) -> None:
         super().__init__(context)
         ensure_messages()
-        from bayesgame_ros.viz.qt.window import Window
+        from bayesgame_ros.viz.qt.window import Window  # It imports the messages.
 
         self.setObjectName("BayesGamePlugin")
         self._window = Window(context.node.context)
-        if context.serial_number() > 1:
-            self._window.setWindowTitle(f"{self._window.windowTitle()} ({context.serial_number()})")
+        instance = context.serial_number()
+        if instance > 1:
+            self._window.setWindowTitle(f"{self._window.windowTitle()} ({instance})")
         context.add_widget(self._window)
 
     def save_settings(self, plugin_settings: Any, instance_settings: Any) -> None:

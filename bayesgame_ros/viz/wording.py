@@ -1,4 +1,4 @@
-"""The words for estimates, under the name that they were released with."""
+"""A released name of `config.wording`."""
 
 from bayesgame_ros.config.wording import meaning, plus_minus
 

@@ -1,103 +1,143 @@
-"""The live view: a widget for rqt, and for `bayesgame view`."""
+"""The live view of a running estimator, as one widget for rqt and for `bayesgame view`."""
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from bayesgame_ros.config import Setup
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.calibration.calibration import LEARNING
-from bayesgame_ros.health.state import ERROR, OK, WARN, Health
+from bayesgame_ros.health.state import Health
 from bayesgame_ros.nodes.support.domain import reach
-from bayesgame_ros.nodes.support.runtime import ros
 from bayesgame_ros.nodes.topics.watcher import Watcher
-from bayesgame_ros.viz.qt import pages
-from bayesgame_ros.viz.qt.qt import QtCore, QtWidgets
+from bayesgame_ros.viz.qt.banner import HealthBanner, WrappingLabel
+from bayesgame_ros.viz.qt.binding import QtCore, QtWidgets, QWidget
+from bayesgame_ros.viz.qt.pages.correlation import CorrelationPage
+from bayesgame_ros.viz.qt.pages.costs import CostsPage
+from bayesgame_ros.viz.qt.pages.forecast import ForecastPage
+from bayesgame_ros.viz.qt.pages.value import ValuePage
+from bayesgame_ros.viz.qt.pages.weights import WeightsPage
 
-_PAGES = {
-    "Costs": pages.CostsPage,
-    "Forecast": pages.ForecastPage,
-    "Weights": pages.WeightsPage,
-    "Correlation": pages.CorrelationPage,
-    "Value": pages.ValuePage,
+_PAGE_CLASSES = {
+    "Costs": CostsPage,
+    "Forecast": ForecastPage,
+    "Weights": WeightsPage,
+    "Correlation": CorrelationPage,
+    "Value": ValuePage,
 }
-PAGES = tuple(_PAGES)
-_TINTS = {OK: "#E3F3EE", WARN: "#FBE9DC", ERROR: "#F6C9C0"}
-_HEALTH_LINES = 3
-_Widget: Any = QtWidgets.QWidget
+PAGES = tuple(_PAGE_CLASSES)
+
+# The periods of the timers, in milliseconds.
+_POLL_PERIOD = 20
+"""A poll takes only the newest sample, so this sets how finely the measured signals are drawn."""
+_REFRESH_PERIOD = 100
+_DISCOVERY_PERIOD = 1000
+
+# The least room for a page, in pixels.
+_PAGE_WIDTH = 400
+_PAGE_HEIGHT = 220
 
 
-class Window(_Widget):
-    """It polls and draws on the interface's thread. A game is loaded on another."""
+class Window(QWidget):
+    """Shows the health, one of the `PAGES`, and a line of status with the controls.
+
+    It polls the topics and draws on Qt's thread. A game is loaded on another, since it may compile.
+    """
 
     def __init__(self, context: Any = None) -> None:
         super().__init__()
         self.setObjectName("BayesGame")
         self.setWindowTitle("Bayesian Game")
         self.watcher = Watcher(context)
-        self._thread = ThreadPoolExecutor(1, thread_name_prefix="view")
-        self._job: Future[Setup] | None = None
-        self._loaded, self._preferred = "", ""
-        self._level = ""
         self.frames = 0
-        self._arrange()
-        self._timers = [self._every(20, self._poll), self._every(100, self._refresh)]
-        self._timers.append(self._every(1000, self._discover))
+        """How often a page has been drawn."""
+        self._preferred_estimator = ""
+        """The estimator of the restored settings, which is shown as soon as it runs."""
+
+        self._loader = ThreadPoolExecutor(1, thread_name_prefix="view")
+        self._loading: Future[Setup] | None = None
+        self._description = ""
+        """The game that was last handed to the loader, as JSON."""
+
+        self._banner = HealthBanner()
+        self.warnings = self._banner.label
+        self._create_pages()
+        self._create_controls()
+        self._lay_out()
+        self._timers = [
+            self._start_timer(_POLL_PERIOD, self._poll),
+            self._start_timer(_REFRESH_PERIOD, self._refresh),
+            self._start_timer(_DISCOVERY_PERIOD, self._discover),
+        ]
 
     def settings(self) -> dict[str, str]:
-        return {"estimator": self.watcher.estimator, "page": PAGES[self.pages.currentIndex()]}
+        """Return what should be restored at the next start."""
+        return {"estimator": self.watcher.estimator, "page": PAGES[self.tabs.currentIndex()]}
 
-    def restore(self, value: Callable[[str], object]) -> None:
-        self._preferred = str(value("estimator") or "")
-        if (page := value("page")) in PAGES:
-            self.pages.setCurrentIndex(PAGES.index(page))
+    def restore(self, read_setting: Callable[[str], object]) -> None:
+        """Take up stored `settings`. `read_setting` returns a key's value, or None."""
+        self._preferred_estimator = str(read_setting("estimator") or "")
+        page = read_setting("page")
+        if page in PAGES:
+            self.tabs.setCurrentIndex(PAGES.index(page))
 
     def shutdown(self) -> None:
+        """Stop the timers and the loader, and leave ROS."""
         for timer in self._timers:
             timer.stop()
-        self._thread.shutdown()
+        self._loader.shutdown()
         self.watcher.close()
 
-    def _arrange(self) -> None:
-        self.estimators, self.pages = QtWidgets.QComboBox(), QtWidgets.QTabBar()
-        self.reset, self.pause = QtWidgets.QPushButton("Reset"), QtWidgets.QPushButton("Pause")
-        self.status, self.warnings = QtWidgets.QLabel(), QtWidgets.QLabel()
-        self.picture, self._banner = QtWidgets.QStackedWidget(), QtWidgets.QScrollArea()
-        for name, page in _PAGES.items():
-            self.pages.addTab(name)
-            self.picture.addWidget(page())
-        self.pages.setUsesScrollButtons(False)
-        self.pages.currentChanged.connect(self.picture.setCurrentIndex)
-        self.estimators.setToolTip("The estimator to show")
-        self.estimators.setSizeAdjustPolicy(QtWidgets.QComboBox.SizeAdjustPolicy.AdjustToContents)
-        self.estimators.activated.connect(lambda _: self._choose(self.estimators.currentText()))
-        self.reset.setToolTip("Return the estimator to its prior")
-        self.reset.clicked.connect(lambda: self.watcher.call("reset"))
-        self.pause.setToolTip("Stop the estimator from learning")
-        self.pause.setCheckable(True)
-        self.pause.toggled.connect(self._toggle)
-        for label in (self.status, self.warnings):
-            label.setTextFormat(QtCore.Qt.TextFormat.PlainText)
-            label.setWordWrap(True)
-            label.setMinimumWidth(100)  # A long word must not widen the window.
-        self.status.setStyleSheet("font-size: 9pt")
+    def _create_pages(self) -> None:
+        self.tabs = QtWidgets.QTabBar()
+        self.page_stack = QtWidgets.QStackedWidget()
+        for name, page_class in _PAGE_CLASSES.items():
+            self.tabs.addTab(name)
+            self.page_stack.addWidget(page_class())
+        self.tabs.setUsesScrollButtons(False)
+        self.tabs.currentChanged.connect(self.page_stack.setCurrentIndex)
         ignored = QtWidgets.QSizePolicy.Policy.Ignored
-        self.picture.setSizePolicy(ignored, ignored)
-        self.picture.setMinimumSize(400, 220)
-        self._banner.setWidget(self.warnings)
-        self._banner.setWidgetResizable(True)
-        self._banner.setFrameShape(QtWidgets.QFrame.Shape.NoFrame)
-        foot, column = QtWidgets.QHBoxLayout(), QtWidgets.QVBoxLayout(self)
-        foot.addWidget(self.status, 1)
-        for widget in (self.estimators, self.pause, self.reset):
-            foot.addWidget(widget)
+        self.page_stack.setSizePolicy(ignored, ignored)  # A page fits itself to the window.
+        self.page_stack.setMinimumSize(_PAGE_WIDTH, _PAGE_HEIGHT)
+
+    def _create_controls(self) -> None:
+        self.status = WrappingLabel()
+        self.status.setStyleSheet("font-size: 9pt")
+
+        self.estimator_box = QtWidgets.QComboBox()
+        self.estimator_box.setToolTip("The estimator to show")
+        to_contents = QtWidgets.QComboBox.SizeAdjustPolicy.AdjustToContents
+        self.estimator_box.setSizeAdjustPolicy(to_contents)
+        self.estimator_box.activated.connect(
+            lambda _: self._switch_to(self.estimator_box.currentText())
+        )
+
+        self.pause_button = QtWidgets.QPushButton("Pause")
+        self.pause_button.setToolTip("Stop the estimator from learning")
+        self.pause_button.setCheckable(True)
+        self.pause_button.toggled.connect(self._set_paused)
+
+        self.reset_button = QtWidgets.QPushButton("Reset")
+        self.reset_button.setToolTip("Return the estimator to its prior")
+        self.reset_button.clicked.connect(lambda: self.watcher.call("reset"))
+
+    def _lay_out(self) -> None:
+        footer = QtWidgets.QHBoxLayout()
+        footer.addWidget(self.status, stretch=1)
+        footer.addWidget(self.estimator_box)
+        footer.addWidget(self.pause_button)
+        footer.addWidget(self.reset_button)
+        column = QtWidgets.QVBoxLayout(self)
         column.setContentsMargins(6, 4, 6, 4)
         column.setSpacing(4)
         column.addWidget(self._banner)
-        column.addWidget(self.pages)
-        column.addWidget(self.picture, 1)
-        column.addLayout(foot)
+        column.addWidget(self.tabs)
+        column.addWidget(self.page_stack, stretch=1)
+        column.addLayout(footer)
 
-    def _every(self, milliseconds: int, callback: Callable[[], None]) -> Any:
+    def _start_timer(self, milliseconds: int, callback: Callable[[], None]) -> Any:
+        """Return a running timer that calls back, and shows any error in the line of status."""
+
         def guarded() -> None:
             try:
                 if self.watcher.running:  # In rqt, Ctrl-C can end ROS at any moment.
@@ -110,94 +150,95 @@ class Window(_Widget):
         timer.start(milliseconds)
         return timer
 
-    def _toggle(self, paused: bool) -> None:
-        self.pause.setText("Resume" if paused else "Pause")
+    def _set_paused(self, paused: bool) -> None:
+        self.pause_button.setText("Resume" if paused else "Pause")
         self.watcher.call("pause" if paused else "resume")
 
-    def _choose(self, estimator: str) -> None:
-        self._preferred, self._loaded, self._job = "", "", None
+    def _switch_to(self, estimator: str) -> None:
+        """Follow this estimator, and drop the game of the last one, even if it is still loading."""
+        self._preferred_estimator = ""
+        self._description = ""
+        self._loading = None
         self.watcher.follow(estimator)
 
     def _discover(self) -> None:
-        running, current = self.watcher.estimators(), self.watcher.estimator
-        if self._preferred in running:
-            self._choose(self._preferred)
-        elif running and not current:
+        """Follow the preferred estimator or else the first, and list all that are running."""
+        running = self.watcher.estimators()
+        if self._preferred_estimator in running:
+            self._switch_to(self._preferred_estimator)
+        elif running and not self.watcher.estimator:
             self.watcher.follow(running[0])
+
+        box = self.estimator_box
         names = sorted({*running, self.watcher.estimator} - {""})
-        if names != [self.estimators.itemText(k) for k in range(self.estimators.count())]:
-            self.estimators.clear()
-            self.estimators.addItems(names)
-        if not self.estimators.view().isVisible():
-            self.estimators.setCurrentText(self.watcher.estimator)
+        if names != [box.itemText(index) for index in range(box.count())]:
+            box.clear()
+            box.addItems(names)
+        if not box.view().isVisible():  # Leave the list alone while the user chooses from it.
+            box.setCurrentText(self.watcher.estimator)
 
     def _poll(self) -> None:
+        """Take new messages, and hand the game to the watcher once it is loaded."""
         self.watcher.poll()
-        if self._job and self._job.done():
-            job, self._job = self._job, None
-            self.watcher.adopt(job.result())
+        loading = self._loading
+        if loading and loading.done():
+            self._loading = None
+            self.watcher.adopt(loading.result())
 
     def _refresh(self) -> None:
-        watcher, setup = self.watcher, self.watcher.setup
-        self._write_health()
-        self._write_status()
-        if watcher.description and watcher.description != self._loaded and not self._job:
-            self._loaded = watcher.description
-            self._job = self._thread.submit(_load, self._loaded)
-        ready = setup and len(watcher.posteriors) == len(setup.game.roles)
-        self.picture.currentWidget().setVisible(bool(ready))
-        if ready and self.isVisible():
-            self.picture.currentWidget().show_news(setup, watcher)
-            self.frames += 1
+        self._banner.show_health(self._health())
+        self._show_status()
+        self._load_new_game()
+        self._draw_page()
 
-    def _write_health(self) -> None:
-        """A long text scrolls, so that it never takes the room of the page."""
-        health, label = self.watcher.health, self.warnings
-        if not self.watcher.estimator:
-            health = Health.of([f"No estimator is running. {reach()}."])
-        if label.text() != health.text or self._level != health.level:
-            self._level = health.level
-            label.setText(health.text)
-            label.setStyleSheet(f"background: {_TINTS[health.level]}; color: black; padding: 4px")
-        most = 8 + _HEALTH_LINES * label.fontMetrics().lineSpacing()
-        self._banner.setFixedHeight(
-            min(label.heightForWidth(self._banner.viewport().width()), most)
-        )
+    def _health(self) -> Health:
+        if self.watcher.estimator:
+            return self.watcher.health
+        finding = Finding("no_estimator", f"No estimator is running. {reach()}.")
+        return Health.from_findings([finding])
 
-    def _write_status(self) -> None:
-        watcher, (scored, share) = self.watcher, self.watcher.coverage
+    def _show_status(self) -> None:
+        """Write the counts and the last service's answer, with the certificate as the tool tip."""
+        watcher = self.watcher
         parts = []
         if watcher.posteriors:
-            parts.append(f"{max(p.samples for p in watcher.posteriors.values()):,} samples")
+            samples = max(posterior.samples for posterior in watcher.posteriors.values())
+            parts.append(f"{samples:,} samples")
+        scored, share_held = watcher.coverage
         if scored:
-            parts.append(f"{round(share * scored)} of {scored} scored forecasts held")
-        parts += ["not calibrated yet"] * (watcher.standing.state == LEARNING)
-        self.status.setText(" · ".join(filter(None, [*parts, watcher.answer])))
-        for last in list(watcher.forecasts)[-1:]:
-            figures = f"{last.certificate} envelope, ε = {last.epsilon:.3g}, β = {last.beta:g}"
-            self.status.setToolTip(f"{figures}. {watcher.standing.text}")
+            parts.append(f"{round(share_held * scored)} of {scored} scored forecasts held")
+        if watcher.standing.state == LEARNING:
+            parts.append("not calibrated yet")
+        if watcher.answer:
+            parts.append(watcher.answer)
+        self.status.setText(" · ".join(parts))
+
+        if watcher.forecasts:
+            last = watcher.forecasts[-1]
+            certificate = f"{last.certificate} envelope, ε = {last.epsilon:.3g}, β = {last.beta:g}"
+            self.status.setToolTip(f"{certificate}. {watcher.standing.text}")
+
+    def _load_new_game(self) -> None:
+        """Start to load the game that the estimator describes, if it is another than before."""
+        description = self.watcher.description
+        if description and description != self._description and not self._loading:
+            self._description = description
+            self._loading = self._loader.submit(_load_game, description)
+
+    def _draw_page(self) -> None:
+        """Draw the chosen page, which is hidden until every player's posterior has come."""
+        setup = self.watcher.setup
+        page = self.page_stack.currentWidget()
+        ready = setup is not None and len(self.watcher.posteriors) == len(setup.game.roles)
+        page.setVisible(ready)
+        if ready and self.isVisible():
+            page.redraw(setup, self.watcher)
+            self.frames += 1
 
 
-def _load(description: str) -> Setup:
+def _load_game(description: str) -> Setup:
+    """Return the game that this JSON describes, with all that the pages need compiled."""
     setup = Setup.from_json(description)
-    for role in setup.game.roles:  # Compiles what the pages need.
+    for role in setup.game.roles:
         role.value_features(setup.game.points[:1])
     return setup
-
-
-def show_window() -> None:
-    application = QtWidgets.QApplication(["bayesgame"])
-    stored = QtCore.QSettings("bayesgame_ros", "view")
-    with ros([]) as stop:
-        window = Window()
-        window.restore(stored.value)
-        window.resize(900, 640)
-        window.restoreGeometry(stored.value("geometry", QtCore.QByteArray()))
-        window.show()
-        watchdog = QtCore.QTimer()
-        watchdog.timeout.connect(lambda: stop.is_set() and application.quit())
-        watchdog.start(100)
-        application.exec()
-        for key, value in (window.settings() | {"geometry": window.saveGeometry()}).items():
-            stored.setValue(key, value)
-        window.shutdown()

@@ -1,1 +1,4 @@
-"""The figures and the HTML report of a replay."""
+"""The Matplotlib figures and the HTML report of a replay.
+
+Each `draw_` function fills a figure or a subfigure, and touches no global state.
+"""

@@ -1,8 +1,8 @@
-"""One HTML file that tells a run's story, and needs no network."""
+"""Writes report.html, which shows the results of a replay in one file that needs no network."""
 
 import base64
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,123 +11,192 @@ from scipy import special
 
 from bayesgame_ros import __version__
 from bayesgame_ros.config import Setup
-from bayesgame_ros.config.wording import list_habits, meaning, plus_minus
+from bayesgame_ros.config.wording import meaning, plus_minus
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.inference import levels
 from bayesgame_ros.inference.history import Moment
+from bayesgame_ros.inference.levels import BAND_SIGMAS
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import NANOSECONDS, Array
-from bayesgame_ros.viz.report import figures
+from bayesgame_ros.viz import series
+from bayesgame_ros.viz.habit_table import habits_by_kind
+from bayesgame_ros.viz.report import layout, posterior_plots, signal_plots
+
+_TEMPLATE = Path(__file__).with_name("template.html")
+
+_COVERAGE_TEST_LEVEL = 0.05
+"""The false-alarm rate of the test that calls a shortfall of the coverage more than chance."""
+
+# The sizes of the figures, in inches.
+_WIDTH = 9.5
+_TIME_AXIS_HEIGHT = 0.4
+_PLAYER_ROW_HEIGHT = 2.5
+_LEGEND_HEIGHT = 0.6
+_SIGNAL_ROW_HEIGHT = 1.9
+_VALUE_ROW_HEIGHT = 2.8
+
+# The forecasts that are drawn.
+_PRIOR_NANOSECONDS = NANOSECONDS // 2
+"""The first forecasts are left out, since the prior's width would hide all else."""
+_SPACING_IN_HORIZONS = 1.1
+"""It leaves a gap between one forecast and the next."""
+_MOST_FORECASTS = 12
 
 
 class Run(NamedTuple):
+    """All that a replay has kept for its report. The sequences over time are thinned."""
+
     setup: Setup
     summary: dict[str, Any]
+    """The contents of summary.json."""
     moments: Sequence[Moment]
+    """The posteriors over time."""
     posteriors: Sequence[Posterior]
+    """The final posterior of each player."""
     samples: Sequence[Sample]
     forecasts: Sequence[Forecast]
     truth: Sequence[Array] | None = None
+    """Each player's true weights, if the log is known to come from them."""
     rebuilt: Sequence[Array] = ()
-    """Rows [seconds, inputs], for a game with an unmeasured one."""
+    """Rows [seconds, inputs], for a game with an unmeasured input."""
 
 
-def convergence_figure(run: Run) -> Any:
-    players = range(len(run.posteriors))
-    figure = figures.new_figure(9.5, 0.4 + 2.5 * len(players))
-    figures.draw_convergence(figure, run.setup, run.moments, players, run.truth)
-    return figure
+class _CostRow(NamedTuple):
+    """The texts of one weight in a player's table."""
+
+    name: str
+    meaning: str
+    mean: str
+    spread: str
+    truth: str
 
 
 def write_report(run: Run, path: Path) -> None:
-    setup, game = run.setup, run.setup.game
-    signals, reach = range(len(setup.quantities)), figures.visited_range(setup, run.samples)
-    fans = _apart(run.forecasts, run.samples[-1].stamp)
-    pictures = {
-        "convergence": _embed(convergence_figure(run)),
-        "inputs": _picture(
-            game.inputs, 2, figures.draw_inputs, setup, run.samples, run.posteriors, run.rebuilt
-        ),
-        "values": _picture(
-            1, 1, figures.draw_values, setup, run.posteriors, reach, run.truth, row=2.8
-        ),
-    }
-    if fans:
-        arguments = setup, fans, run.samples, signals
-        pictures["forecasts"] = _picture(len(signals), 2, figures.draw_forecasts, *arguments)
-    costs = {
-        role.name: [
-            (
-                role.names[k],
-                meaning(setup, role, role.names[k]),
-                *plus_minus(posterior.mean[k], 2 * posterior.std[k]),
-                f"{run.truth[i][k]:.4g}" if run.truth else None,
-            )
-            for k in range(role.size)[role.cost]
-        ]
-        for i, (role, posterior) in enumerate(zip(game.roles, run.posteriors))
-    }
-    source = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
-    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
-        source
-    )
+    """Write the report, with its figures embedded."""
+    setup = run.setup
+    players = run.summary["players"]
+    has_truth = run.truth is not None
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    template = environment.from_string(_TEMPLATE.read_text(encoding="utf-8"))
     page = template.render(
-        summary=run.summary,
-        costs=costs,
-        habits={
-            role.name: list_habits(
-                setup, role, run.summary["players"][role.name]["habits"], bool(run.truth)
-            )
-            for role in game.roles
-        },
-        pictures=pictures,
-        shortfall=_shortfall(run.summary["forecast"]),
         setup=setup,
-        truth=bool(run.truth),
-        hidden=len(setup.quantities) - len(signals[: figures.MOST_PANELS]),
+        summary=run.summary,
+        has_truth=has_truth,
+        habits={
+            role.name: habits_by_kind(setup, role, players[role.name]["habits"], has_truth)
+            for role in setup.game.roles
+        },
+        costs={role.name: _cost_rows(run, player) for player, role in enumerate(setup.game.roles)},
+        coverage_findings=check_coverage(run.summary["forecast"]),
+        figures=_embedded_figures(run),
+        undrawn_signals=max(len(setup.quantities) - layout.MOST_PANELS, 0),
         version=__version__,
     )
     path.write_text(page, encoding="utf-8")
 
 
-def _shortfall(forecast: dict[str, Any] | None) -> str:
-    """Whether forecasts held less often than asked: "", "slight", or "clear" by a binomial test.
+def convergence_figure(run: Run) -> Any:
+    """Return the figure of each player's cost weights over time, which is also posterior.png."""
+    players = range(len(run.posteriors))
+    figure = layout.new_figure(_WIDTH, _TIME_AXIS_HEIGHT + _PLAYER_ROW_HEIGHT * len(players))
+    posterior_plots.draw_convergence(figure, run.setup, run.moments, players, run.truth)
+    return figure
 
-    They overlap, so that test errs on the side of "clear".
+
+def check_coverage(forecast: Mapping[str, Any] | None) -> list[Finding]:
+    """Return a finding if fewer than 1 - ε of the scored forecasts stayed inside their envelope.
+
+    `forecast` is that part of the summary. A one-sided binomial test tells whether chance explains
+    the shortfall. Forecasts overlap and so are not independent, which makes the test too strict.
     """
-    if (
-        not forecast
-        or not forecast["scored"]
-        or forecast["realised_coverage"] >= 1 - forecast["epsilon"]
-    ):
-        return ""
+    if not forecast or not forecast["scored"]:
+        return []
+    target = 1 - forecast["epsilon"]
+    if forecast["realised_coverage"] >= target:
+        return []
     held = round(forecast["realised_coverage"] * forecast["scored"])
-    chance = special.bdtr(held, forecast["scored"], 1 - forecast["epsilon"])
-    return "clear" if chance < levels.WIDENING else "slight"
+    p_value = special.bdtr(held, forecast["scored"], target)
+    if p_value < _COVERAGE_TEST_LEVEL:
+        text = "Coverage falls short: the envelope was too narrow for this log."
+        return [Finding("log_coverage_short", text)]
+    text = "Coverage falls short, but by no more than chance explains."
+    return [Finding("log_coverage_marginal", text, severity="info")]
 
 
-def _apart(forecasts: Sequence[Forecast], end: int) -> list[Forecast]:
-    """Forecasts that do not overlap, from half a second on, when the prior no longer hides all."""
-    chosen: list[Forecast] = []
-    free = forecasts[0].stamp + NANOSECONDS // 2 if forecasts else 0
+def _cost_rows(run: Run, player: int) -> list[_CostRow]:
+    role = run.setup.game.roles[player]
+    posterior = run.posteriors[player]
+    rows = []
+    for weight in range(role.size)[role.cost]:
+        name = role.names[weight]
+        mean, spread = plus_minus(posterior.mean[weight], BAND_SIGMAS * posterior.std[weight])
+        row = _CostRow(
+            name=name,
+            meaning=meaning(run.setup, role, name),
+            mean=mean,
+            spread=spread,
+            truth="" if run.truth is None else f"{run.truth[player][weight]:.4g}",
+        )
+        rows.append(row)
+    return rows
+
+
+def _embedded_figures(run: Run) -> dict[str, str]:
+    """Return each figure as a data URL, by its name in the template."""
+    figures = {
+        "convergence": _to_data_url(convergence_figure(run)),
+        "inputs": _to_data_url(_inputs_figure(run)),
+        "value_functions": _to_data_url(_values_figure(run)),
+    }
+    if run.forecasts:
+        figures["forecasts"] = _to_data_url(_forecasts_figure(run))
+    return figures
+
+
+def _inputs_figure(run: Run) -> Any:
+    figure = _figure_for_signals(run.setup.game.inputs)
+    signal_plots.draw_inputs(figure, run.setup, run.samples, run.posteriors, run.rebuilt)
+    return figure
+
+
+def _values_figure(run: Run) -> Any:
+    figure = layout.new_figure(_WIDTH, _LEGEND_HEIGHT + _VALUE_ROW_HEIGHT)
+    ranges = series.error_ranges(run.setup.game, run.samples)
+    posterior_plots.draw_values(figure, run.setup, run.posteriors, ranges, run.truth)
+    return figure
+
+
+def _forecasts_figure(run: Run) -> Any:
+    figure = _figure_for_signals(len(run.setup.quantities))
+    forecasts = _choose_forecasts(run.forecasts, end=run.samples[-1].stamp)
+    signal_plots.draw_forecasts(figure, run.setup, forecasts, run.samples)
+    return figure
+
+
+def _figure_for_signals(count: int) -> Any:
+    rows, _ = layout.grid_shape(count, signal_plots.COLUMNS)
+    return layout.new_figure(_WIDTH, _LEGEND_HEIGHT + _SIGNAL_ROW_HEIGHT * rows)
+
+
+def _choose_forecasts(forecasts: Sequence[Forecast], end: int) -> list[Forecast]:
+    """Return forecasts that do not overlap, and of which at least half lies before the log's end.
+
+    If there are none, return the last one.
+    """
+    start = forecasts[0].stamp
+    least_spacing = (end - start) // _MOST_FORECASTS
+    earliest = start + _PRIOR_NANOSECONDS
+    chosen = []
     for forecast in forecasts:
         horizon = round(forecast.times[-1] * NANOSECONDS)
-        if free <= forecast.stamp <= end - horizon // 2:
+        if earliest <= forecast.stamp <= end - horizon // 2:
             chosen.append(forecast)
-            free = forecast.stamp + max(horizon * 11 // 10, (end - forecasts[0].stamp) // 12)
-    return chosen or list(forecasts[-1:])
+            earliest = forecast.stamp + max(int(_SPACING_IN_HORIZONS * horizon), least_spacing)
+    return chosen or [forecasts[-1]]
 
 
-def _picture(
-    panels: int, columns: int, draw: Callable[..., None], *arguments: Any, row: float = 1.9
-) -> str:
-    figure = figures.new_figure(9.5, 0.6 + row * figures.grid_shape(panels, columns)[0])
-    draw(figure, *arguments)
-    return _embed(figure)
-
-
-def _embed(figure: Any) -> str:
+def _to_data_url(figure: Any) -> str:
     drawing = io.BytesIO()
     figure.savefig(drawing, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(drawing.getvalue()).decode()

@@ -1,0 +1,1 @@
+"""The bodies of those commands in `cli` that take several steps. Each module has a `run`."""

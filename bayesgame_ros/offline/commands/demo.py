@@ -1,0 +1,72 @@
+"""`bayesgame demo`: runs a simulated robot and the estimator over DDS, and reports on the run."""
+
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from bayesgame_ros.config import load_game, preparation
+from bayesgame_ros.nodes.support.generate import ensure_messages
+from bayesgame_ros.offline import console
+from bayesgame_ros.offline.replay import ReplayOptions, replay
+
+
+def run(game: str, overrides: Sequence[str], out: Path, seed: int, domain: int | None) -> None:
+    """Run the nodes, print what they have learned, and replay their bag to make the report."""
+    setup = load_game(game, overrides)
+    ensure_messages()
+    setup.simulate()  # Refuses a game that cannot be simulated.
+    preparation.prepare(setup)
+    from bayesgame_ros.nodes.demo import keep_local, run_demo  # It imports the messages.
+
+    users_domain = os.environ.get("ROS_DOMAIN_ID")
+    keep_local(domain)
+    demo_domain = os.environ["ROS_DOMAIN_ID"]
+    print(
+        f"A robot and an estimator are running in ROS domain {demo_domain}, on this machine only."
+    )
+    if users_domain and domain is None:
+        print(
+            f"They are not in your ROS_DOMAIN_ID {users_domain}; "
+            f"--domain {users_domain} would join it."
+        )
+
+    folder = _unused_folder(out, f"demo_{Path(game).stem}")
+    bag = folder / "bag"
+    parameters: dict[str, object] = {"config": game, "overrides": ";".join(overrides)}
+    with console.progress_bar("Learning") as on_progress:
+        players = run_demo(setup, parameters, seed, bag, on_progress)
+    console.print_costs(setup, players, setup.truth.weights)
+
+    replay(bag, setup, folder, ReplayOptions(truth=True))
+    print(f"Figure  {folder / 'posterior.png'}")
+    print(f"Report  {folder / 'report.html'}")
+    print(f"Bag     {bag}")
+    print(f"\nReplay it with\n  {_replay_command(bag, game, overrides, out / 'replay')}")
+
+
+def _unused_folder(parent: Path, name: str) -> Path:
+    """Return parent/name, or parent/name_2 and so on if that exists."""
+    folder = parent / name
+    number = 1
+    while folder.exists():
+        number += 1
+        folder = parent / f"{name}_{number}"
+    return folder
+
+
+def _replay_command(bag: Path, game: str, overrides: Sequence[str], out: Path) -> str:
+    """Return the line for a shell that replays the bag."""
+    words = [_program_name(), "replay", str(bag), "--config", game, "--out", str(out)]
+    for override in overrides:
+        words += ["--set", override]
+    return shlex.join(words)
+
+
+def _program_name() -> str:
+    """Return the path of this program if it lies below here, as .venv/bin/bayesgame does."""
+    path = os.path.relpath(sys.argv[0])
+    if path.startswith("..") or path.endswith(".py"):
+        return "bayesgame"
+    return path

@@ -1,0 +1,113 @@
+"""`bayesgame inspect`: lists what a log holds, and may write a first game file for it."""
+
+import re
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Finding
+from bayesgame_ros.io.bags.bag_log import BagLog
+from bayesgame_ros.io.logs import Log, open_log
+from bayesgame_ros.io.messages.paths import LISTED
+from bayesgame_ros.offline import console, survey
+from bayesgame_ros.offline.survey import Entry
+
+_MOST_NAMED_ENTRIES = 16
+"""A longer run of one array's entries is written as a range."""
+_LINE_WIDTH = 100
+_INDEX = re.compile(r"\[(\d+)\]$")
+"""The index at the end of a field such as `data[3]`."""
+
+
+def run(path: Path, starter: Path | None, **log_options: Any) -> None:
+    """Print the log's contents and warnings. `log_options` are those of `open_log`."""
+    if starter and starter.exists():
+        raise InputError(f"{starter} exists already; remove it or choose another path")
+    with open_log(path, **log_options) as log:
+        with console.progress_bar("Reading") as on_progress:
+            entries = survey.survey(log, on_progress)
+        if isinstance(log, BagLog):
+            print_topics(entries)
+        else:
+            print_columns(entries)
+        console.print_warnings(survey.clock_warnings(entries))
+        console.print_warnings(finding.text for finding in [*_files_left_out(log), *log.notices])
+        if starter:
+            starter.write_text(survey.starter_game(log, entries), encoding="utf-8")
+            print(f"Wrote {starter}; read its lines marked CHECK.")
+
+
+def print_columns(columns: Sequence[Entry]) -> None:
+    """Print a table's columns, each with what is odd about it."""
+    table = console.new_table("column", "type", "count", "rate (Hz)", "")
+    for column in columns:
+        table.add_row(*_common_cells(column), column.flags.get(column.name, ""))
+    console.print_table(table)
+
+
+def print_topics(topics: Sequence[Entry]) -> None:
+    """Print a bag's topics with their clocks, and then the numeric fields of each."""
+    table = console.new_table("topic", "type", "count", "rate (Hz)", "stamps")
+    for topic in topics:
+        stamps = "none" if topic.lag is None else survey.describe_lag(topic.lag)
+        table.add_row(*_common_cells(topic), stamps)
+    console.print_table(table)
+    for topic in topics:
+        lines = _describe_fields(topic)
+        if lines:
+            print(topic.name)
+            print("\n".join(_indent(line) for line in lines))
+
+
+def _files_left_out(log: Log) -> list[Finding]:
+    """Return a finding for each file in a folder of tables that could not be read."""
+    if isinstance(log, BagLog):
+        return []
+    return [
+        Finding("file_left_out", f"{name} is left out: {reason}.", subject=name)
+        for name, reason in log.unread.items()
+    ]
+
+
+def _common_cells(entry: Entry) -> list[str]:
+    return [entry.name, entry.type, str(entry.messages), f"{entry.rate:.1f}"]
+
+
+def _describe_fields(topic: Entry) -> list[str]:
+    """Return the topic's note, and a line for each flag with the fields that have it."""
+    fields_by_flag = defaultdict(list)
+    for field in dict.fromkeys([*topic.fields, *topic.flags]):
+        fields_by_flag[topic.flags.get(field, "varying")].append(field)
+    lines = [topic.note] if topic.note else []
+    for flag, fields in fields_by_flag.items():
+        lines.append(f"{flag}: {' '.join(_abbreviate_arrays(fields))}")
+    return lines
+
+
+def _abbreviate_arrays(fields: Sequence[str]) -> Iterator[str]:
+    """Yield the fields, with each long unbroken run of one array's entries as `data[0..99]`."""
+    for array, group in groupby(fields, key=lambda field: _INDEX.sub("", field)):
+        names = list(group)
+        indices = [int(index) for name in names for index in _INDEX.findall(name)]
+        if len(names) <= _MOST_NAMED_ENTRIES or indices != list(range(indices[0], indices[-1] + 1)):
+            yield from names
+            continue
+        may_go_on = indices[-1] == LISTED - 1  # The survey looks at no later entries.
+        ending = "..." if may_go_on else ""
+        yield f"{array}[{indices[0]}..{indices[-1]}]{ending}"
+
+
+def _indent(line: str) -> str:
+    """Return the line indented and wrapped. A field is never split, so that it can be copied."""
+    return textwrap.fill(
+        line,
+        _LINE_WIDTH,
+        initial_indent="  ",
+        subsequent_indent="    ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )

@@ -1,0 +1,1 @@
+"""The window's pages. Each has a method `redraw`, which shows what a `Watcher` has received."""

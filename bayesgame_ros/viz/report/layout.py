@@ -1,0 +1,78 @@
+"""The look that all Matplotlib figures share: their grids, axes, texts and legends."""
+
+import math
+from typing import Any
+
+from matplotlib.figure import Figure
+
+MOST_PANELS = 12
+"""More panels would be too small to read."""
+
+# Font sizes, in points.
+TITLE_FONT = 10
+LABEL_FONT = 9
+TICK_FONT = 8
+_LEGEND_ROOM = 13
+
+_MOST_TICK_INTERVALS = 5
+_MOST_LEGEND_COLUMNS = 5
+_GRID_COLOUR = "#EEEEEE"
+
+
+def new_figure(width: float, height: float) -> Any:
+    """Return an empty figure of this size in inches."""
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def grid_shape(count: int, most_columns: int) -> tuple[int, int]:
+    """Return the rows and the columns of the fullest grid for `count` panels, or `MOST_PANELS`."""
+    count = min(count, MOST_PANELS)
+    rows = math.ceil(count / most_columns)
+    return rows, math.ceil(count / rows)
+
+
+def add_panels(figure: Any, count: int, most_columns: int, x_label: str = "") -> list[Any]:
+    """Return a grid of at most `MOST_PANELS` axes. The lowest of each column gets the label."""
+    rows, columns = grid_shape(count, most_columns)
+    count = min(count, MOST_PANELS)
+    panels = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for place, axes in enumerate(panels):
+        is_lowest = place >= count - columns
+        style_axes(axes, x_label=x_label if is_lowest else "")
+    return panels
+
+
+def style_axes(axes: Any, x_label: str = "", y_label: str = "", title: str = "") -> None:
+    """Label the axes, and give them a light grid and no frame at the top and the right."""
+    axes.set_xlabel(x_label, fontsize=LABEL_FONT)
+    axes.set_ylabel(y_label, fontsize=LABEL_FONT)
+    if title:
+        set_title(axes, title)
+    axes.tick_params(labelsize=TICK_FONT)
+    axes.locator_params(nbins=_MOST_TICK_INTERVALS)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color=_GRID_COLOUR, linewidth=0.8)
+    axes.set_axisbelow(True)
+    axes.margins(x=0)
+
+
+def set_title(axes: Any, title: str) -> None:
+    """Write a title at the top left."""
+    axes.set_title(escape_math(title), fontsize=TITLE_FONT, loc="left")
+
+
+def add_legend(figure: Any, handles: list[Any]) -> None:
+    """Put one legend above all panels."""
+    figure.suptitle(" ", fontsize=_LEGEND_ROOM)  # The layout keeps room for a title, not a legend.
+    figure.legend(
+        handles=handles,
+        loc="upper center",
+        ncols=_MOST_LEGEND_COLUMNS,
+        fontsize=LABEL_FONT,
+        frameon=False,
+    )
+
+
+def escape_math(text: str) -> str:
+    """Return a user's text in a form that Matplotlib does not read as mathematics."""
+    return text.replace("$", r"\$")

@@ -1,0 +1,123 @@
+"""The curves that both the report and the window draw, as plain arrays."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgame_ros.config import Setup
+from bayesgame_ros.config.schema import Quantity
+from bayesgame_ros.forecast.calibration.scoring import realised
+from bayesgame_ros.forecast.forecaster import CURVES, Forecast
+from bayesgame_ros.game.model import Game
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference.history import Moment
+from bayesgame_ros.inference.levels import BAND_SIGMAS
+from bayesgame_ros.inference.posterior import Estimate, Posterior
+from bayesgame_ros.numerics import NANOSECONDS, Array
+
+_LEAST_ERROR = 1e-9
+"""It gives an axis a length even where the error has always been zero."""
+
+
+class SignalForecast(NamedTuple):
+    """The forecast of one signal. Each array has one entry per time."""
+
+    mean: Array
+    lower: Array
+    upper: Array
+    envelope_lower: Array
+    envelope_upper: Array
+
+    @property
+    def band(self) -> Array:
+        """The lower and the upper edge of the 95% band: (2, times)."""
+        return np.array([self.lower, self.upper])
+
+    @property
+    def envelope(self) -> Array:
+        """The lower and the upper edge of the envelope: (2, times)."""
+        return np.array([self.envelope_lower, self.envelope_upper])
+
+
+def seconds_since(origin: int, records: Iterable[Sample | Moment]) -> Array:
+    """Return the time of each record in seconds after `origin`, a stamp in nanoseconds."""
+    return np.array([record.stamp - origin for record in records]) / NANOSECONDS
+
+
+def band_edges(estimate: Estimate) -> Array:
+    """Return mean - 2σ and mean + 2σ: (...) -> (2, ...)."""
+    spread = BAND_SIGMAS * estimate.std
+    return np.array([estimate.mean - spread, estimate.mean + spread])
+
+
+def weight_history(moments: Sequence[Moment], player: int, weight: int) -> Estimate:
+    """Return the posterior of one weight of one player at each moment."""
+    mean = np.array([moment.means[player][weight] for moment in moments])
+    std = np.array([moment.stds[player][weight] for moment in moments])
+    return Estimate(mean=mean, std=std)
+
+
+def settled(values: Array) -> Array:
+    """Return the last two thirds of a history along the last axis.
+
+    Axes are fitted to this part of a band, since a wide prior would flatten all that follows it.
+    """
+    return values[..., values.shape[-1] // 3 :]
+
+
+def correlation(posterior: Posterior) -> Array:
+    """Return the correlation matrix of a player's weights."""
+    return posterior.covariance / np.outer(posterior.std, posterior.std)
+
+
+def measured_signals(game: Game, samples: Sequence[Sample], as_errors: bool = True) -> Array:
+    """Return the tracking errors or the states, and then the inputs: (samples, signals).
+
+    An input without a sensor is NaN.
+    """
+    signals = realised(game, samples, np.zeros(game.states))
+    if not as_errors:
+        signals[:, : game.states] = [sample.state for sample in samples]
+    return signals
+
+
+def has_tracking_errors(setup: Setup, forecasts: Iterable[Forecast]) -> bool:
+    """Return whether the game has a reference, and all these forecasts hold the errors from it."""
+    return bool(setup.file.signals.reference) and all(each.errors.size for each in forecasts)
+
+
+def forecast_times(origin: int, forecast: Forecast) -> Array:
+    """Return the times of a forecast in seconds after `origin`, a stamp in nanoseconds."""
+    return forecast.times + (forecast.stamp - origin) / NANOSECONDS
+
+
+def signal_forecast(forecast: Forecast, signal: int, as_error: bool = False) -> SignalForecast:
+    """Return the curves of one state or input, or those of a state's tracking error."""
+    curves = forecast.errors if as_error else forecast.curves
+    return SignalForecast(**dict(zip(CURVES, curves[:, :, signal])))
+
+
+def signal_label(quantity: Quantity, as_error: bool = False) -> str:
+    """Return a label such as `angle (rad)` or `error in angle (rad)`."""
+    label = f"{quantity.name} ({quantity.unit})" if quantity.unit else quantity.name
+    return f"error in {label}" if as_error else label
+
+
+def error_ranges(game: Game, samples: Sequence[Sample]) -> Array:
+    """Return [low, high] of each error over which to draw a value function: (states, 2).
+
+    That is the game's domain. An LQ game holds everywhere, so it takes the errors that were seen.
+    """
+    if not game.is_lq or not samples:
+        return game.domain
+    errors = measured_signals(game, samples)[:, : game.states]
+    largest = np.abs(errors).max(axis=0) + _LEAST_ERROR
+    return np.outer(largest, [-1, 1])
+
+
+def errors_along(state: int, ranges: Array, count: int) -> Array:
+    """Return errors that sweep one state's range, with the others at zero: (count, states)."""
+    low, high = ranges[state]
+    direction = np.eye(len(ranges))[state]
+    return np.outer(np.linspace(low, high, count), direction)

@@ -1,0 +1,120 @@
+"""The live window, and the verdicts that its watcher gives to forecasts."""
+
+import pytest
+from rviz_checks import check_as_rviz_does
+
+from bayesgame_ros import InputError
+from helpers import shipped, unavailable
+
+
+@pytest.fixture
+def application():
+    try:
+        from bayesgame_ros.viz.qt.binding import QtWidgets
+    except InputError as error:
+        unavailable(str(error))
+    return QtWidgets.QApplication.instance() or QtWidgets.QApplication([])
+
+
+@pytest.fixture
+def window(graph, application):
+    from bayesgame_ros.viz.qt.window import Window
+
+    window = Window()
+    yield window
+    window.shutdown()
+
+
+@pytest.fixture
+def until(graph, application):
+    """Run both ROS and Qt until a condition holds."""
+
+    def wait(condition):
+        graph.until(lambda: application.processEvents() or condition())
+
+    return wait
+
+
+def count_colours(widget):
+    image = widget.grab().toImage()
+    columns = range(0, image.width(), 3)
+    rows = range(0, image.height(), 3)
+    return len({image.pixel(x, y) for x in columns for y in rows})
+
+
+def test_each_past_forecast_is_marked_as_the_node_scored_it(graph):
+    from bayesgame_ros import msg
+    from bayesgame_ros.io.results import fill_forecast
+    from bayesgame_ros.nodes.support.runtime import pack
+    from bayesgame_ros.nodes.topics import watcher
+
+    setup = shipped("planar", "simulation.rate=100")
+    view = watcher.Watcher()
+
+    def deliver(forecast, coverage):
+        message = msg.Forecast()
+        fill_forecast(message, forecast, coverage, list("abcdefgh"), pack)
+        view._on_forecast(message)
+
+    engine = setup.engine(deliver, seed=0)
+    for sample in setup.simulate():
+        engine.take(sample)
+    view.close()
+
+    coverage = engine.predictor.coverage
+    verdicts = list(view.verdicts.values())
+    assert verdicts.count(watcher.HELD) == coverage.inside > 0
+    assert verdicts.count(watcher.MISSED) == coverage.scored - coverage.inside > 0
+    for stamp, verdict in view.verdicts.items():  # The goal steps every 3 s.
+        assert (verdict == watcher.UNSCORED) == (stamp % 3e9 >= 1e9)
+
+
+def test_the_window_says_that_no_estimator_is_running(window, until):
+    until(lambda: window.warnings.text().startswith("No estimator is running."))
+    assert "ROS_DOMAIN_ID" in window.warnings.text()
+
+
+@pytest.mark.slow
+def test_the_window_and_the_markers_fed_by_the_real_node(graph, window, until):
+    from nav_msgs.msg import Path
+    from visualization_msgs.msg import MarkerArray
+
+    from bayesgame_ros.viz.qt.window import PAGES
+
+    arrays = graph.collect(MarkerArray, "bayesgame/markers")
+    paths = graph.collect(Path, "bayesgame/path")
+    graph.start(config="planar")
+    graph.start("robot", config="planar", loop=True)
+    assert window.settings()["page"] == "Costs"
+    window.restore({"page": "Value"}.get)
+    window.resize(600, 470)
+    window.show()
+    until(lambda: window.watcher.forecasts and len(window.watcher.history.moments) > 20)
+    assert window.settings() == {"estimator": "/bayesgame", "page": "Value"}
+
+    for page in range(len(PAGES)):
+        window.tabs.setCurrentIndex(page)
+        until(lambda frames=window.frames: window.frames >= frames + 2)
+        assert count_colours(window.page_stack) > 100
+    assert (window.width(), window.height()) == (600, 470)
+    assert window.tabs.tabRect(len(PAGES) - 1).right() < window.tabs.width()
+
+    table = window.page_stack.widget(0).table
+    names = [table.item(row, 0).text() for row in range(table.rowCount())]
+    assert names[0] == "x²  Q[0,0]"
+    assert names[-3:] == ["delay", "feedforward", "offset"]
+
+    until(lambda: "No warnings" in window.warnings.text())
+    window.pause_button.click()
+    until(lambda: "Paused" in window.status.text())
+    window.reset_button.click()
+    until(
+        lambda: (
+            window.status.text().startswith("0 samples")
+            and "not yet excited" in window.warnings.text()
+        )
+    )
+
+    graph.until(lambda: arrays and paths)
+    check_as_rviz_does(arrays[0])
+    assert len(paths[0].poses) == 41

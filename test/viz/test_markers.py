@@ -1,0 +1,72 @@
+"""The markers for RViz."""
+
+import numpy as np
+import pytest
+from rviz_checks import check_as_rviz_does
+
+from benchmarks.forecasts import snapshot_after
+from helpers import shipped
+
+
+@pytest.mark.parametrize("samples", [1, 800])
+@pytest.mark.parametrize(
+    "game",
+    [
+        ["planar"],
+        ["lq"],
+        ["nonlinear"],
+        ["lq", "view.positions=[x0, x1, x3]"],
+        ["lq", "view.positions=x2"],
+    ],
+    ids=str,
+)
+def test_markers(messages, game, samples):
+    from bayesgame_ros.viz import markers
+
+    setup = shipped(*game)
+    snapshot = snapshot_after(setup, samples)
+    forecast = setup.forecaster(seed=0).forecast(snapshot)
+    array = markers.draw(setup, forecast, snapshot.posteriors, 2.0)
+    check_as_rviz_does(array)
+    wanted = {"mean", "band", "envelope", "costs"}
+    wanted |= {f"input {role.name}" for role in setup.game.roles}
+    assert wanted <= {marker.ns for marker in array.markers}
+
+    poses = markers.mean_path(setup, forecast).poses
+    expected = forecast.mean[:, setup.positions[0]] if setup.positions else 0.75 * forecast.times
+    np.testing.assert_allclose([pose.pose.position.x for pose in poses], expected)
+
+
+def draw_planar(*overrides):
+    """Return the first marker of each namespace after 3.4 s of `planar`, and the last sample."""
+    from bayesgame_ros.nodes.rviz import markers
+
+    setup = shipped("planar", "simulation.rate=100", *overrides)
+    forecasts = []
+    engine = setup.engine(lambda forecast, coverage: forecasts.append(forecast), seed=0)
+    samples = list(setup.simulate())[:341]
+    for sample in samples:
+        engine.take(sample)
+    array = markers.draw_last(setup, engine.predictor, forecasts[-1], 2.0)
+    check_as_rviz_does(array)
+    return {marker.ns: marker for marker in reversed(array.markers)}, samples[-1]
+
+
+def points_of(marker):
+    return np.array([(point.x, point.y) for point in marker.points])
+
+
+def centre_of(ring):
+    return points_of(ring)[1:].mean(axis=0)  # The last point repeats the first.
+
+
+def test_the_scene_follows_the_workspace(messages):
+    usual, last_sample = draw_planar()
+    np.testing.assert_allclose(centre_of(usual["goal"]), [-0.4, 0.5])
+    np.testing.assert_allclose(centre_of(usual["system"]), last_sample.state[:2], atol=1e-3)
+    np.testing.assert_allclose(points_of(usual["path"])[0], [-0.3, -0.4], atol=0.02)
+    np.testing.assert_allclose(np.abs(points_of(usual["bounds"])), 0.7)
+
+    large, _ = draw_planar("forecast.bounds={x: [0, 14], y: [-7, 7]}")
+    assert large["mean"].scale.x == pytest.approx(10 * usual["mean"].scale.x)
+    assert large["costs"].pose.position.x == pytest.approx(7 + 10 * usual["costs"].pose.position.x)
