@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bayesgame_ros.config import load_game, preparation
+from bayesgame_ros.nodes.support.domain import keep_local
 from bayesgame_ros.nodes.support.generate import ensure_messages
 from bayesgame_ros.offline import console
 from bayesgame_ros.offline.replay import ReplayOptions, replay
@@ -18,7 +19,7 @@ def run(game: str, overrides: Sequence[str], out: Path, seed: int, domain: int |
     ensure_messages()
     setup.simulate()  # Refuses a game that cannot be simulated.
     preparation.prepare(setup)
-    from bayesgame_ros.nodes.demo import keep_local, run_demo  # It imports the messages.
+    from bayesgame_ros.nodes.demo import run_demo  # It imports the messages.
 
     users_domain = os.environ.get("ROS_DOMAIN_ID")
     keep_local(domain)

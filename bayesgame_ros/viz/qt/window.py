@@ -204,9 +204,9 @@ class Window(QWidget):
         if watcher.posteriors:
             samples = max(posterior.samples for posterior in watcher.posteriors.values())
             parts.append(f"{samples:,} samples")
-        scored, share_held = watcher.coverage
-        if scored:
-            parts.append(f"{round(share_held * scored)} of {scored} scored forecasts held")
+        coverage = watcher.coverage
+        if coverage.scored:
+            parts.append(f"{coverage.held} of {coverage.scored} scored forecasts held")
         if watcher.standing.state == LEARNING:
             parts.append("not calibrated yet")
         if watcher.answer:
