@@ -7,14 +7,18 @@ from contextlib import closing
 import numpy as np
 from scipy import linalg
 
-from bayesgame_ros.io.bags.storage import Topic
 from bayesgame_ros.io.messages.encoding import set_stamp
 from bayesgame_ros.io.messages.message_types import blank_message
+from bayesgame_ros.io.messages.topics import Topic
 from bayesgame_ros.io.writers import BagWriter
 
 EPOCH = 1.7e9
-A, B = np.array([[0, 1], [-6, -0.5]]), np.array([[0], [1.6]])
+A = np.array([[0, 1], [-6, -0.5]])
+B = np.array([[0], [1.6]])
 COSTS = np.array([[7, 0.6], [4, 1.2]])
+"""The diagonal of Q for the person and for the motor. Each R is 1."""
+STARTS = [[1, 0], [-0.4, 2], [-1, -1], [0.2, -2.5], [0.8, 1], [-0.9, 0.3]]
+NOISE_STD = [0, 0.002, 0.01, 0.04, 0.04]
 PLAYER = {"B": [[0], ["1/J"]], "prior": {"Q": {"mean": [5, 1], "std": [5, 1]}}}
 GAME = {
     "states": ["angle", "rate"],
@@ -31,19 +35,28 @@ GAME = {
 }
 
 
+def nash_gains():
+    """Return each player's row of K, by iterating their best responses."""
+    gains = np.zeros((2, 2))
+    for _ in range(30):
+        for player, other in ((0, 1), (1, 0)):
+            plant = A - B * gains[other]
+            value = linalg.solve_continuous_are(plant, B, np.diag(COSTS[player]), np.eye(1))
+            gains[player] = B.T @ value
+    return gains
+
+
 @functools.cache
 def run(rate=100):
-    """Rows [time, angle, rate, person, motor] of six releases, half a second apart."""
-    gains, random, rows = np.zeros((2, 2)), np.random.default_rng(0), []
-    for turn in range(60):
-        rest, cost = A - B * gains[1 - turn % 2], np.diag(COSTS[turn % 2])
-        gains[turn % 2] = B.T @ linalg.solve_continuous_are(rest, B, cost, np.eye(1))
+    """Return rows [time, angle, rate, person, motor] of six releases, half a second apart."""
+    gains = nash_gains()
     step = linalg.expm((A - B * gains.sum(axis=0)) / rate)
-    for k, state in enumerate([[1, 0], [-0.4, 2], [-1, -1], [0.2, -2.5], [0.8, 1], [-0.9, 0.3]]):
-        for t in range(2 * rate):
-            rows.append([2.5 * k + t / rate, *state, *-gains @ state])
+    rows = []
+    for release, state in enumerate(STARTS):
+        for k in range(2 * rate):
+            rows.append([2.5 * release + k / rate, *state, *-gains @ state])
             state = step @ state
-    return rows + random.normal(0, [0, 0.002, 0.01, 0.04, 0.04], np.shape(rows))
+    return rows + np.random.default_rng(0).normal(0, NOISE_STD, np.shape(rows))
 
 
 def write_game(folder):
@@ -59,7 +72,9 @@ def stamp(message, seconds):
 def joints(time, angle, rate, motor):
     message = stamp(blank_message("sensor_msgs/msg/JointState"), time)
     message.name = ["knee"]
-    message.position, message.velocity, message.effort = np.c_[[angle, rate, motor]]
+    message.position = np.array([angle], dtype=float)
+    message.velocity = np.array([rate], dtype=float)
+    message.effort = np.array([motor], dtype=float)
     return message
 
 
@@ -77,13 +92,18 @@ def plain(value):
 
 def transform(time, frame, x):
     message = blank_message("tf2_msgs/msg/TFMessage")
-    message.transforms = [stamp(blank_message("geometry_msgs/msg/TransformStamped"), time)]
-    message.transforms[0].child_frame_id, message.transforms[0].transform.translation.x = frame, x
+    entry = stamp(blank_message("geometry_msgs/msg/TransformStamped"), time)
+    entry.child_frame_id = frame
+    entry.transform.translation.x = x
+    message.transforms = [entry]
     return message
 
 
 def write_bag(path, messages_of, rows=None):
-    """`messages_of(time, angle, rate, person, motor)` gives each (topic, seconds late, message)."""
+    """Write a bag of these rows, or of `run()`, and return its path.
+
+    `messages_of(time, angle, rate, person, motor)` gives each (topic, seconds late, message).
+    """
     events = [
         (round((EPOCH + row[0] + late) * 1e9), topic, message)
         for row in (run() if rows is None else rows)
@@ -97,6 +117,7 @@ def write_bag(path, messages_of, rows=None):
 
 
 def rig(clock=lambda time: time, lead_clock=lambda time: time, late=3e-4):
+    """Return a `messages_of` with these clocks. Without a `clock`, the cuff has no header."""
     return lambda time, angle, rate, person, motor: [
         ("joints", 2e-4, joints(lead_clock(time), angle, rate, motor)),
         ("cuff", late, cuff(clock(time), person) if clock else plain(person)),

@@ -9,9 +9,10 @@ from typing import Any
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.io.bags.bag_log import BagLog, is_bag
-from bayesgame_ros.io.tables.csv_log import CsvLog
+from bayesgame_ros.io.bags.bag_files import bag_files, is_bag_file
+from bayesgame_ros.io.bags.bag_log import BagLog
 from bayesgame_ros.io.tables.table import TableOptions
+from bayesgame_ros.io.tables.table_files import table_files
 from bayesgame_ros.io.tables.table_log import TableLog
 from bayesgame_ros.signals.mapping import SignalMap
 from bayesgame_ros.signals.sync.aligner import Aligner
@@ -21,11 +22,15 @@ Log = BagLog | TableLog
 
 @contextmanager
 def open_log(path: Path, types: Sequence[Path] = (), **csv_options: Any) -> Iterator[Log]:
-    """`types` are folders with .msg files. Errors within the block are given the log's name."""
+    """Open a bag, a table or a folder of tables. Errors within the block get the log's name.
+
+    `types` are folders with .msg files, and `csv_options` are the fields of `TableOptions`.
+    """
     if not path.exists():
         raise InputError(f"there is no log {path}; correct the path")
     try:
-        with closing(_open(path, types, csv_options)) as log:
+        log = BagLog(path, types) if _is_bag(path) else TableLog(path, TableOptions(**csv_options))
+        with closing(log):
             yield log
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -33,26 +38,31 @@ def open_log(path: Path, types: Sequence[Path] = (), **csv_options: Any) -> Iter
         raise InputError(f"{error.filename or path}: {error.strerror}; check the path") from None
 
 
-def _open(path: Path, types: Sequence[Path], options: dict[str, Any]) -> Log:
-    if is_bag(path):
-        return BagLog(path, types)
-    return TableLog(path, TableOptions(**options)) if path.is_dir() else CsvLog(path, **options)
+def _is_bag(path: Path) -> bool:
+    """Return whether to read it as a bag. That reader also explains a folder with no log at all."""
+    if path.is_dir():
+        return bool(bag_files(path)) or not table_files(path)
+    return is_bag_file(path)
 
 
 class Samples:
-    """A log's samples. `dropped` and `ignored` count by cause as they are read."""
+    """A log's samples, which can be read once. The counters grow as they are read."""
 
     def __init__(self, log: Log, mapping: SignalMap) -> None:
-        streams, self._records = log.select(mapping)
         self._log = log
+        streams, self._records = log.select(mapping)
         self._ready: list[Sample] = []
-        self._aligner = Aligner(mapping, streams, self._ready.append, on_drop=self._blame)
-        self.dropped, self.ignored = self._aligner.dropped, self._aligner.ignored
+        self._aligner = Aligner(mapping, streams, self._ready.append, on_drop=self._count_fault)
+        self.dropped = self._aligner.dropped
+        """The samples that were lost, by cause."""
+        self.ignored = self._aligner.ignored
+        """The messages that were left out without the loss of a sample, by cause."""
         self.at_fault: Counter[tuple[str, str]] = Counter()
+        """The samples for which some topic had no value, by (cause, topic)."""
 
     def __iter__(self) -> Iterator[Sample]:
         for stream, stamp, arrival, readings in self._records:
-            if stamp is None or arrival is None:
+            if stamp is None or arrival is None:  # A row that could not be read holds the cause.
                 self.dropped[str(readings)] += 1
                 continue
             self._aligner.push(stream, stamp, arrival, readings)
@@ -62,12 +72,14 @@ class Samples:
         yield from self._ready
 
     def findings(self) -> list[Finding]:
-        return self._log.findings() + self._aligner.findings(isinstance(self._log, TableLog))
+        """Return what is wrong with the signals so far. The log's `notices` are not among these."""
+        columns = isinstance(self._log, TableLog)
+        return self._log.findings() + self._aligner.findings(columns)
 
     @property
     def estimated(self) -> frozenset[int]:
         """The states that no sensor measures."""
         return self._aligner.sensorless.states
 
-    def _blame(self, cause: str, topic: str) -> None:
+    def _count_fault(self, cause: str, topic: str) -> None:
         self.at_fault[cause, topic] += 1

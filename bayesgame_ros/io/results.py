@@ -1,4 +1,7 @@
-"""Results as the fields of our messages. Node and replay fill their message objects from these."""
+"""Writes results into the fields of our messages, and the habits into the summary.
+
+The node fills rclpy's message objects with these functions, and the replay those of rosbags.
+"""
 
 import json
 from collections.abc import Callable, Sequence
@@ -10,16 +13,22 @@ from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.calibration.calibration import Standing
 from bayesgame_ros.forecast.calibration.scoring import Coverage
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
-from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
+from bayesgame_ros.game.habits import HABIT_NAMES
+from bayesgame_ros.inference.posterior import HabitEstimate, HabitEstimates, Posterior
 from bayesgame_ros.io.messages.encoding import set_stamp
 from bayesgame_ros.numerics import Array
 
 Pack = Callable[[Array], Any]
 """Turns an array into what the message class wants for a float64[]."""
 
-POSTERIOR_TYPE, FORECAST_TYPE = "bayesgame_ros/msg/Posterior", "bayesgame_ros/msg/Forecast"
-HABITS_TYPE, CALIBRATION_TYPE = "bayesgame_ros/msg/Habits", "bayesgame_ros/msg/Calibration"
+POSTERIOR_TYPE = "bayesgame_ros/msg/Posterior"
+HABITS_TYPE = "bayesgame_ros/msg/Habits"
+FORECAST_TYPE = "bayesgame_ros/msg/Forecast"
+CALIBRATION_TYPE = "bayesgame_ros/msg/Calibration"
+
 HABITS = ("delay", "feedforward", "offset")
+"""The habits that Habits.msg has fields for. Those never change, so a new habit is not here."""
+
 FIGURES = (
     "epsilon",
     "beta",
@@ -28,35 +37,69 @@ FIGURES = (
     "crossing_probability",
     "crossing_bound",
 )
+"""The fields of a forecast, and of its message, that are single real numbers."""
 
 
 def fill_posterior(message: Any, posterior: Posterior, pack: Pack = np.ravel) -> None:
+    """Fill the fields of a Posterior message that change with each update."""
     set_stamp(message.header.stamp, posterior.stamp)
     message.samples = posterior.samples
-    message.mean, message.std = pack(posterior.mean), pack(posterior.std)
+    message.mean = pack(posterior.mean)
+    message.std = pack(posterior.std)
     message.covariance = pack(posterior.covariance)
 
 
 def fill_habits(
     message: Any, posterior: Posterior, habits: HabitEstimates, pack: Pack = np.ravel
 ) -> None:
+    """Fill a Habits message with one player's noise, and the habits that it has fields for."""
     set_stamp(message.header.stamp, posterior.stamp)
-    message.player, message.samples = posterior.player, posterior.samples
-    for name in HABITS:
-        parts = (*getattr(habits, name), getattr(habits, f"{name}_probability"))
-        for suffix, values in zip(("", "_std", "_probability"), parts):
-            setattr(message, name + suffix, float(values) if name == "delay" else pack(values))
-    message.noise_std, message.noise_time = pack(habits.noise_std), pack(habits.noise_time)
+    message.player = posterior.player
+    message.samples = posterior.samples
+    for name in _habits_in(message):
+        habit = habits.of(name)
+        convert: Pack = pack if np.ndim(habit.mean) else float
+        setattr(message, name, convert(habit.mean))
+        setattr(message, f"{name}_std", convert(habit.std))
+        setattr(message, f"{name}_probability", convert(habit.probability))
+    message.noise_std = pack(habits.noise_std)
+    message.noise_time = pack(habits.noise_time)
+
+
+def summarise_habit_estimates(habits: HabitEstimates) -> dict[str, Any]:
+    """Return all of one player's habits and their noise, as `habits` in summary.json holds them."""
+    estimates = {name: habits.of(name) for name in HABIT_NAMES}
+    return _habits_summary(estimates, habits.noise_std, habits.noise_time)
 
 
 def summarise_habits(message: Any) -> dict[str, Any]:
-    """A Habits message, or anything that was filled like one, as a summary holds it."""
+    """Return the habits in a Habits message, in the form of `summarise_habit_estimates`."""
+    estimates = {
+        name: HabitEstimate(
+            mean=getattr(message, name),
+            std=getattr(message, f"{name}_std"),
+            probability=getattr(message, f"{name}_probability"),
+        )
+        for name in _habits_in(message)
+    }
+    return _habits_summary(estimates, message.noise_std, message.noise_time)
 
-    def part(**fields: str) -> dict[str, Any]:
-        return {key: np.asarray(getattr(message, name)).tolist() for key, name in fields.items()}
 
-    habits = {h: part(mean=h, std=f"{h}_std", probability=f"{h}_probability") for h in HABITS}
-    return habits | {"noise": part(std="noise_std", time="noise_time")}
+def _habits_in(message: Any) -> list[str]:
+    """Return the habits that a message has fields for. It gains none when a habit is added."""
+    return [name for name in HABIT_NAMES if hasattr(message, name)]
+
+
+def _habits_summary(
+    estimates: dict[str, HabitEstimate], noise_std: Array, noise_time: Array
+) -> dict[str, Any]:
+    summary = {name: _to_json(**estimate._asdict()) for name, estimate in estimates.items()}
+    summary["noise"] = _to_json(std=noise_std, time=noise_time)
+    return summary
+
+
+def _to_json(**arrays: Array) -> dict[str, Any]:
+    return {key: np.asarray(array).tolist() for key, array in arrays.items()}
 
 
 def fill_finding(message: Any, finding: Finding) -> None:
@@ -78,28 +121,35 @@ def fill_forecast(
     names: Sequence[str],
     pack: Pack = np.ravel,
 ) -> None:
+    """Fill a Forecast message. `names` are those of the forecast's signals."""
     set_stamp(message.header.stamp, forecast.stamp)
     set_stamp(message.posterior_stamp, forecast.posterior_stamp)
-    message.names, message.certified = list(names), list(names[: forecast.certified])
-    message.certificate, message.rollouts = forecast.certificate, forecast.rollouts
+    message.names = list(names)
+    message.certified = list(names[: forecast.certified])
+    message.certificate = forecast.certificate
+    message.rollouts = forecast.rollouts
     for name in ("times", "reference", *CURVES):
         setattr(message, name, pack(getattr(forecast, name)))
     for name in FIGURES:
         setattr(message, name, float(getattr(forecast, name)))
-    message.scored, message.realised_coverage = coverage.scored, coverage.share or 0.0
+    message.scored = coverage.scored
+    message.realised_coverage = coverage.share or 0.0
 
 
 def error_names(forecast: Forecast, names: Sequence[str]) -> list[str]:
-    return [f"{name}_error" for name in names[: len(forecast.reference)]]
+    """Return the names of the tracking errors, given those of the states and the inputs."""
+    states = len(forecast.reference)
+    return [f"{name}_error" for name in names[:states]]
 
 
 def of_errors(forecast: Forecast) -> Forecast:
-    """The same with the tracking errors as its signals, to fill in under their `error_names`."""
-    errors: dict[str, Any] = dict(zip(CURVES, forecast.errors))
-    return forecast._replace(**errors)
+    """Return the forecast with the tracking errors as its signals, which `error_names` names."""
+    curves: dict[str, Any] = dict(zip(CURVES, forecast.errors))
+    return forecast._replace(**curves)
 
 
 def fill_calibration(message: Any, forecast: Forecast, standing: Standing) -> None:
+    """Fill a Calibration message with the status of the calibration at this forecast."""
     set_stamp(message.header.stamp, forecast.stamp)
     for name, value in standing._asdict().items():
         setattr(message, name, value)

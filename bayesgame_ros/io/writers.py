@@ -10,78 +10,91 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.io.bags.storage import Topic
 from bayesgame_ros.io.messages.message_types import store_with
+from bayesgame_ros.io.messages.topics import Topic
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.mapping import SignalMap
 
+_BAG_VERSION = 8  # The version of rosbag2's metadata, and the oldest that rosbags writes.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # A spreadsheet runs text that begins so.
+
 
 class BagWriter:
-    """A rosbag2 folder. Use it with `contextlib.closing`."""
+    """Writes a rosbag2 folder. Use it with `contextlib.closing`."""
 
     def __init__(self, path: Path, topics: Iterable[Topic], storage: str = "sqlite3") -> None:
-        if path.exists():
-            raise InputError(f"{path} exists already; remove it or choose another path")
-        self._writer = Writer(path, version=8, storage_plugin=StoragePlugin[storage.upper()])
+        _refuse_to_overwrite(path)
+        plugin = StoragePlugin[storage.upper()]
+        self._writer = Writer(path, version=_BAG_VERSION, storage_plugin=plugin)
         self._writer.open()
-        self._connections = {
-            topic.name: self._writer.add_connection(
-                "/" + topic.name.lstrip("~/"),
-                topic.type,
-                typestore=store_with(topic.type),
-                offered_qos_profiles=[_latched()] if topic.latched else [],
-            )
-            for topic in topics
-        }
+        self._connections = {topic.name: self._connect(topic) for topic in topics}
 
     def write(self, topic: str, time: int, data: bytes) -> None:
+        """Write a serialised message that arrived at this time, in nanoseconds."""
         self._writer.write(self._connections[topic], time, data)
 
     def write_message(self, topic: str, time: int, message: Any) -> None:
-        kind = self._connections[topic].msgtype
-        self.write(topic, time, store_with(kind).serialize_cdr(message, kind))
+        """Serialise a rosbags message, and write it."""
+        type_name = self._connections[topic].msgtype
+        self.write(topic, time, store_with(type_name).serialize_cdr(message, type_name))
 
     def close(self) -> None:
+        """Finish the bag, and write its metadata."""
         self._writer.close()
+
+    def _connect(self, topic: Topic) -> Any:
+        return self._writer.add_connection(
+            "/" + topic.name.lstrip("~/"),
+            topic.type,
+            typestore=store_with(topic.type),
+            offered_qos_profiles=[_latched_qos()] if topic.latched else [],
+        )
 
 
 class CsvWriter:
-    """Writes text so that a spreadsheet does not take it for a formula."""
+    """Writes rows, with their text escaped so that a spreadsheet does not take it for a formula."""
 
     def __init__(self, file: IO[str]) -> None:
         self._writer = csv.writer(file, lineterminator="\n")
 
     def write(self, cells: Iterable[object]) -> None:
-        self._writer.writerow(map(_inert, cells))
+        """Write one row."""
+        self._writer.writerow(map(_escape_formula, cells))
 
 
 def write_samples(path: Path, mapping: SignalMap, samples: Iterable[Sample]) -> None:
-    if path.exists():
-        raise InputError(f"{path} exists already; remove it or choose another path")
+    """Write samples as a CSV log that the same mapping reads back."""
+    _refuse_to_overwrite(path)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = CsvWriter(file)
         writer.write(["time", *(channel.column for channel in mapping.channels)])
         for sample in samples:
-            writer.write(
-                [sample.stamp / NANOSECONDS, *mapping.to_readings(sample, mapping.channels)]
-            )
+            readings = mapping.to_readings(sample, mapping.channels)
+            writer.write([sample.stamp / NANOSECONDS, *readings])
 
 
-def _inert(cell: object) -> object:
-    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if risky else cell
+def _refuse_to_overwrite(path: Path) -> None:
+    if path.exists():
+        raise InputError(f"{path} exists already; remove it or choose another path")
 
 
-def _latched() -> Any:
-    never = interfaces.QosTime(0, 0)
+def _escape_formula(cell: object) -> object:
+    if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS):
+        return f"'{cell}"
+    return cell
+
+
+def _latched_qos() -> Any:
+    """Return the profile of a topic whose last message also reaches late subscribers."""
+    unlimited = interfaces.QosTime(sec=0, nsec=0)
     return interfaces.Qos(
-        interfaces.QosHistory.KEEP_LAST,
-        1,
-        interfaces.QosReliability.RELIABLE,
-        interfaces.QosDurability.TRANSIENT_LOCAL,
-        never,
-        never,
-        interfaces.QosLiveliness.AUTOMATIC,
-        never,
-        False,
+        history=interfaces.QosHistory.KEEP_LAST,
+        depth=1,
+        reliability=interfaces.QosReliability.RELIABLE,
+        durability=interfaces.QosDurability.TRANSIENT_LOCAL,
+        deadline=unlimited,
+        lifespan=unlimited,
+        liveliness=interfaces.QosLiveliness.AUTOMATIC,
+        liveliness_lease_duration=unlimited,
+        avoid_ros_namespace_conventions=False,
     )

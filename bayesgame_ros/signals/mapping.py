@@ -1,101 +1,137 @@
-"""Where each number of a sample comes from. Node and replay share this."""
+"""Says where each number of a sample comes from. The node and the replay share this.
 
-from collections.abc import Callable, Sequence
+A channel is one number: a field of a topic, or a column of a table. A stream is the channels that
+arrive together. The signal map holds all channels, and converts between rows and samples.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.game.sample import RowLayout, Sample
 from bayesgame_ros.numerics import Array
 
 ARRAY_TYPE = "std_msgs/msg/Float64MultiArray"
+"""The type of a topic for which the game file names neither a type nor fields."""
 
-Record = tuple[int, int | None, int | None, list[float] | dict[int, float] | str]
-"""A recorded message: its stream, stamp and arrival, and its readings or why it has none."""
+
+class Timing(NamedTuple):
+    """What the channels of one topic must agree in, if they are to be one stream."""
+
+    time_base: str
+    time_shift: float
+    transform: str
+    """The entry of a TFMessage, if any. Each has a stamp of its own, and may come alone."""
 
 
 class Channel(NamedTuple):
-    """One number: value = scale · reading + offset."""
+    """One number of a sample, whose value is scale · reading + offset."""
 
     slot: int
-    """Its place in the row [state, reference, inputs, derivative, disturbances]."""
+    """Its place in a row of signals, as `RowLayout` defines that."""
     topic: str
     type: str | None
+    """The type of the topic's messages, if the game file gives it."""
     field: str
+    """The path to the number within a message, such as `wrench.force.x`."""
     length: int | None
     """The length that `data` must have, where the whole of it is read."""
     column: str
+    """The name of its column in a table."""
     scale: float = 1.0
     offset: float = 0.0
     angle: bool = False
     held: bool = False
     """Whether its last value stays true until the next one, as a reference's does."""
     optional: bool = False
+    """Whether it is zero if it never comes."""
     key: str = "signals"
-    """That of its source in the game file."""
+    """The key of its source in the game file."""
     time_base: str = "auto"
+    """`stamp`, `arrival`, or `auto`, which trusts the stamps until they prove to be wrong."""
     time_shift: float = 0.0
+    """The seconds that are added to the times of its messages."""
     streamed: bool | None = None
+    """Whether a held value must keep coming. None leaves that to the publisher's behaviour."""
     state: bool = False
     """Whether it is a state, which can be estimated if it never has a value."""
 
     def describe(self, columns: bool) -> str:
-        """`columns` says that it comes from a table."""
-        return f"the column {self.column}" if columns else f"{self.field} of {self.topic_name}"
+        """Return its name for people: that of a column if `columns`, else of a topic's field."""
+        if columns:
+            return f"the column {self.column}"
+        return f"{self.field} of {self.topic_name}"
 
     @property
     def topic_name(self) -> str:
-        """As messages to people spell it."""
+        """The topic with a leading slash, as texts for people spell it."""
         return f"/{self.topic.lstrip('/')}"
 
     @property
-    def timing(self) -> tuple[str, float, str]:
-        """Channels of one topic arrive together only if they agree in this. Each transform has a
-        stamp of its own, and may come in a message of its own."""
-        frame = self.field.partition("]")[0] if self.field.startswith("transforms[") else ""
-        return self.time_base, self.time_shift, frame
+    def timing(self) -> Timing:
+        """How its messages are timed."""
+        transform = ""
+        if self.field.startswith("transforms["):
+            transform = self.field.partition("]")[0]
+        return Timing(time_base=self.time_base, time_shift=self.time_shift, transform=transform)
 
 
 class Stream:
     """The channels that arrive together, in one message or one row."""
 
     def __init__(self, topic: str, channels: Sequence[Channel]) -> None:
-        self.topic, self.channels = topic, tuple(channels)
-        self.time_base, self.time_shift, _ = channels[0].timing
-        types = {channel.type for channel in channels} - {None}
-        if len(types) > 1:
-            raise InputError(f"signals: the topic '{topic}' is given two types; keep one")
-        whole = any(channel.length for channel in channels)
-        self.type = types.pop() if types else ARRAY_TYPE if whole else None
-        """None if it must be found out from the publisher or the bag."""
+        self.topic = topic
+        self.channels = tuple(channels)
+        self.time_base = channels[0].time_base
+        self.time_shift = channels[0].time_shift
+        self.type = _message_type(topic, channels)
+        """The type of its messages, or None if the publisher or the bag must tell."""
         self.held = all(channel.held for channel in channels)
         self.optional = all(channel.optional for channel in channels)
 
-    def split(
-        self, by: Callable[[Channel], object] = lambda channel: channel.timing
-    ) -> list["Stream"]:
-        kinds = dict.fromkeys(map(by, self.channels))
-        parts = [Stream(self.topic, [c for c in self.channels if by(c) == kind]) for kind in kinds]
+    def split_by_timing(self) -> list["Stream"]:
+        """Return one stream for each timing among its channels."""
+        groups: dict[Timing, list[Channel]] = {}
+        for channel in self.channels:
+            groups.setdefault(channel.timing, []).append(channel)
+        parts = [Stream(self.topic, channels) for channels in groups.values()]
         for part in parts:
             part.type = self.type
         return parts
 
 
+def _message_type(topic: str, channels: Sequence[Channel]) -> str | None:
+    """Return the type that the channels of a topic state or imply, if any."""
+    stated = {channel.type for channel in channels if channel.type is not None}
+    if len(stated) > 1:
+        raise InputError(f"signals: the topic '{topic}' is given two types; keep one")
+    if stated:
+        return stated.pop()
+    if any(channel.length for channel in channels):
+        return ARRAY_TYPE
+    return None
+
+
 class Observation(NamedTuple):
-    """What it takes to estimate states that no sensor measures."""
+    """What the state observer needs in order to estimate the states that no sensor measures."""
 
     game: Game
     names: Sequence[str]
+    """The names of all states."""
     states: Sequence[int]
-    """Those that the game file lists as unmeasured."""
+    """The states that the game file lists as unmeasured."""
     window: float
+    """The estimator's window in seconds, which sets the observer's bandwidth."""
     blind: bool
     """Whether an input is unmeasured too."""
 
 
 class SignalMap:
+    """All channels of a game, grouped into streams, and their places in a row of signals."""
+
     def __init__(
         self,
         channels: Sequence[Channel],
@@ -107,41 +143,78 @@ class SignalMap:
         differenced: bool = False,
         observation: Observation | None = None,
     ) -> None:
-        self.observation = observation
+        """`players` holds each player's part of all inputs, or None if no sensor measures it."""
+        self.channels = tuple(channels)
+        self.tolerance = tolerance
+        """The seconds by which a message may miss the time of the sample that it is used for."""
+        self.timeout = timeout
+        """The seconds for which a sample waits for its messages."""
         self.differenced = differenced
         """Whether the state is differenced, which needs its times to be even."""
-        self.channels, self.tolerance, self.timeout = tuple(channels), tolerance, timeout
-        topics = dict.fromkeys(channel.topic for channel in channels)
-        self.topics = [Stream(t, [c for c in channels if c.topic == t]) for t in topics]
-        self.streams = [part for whole in self.topics for part in whole.split()]
-        """The first one carries the first measured state, and sets the times of the samples."""
-        slots, known = {channel.slot for channel in channels}, 3 * states + inputs
-        self.width = max(known, max(slots) + 1)
-        self._state = slice(0, states)
-        self._reference = slice(states, 2 * states) if states in slots else None
-        self._inputs = [p and slice(2 * states + p.start, 2 * states + p.stop) for p in players]
-        self._derivative = slice(known - states, known) if known - states in slots else None
-        self._disturbances = slice(known, self.width) if known in slots else None
+        self.observation = observation
+
+        self.topics = _group_by_topic(channels)
+        self.streams = [part for topic in self.topics for part in topic.split_by_timing()]
+        """The first is the lead stream. It has the first measured state, and times the samples."""
+
+        slots = {channel.slot for channel in channels}
+        first_disturbance = RowLayout.of(states, inputs, disturbances=0).width
+        disturbances = sum(slot >= first_disturbance for slot in slots)
+        self.layout = RowLayout.of(states, inputs, disturbances)
+        self.width = self.layout.width
+
+        # The parts of a row that make a sample. A part that no channel fills is None.
+        self._state = self.layout.state
+        self._inputs = [_within(self.layout.inputs, player) for player in players]
+        self._reference = _if_filled(self.layout.reference, slots)
+        self._derivative = _if_filled(self.layout.derivative, slots)
+        self._disturbances = _if_filled(self.layout.disturbances, slots)
 
     def to_sample(self, stamp: int, row: Array) -> Sample:
+        """Return the sample whose vectors are views of this row, which has the shape (width,)."""
         return Sample(
-            stamp,
-            row[self._state],
-            [part and row[part] for part in self._inputs],
-            self._reference and row[self._reference],
-            self._derivative and row[self._derivative],
-            self._disturbances and row[self._disturbances],
+            stamp=stamp,
+            state=row[self._state],
+            inputs=[row[part] if part else None for part in self._inputs],
+            reference=row[self._reference] if self._reference else None,
+            derivative=row[self._derivative] if self._derivative else None,
+            disturbances=row[self._disturbances] if self._disturbances else None,
         )
 
+    def fill_row(self, sample: Sample, row: Array) -> None:
+        """Write a sample into a row. What the sample or the map lacks is left as it is."""
+        row[self._state] = sample.state
+        for part, inputs in zip(self._inputs, sample.inputs):
+            if part and inputs is not None:
+                row[part] = inputs
+        if self._reference and sample.reference is not None:
+            row[self._reference] = sample.reference
+        if self._derivative and sample.derivative is not None:
+            row[self._derivative] = sample.derivative
+        if self._disturbances and sample.disturbances is not None:
+            row[self._disturbances] = sample.disturbances
+
     def to_readings(self, sample: Sample, channels: Sequence[Channel]) -> list[float]:
-        """What the sensors behind these channels read for a sample."""
+        """Return what the sensors behind these channels read for a sample."""
         row = np.zeros(self.width)
         self.fill_row(sample, row)
-        return [float(row[c.slot] - c.offset) / c.scale for c in channels]
+        return [float(row[channel.slot] - channel.offset) / channel.scale for channel in channels]
 
-    def fill_row(self, sample: Sample, row: Array) -> None:
-        parts = (self._state, self._reference, self._derivative, self._disturbances, *self._inputs)
-        vectors = (sample.state, sample.reference, sample.derivative, sample.disturbances)
-        for part, values in zip(parts, (*vectors, *sample.inputs)):
-            if part and values is not None:
-                row[part] = values
+
+def _group_by_topic(channels: Sequence[Channel]) -> list[Stream]:
+    groups: dict[str, list[Channel]] = {}
+    for channel in channels:
+        groups.setdefault(channel.topic, []).append(channel)
+    return [Stream(topic, members) for topic, members in groups.items()]
+
+
+def _within(whole: slice, part: slice | None) -> slice | None:
+    """Return the place in the row of a part that is counted from the start of `whole`."""
+    if part is None:
+        return None
+    return slice(whole.start + part.start, whole.start + part.stop)
+
+
+def _if_filled(part: slice, slots: set[int]) -> slice | None:
+    """Return this part of the row if channels fill it, and else None."""
+    return part if part.start in slots else None

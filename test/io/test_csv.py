@@ -23,12 +23,13 @@ def with_times(name, write):
 
 
 def read(tmp_path, content, **options):
+    """Return the rows with their times from the first on, the dropped counts and the notices."""
     path = tmp_path / "log.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     with open_log(path, **options) as log:
         samples = Samples(log, shipped("nonlinear").mapping)
         rows = [(s.stamp, *s.state, *np.ravel(s.inputs)) for s in samples]
-    return [(row[0] - rows[0][0], *row[1:]) for row in rows], samples.dropped, log.warnings
+    return [(row[0] - rows[0][0], *row[1:]) for row in rows], samples.dropped, log.notices
 
 
 FORMS = {
@@ -111,8 +112,15 @@ def test_an_option_settles_the_time_unit(tmp_path):
 
 def test_bad_rows_are_dropped_counted_and_located(tmp_path):
     rows = [*ROWS[:5], ["0.05", "", "1", "1"], ["0.06", "oops", "1", "1"], *ROWS[7:], ["0.3", "1"]]
-    samples, dropped, warnings = read(tmp_path, table(rows=rows))
+    samples, dropped, notices = read(tmp_path, table(rows=rows))
     assert len(samples) == 28
     assert dropped == {"not finite": 1, "not a number": 1, "wrong length": 1}
-    assert "Line 8" in warnings[0]
-    assert "oops" in warnings[0]
+    assert [notice.code for notice in notices] == ["row_not_a_number", "row_wrong_length"]
+    assert "Line 8" in notices[0].text
+    assert "oops" in notices[0].text
+
+
+def test_the_text_of_a_bad_cell_hides_no_other_notice(tmp_path):
+    rows = [*ROWS[:6], ["0.06", "(wrong length)", "1", "1"], *ROWS[7:], ["0.3", "1"]]
+    _, _, notices = read(tmp_path, table(rows=rows))
+    assert [notice.code for notice in notices] == ["row_not_a_number", "row_wrong_length"]

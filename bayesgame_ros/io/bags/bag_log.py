@@ -1,153 +1,174 @@
 """Bags as logs: a folder or a single file, split or compressed. metadata.yaml is never needed."""
 
-import re
-import shutil
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import zstandard
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Finding
-from bayesgame_ros.io.bags.storage import BY_MAGIC, Message, Storage, Topic
+from bayesgame_ros.io.bags.bag_files import ZSTD_MAGIC, bag_files, bag_root, open_storage
+from bayesgame_ros.io.bags.storage import Storage
 from bayesgame_ros.io.messages.fields import Extractor
 from bayesgame_ros.io.messages.message_types import decoder, message_files
-from bayesgame_ros.io.tables.table_files import table_files
-from bayesgame_ros.signals.mapping import Record, SignalMap, Stream
-
-SUFFIXES = (".db3", ".mcap", ".bag", ".zstd")
-_METADATA = "metadata.yaml"
-_ZSTD = b"\x28\xb5\x2f\xfd"
+from bayesgame_ros.io.messages.topics import Message, Topic
+from bayesgame_ros.signals.mapping import SignalMap, Stream
+from bayesgame_ros.signals.readings import MISSING_FIELD, UNREADABLE, Record
 
 
-def is_bag(path: Path) -> bool:
-    if path.is_dir():
-        return bool(_bag_files(path)) or not table_files(path)
-    if path.suffix in SUFFIXES or path.name == _METADATA:
-        return True
-    return _magic(path).startswith(tuple(BY_MAGIC))
+class _StreamReader(NamedTuple):
+    """Reads one stream from the topic that the bag has for it."""
+
+    stream_index: int
+    topic: Topic
+    extract: Extractor
 
 
 class BagLog:
+    """A bag of ROS 2 or ROS 1. Close it after use, which removes its scratch files."""
+
     def __init__(self, path: Path, types: Sequence[Path] = ()) -> None:
-        """`types` are folders with .msg files."""
-        self.path, self.progress, self.types = path, 0.0, types
-        self._definitions = message_files(types, path.parent if path.name == _METADATA else path)
+        self.path = path
+        self.types = types
+        """The folders with the user's .msg files."""
+        self.progress = 0.0
+        """The share of the messages that has been read."""
         self.notices: list[Finding] = []
-        self._extractors: list[Extractor] = []
+        """What was missing or unreadable so far, once for each code and subject."""
+        self._definitions = message_files(types, bag_root(path))
+        self._readers: list[_StreamReader] = []
+
         self._scratch = tempfile.TemporaryDirectory(prefix="bayesgame")
-        opened = [(file, self._open(file)) for file in _bag_files(path)]
-        self._storages = [(file, storage) for file, storage in opened if storage]
+        self._storages: dict[Path, Storage] = {}
+        for file in bag_files(path):
+            self._open(file)
         if not self._storages:
             self.close()
             raise InputError(
                 "it holds no readable .db3, .mcap or .bag file; give a bag, a table, or a folder "
                 "of tables"
             )
-        self.topics = {topic.name: topic for _, s in self._storages for topic in s.topics}
+        self.topics = {
+            topic.name: topic for storage in self._storages.values() for topic in storage.topics
+        }
 
     @property
     def warnings(self) -> list[str]:
+        """The texts of the notices."""
         return [notice.text for notice in self.notices]
 
     def select(self, mapping: SignalMap) -> tuple[list[Stream], Iterator[Record]]:
-        found = [(stream, self._find(stream)) for stream in mapping.streams]
-        present = [(stream, topic) for stream, topic in found if topic]
-        return [stream for stream, _ in present], self._records(present)
+        """Return the mapping's streams that the bag has, and their records in order of arrival."""
+        streams: list[Stream] = []
+        readers = []
+        for stream in mapping.streams:
+            topic = self._find_topic(stream)
+            if topic:
+                reader = _StreamReader(
+                    stream_index=len(streams), topic=topic, extract=Extractor(stream)
+                )
+                readers.append(reader)
+                streams.append(stream)
+        return streams, self._records(readers)
 
     def findings(self) -> list[Finding]:
-        return [finding for extract in self._extractors for finding in extract.findings()]
+        """Return what is doubtful about the fields that have been read."""
+        return [finding for reader in self._readers for finding in reader.extract.findings()]
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
-        total, seen = sum(storage.count for _, storage in self._storages), 0
-        for file, storage in self._storages:
+        """Yield the serialised messages of these topics, as far as each file can be read."""
+        total = sum(storage.count for storage in self._storages.values())
+        seen = 0
+        for file, storage in self._storages.items():
             try:
                 for topic, time, data in storage.messages(topics):
                     seen += 1
                     self.progress = seen / total if total else 0.0
-                    if data[:4] == _ZSTD:
+                    if data[: len(ZSTD_MAGIC)] == ZSTD_MAGIC:
                         data = zstandard.ZstdDecompressor().decompressobj().decompress(data)
                     yield topic, time, data
             except Exception:  # Each storage and compressor has its own error for a cut.
-                self._warn_of_damage(file)
+                self._notify_damage(file)
 
     def decoder(self, topic: Topic) -> Callable[[bytes], Any]:
+        """Return the function that decodes the messages of one of its topics."""
         return decoder(topic, self._definitions)
 
     def close(self) -> None:
+        """Remove the scratch files."""
         self._scratch.cleanup()
 
-    def _records(self, present: list[tuple[Stream, Topic]]) -> Iterator[Record]:
-        self._extractors = [Extractor(stream) for stream, _ in present]
-        decoders = {topic.name: self.decoder(topic) for _, topic in present}
-        readers = {
-            name: [k for k, (_, t) in enumerate(present) if t.name == name] for name in decoders
-        }
-        unreadable: set[str] = set()
-        for topic, time, data in self.messages(readers):
-            try:
-                message = decoders[topic](data)
-            except Exception:  # Bad bytes fail in many ways.
-                unreadable.add(topic)
-                yield from ((k, 0, time, "unreadable") for k in readers[topic])
-                continue
-            for k in readers[topic]:
-                stamp, readings = (extract := self._extractors[k])(message)
-                if readings == "missing field":
-                    raise InputError(f"{topic}: {extract.problem}")
-                if isinstance(readings, str):
-                    text = f"A message on {topic} was dropped: {extract.problem}."
-                    self._notify(Finding("message_dropped", text, subject=topic))
-                if readings is not None:
-                    yield k, stamp, time, readings
-        for (_, recorded), extract in zip(present, self._extractors):
-            if extract.problem and not extract.succeeded:
-                raise InputError(f"{recorded.name}: {extract.problem}")
-            if recorded.name in unreadable and not extract.succeeded:
-                raise InputError(
-                    f"{recorded.name}: no message fits the definition of {recorded.type}; give "
-                    "the .msg files that it was recorded with, beside it or in signals.types"
-                )
+    def _open(self, file: Path) -> None:
+        try:
+            storage = open_storage(file, Path(self._scratch.name))
+        except PermissionError:
+            raise
+        except Exception:  # A split that a crash left empty must not cost the others.
+            self._notify_damage(file)
+            return
+        self._storages[file] = storage
+        if storage.damaged:
+            self._notify_damage(file)
 
-    def _find(self, stream: Stream) -> Topic | None:
-        """By its whole name, or else by its end, so that a namespace need not be spelled out."""
+    def _find_topic(self, stream: Stream) -> Topic | None:
+        """Return a stream's topic, or None if an optional one is absent.
+
+        It is found by its whole name, or else by its end, so that a namespace need not be given.
+        """
         wanted = stream.topic.lstrip("~/")
         matches = [name for name in self.topics if name.lstrip("/") == wanted]
         if not matches and not stream.topic.startswith("/"):
             matches = [name for name in self.topics if name.endswith(f"/{wanted}")]
         if len(matches) > 1:
             raise InputError(f"'{wanted}' may be {' or '.join(matches)}; give the whole topic name")
-        if not matches and stream.optional:
-            text = f"The bag has no topic '{wanted}', so the reference is zero."
-            self._notify(Finding("reference_absent", text, subject=stream.channels[0].key))
-        elif not matches:
+        if matches:
+            return self.topics[matches[0]]
+        if not stream.optional:
             raise InputError(
                 f"it has no topic '{stream.topic}'; its topics are "
                 f"{', '.join(sorted(self.topics)) or 'none'}. Name the right one under signals"
             )
-        return self.topics[matches[0]] if matches else None
+        text = f"The bag has no topic '{wanted}', so the reference is zero."
+        self._notify(Finding("reference_absent", text, subject=stream.channels[0].key))
+        return None
 
-    def _open(self, file: Path) -> Storage | None:
-        plain, scratch = file, Path(self._scratch.name)
-        try:
-            if _magic(file).startswith(_ZSTD):
-                plain = scratch / file.stem
-                with file.open("rb") as packed, plain.open("wb") as unpacked:
-                    shutil.copyfileobj(zstandard.ZstdDecompressor().stream_reader(packed), unpacked)
-            kinds = [kind for magic, kind in BY_MAGIC.items() if _magic(plain).startswith(magic)]
-            storage: Storage = kinds[0](plain, scratch)
-        except PermissionError:
-            raise
-        except Exception:  # A split that a crash left empty must not cost the others.
-            self._warn_of_damage(file)
-            return None
-        if storage.damaged:
-            self._warn_of_damage(file)
-        return storage
+    def _records(self, readers: list[_StreamReader]) -> Iterator[Record]:
+        """Decode each message once, and yield a record for each stream that it is about."""
+        self._readers = readers
+        readers_of: dict[str, list[_StreamReader]] = {}
+        for reader in readers:
+            readers_of.setdefault(reader.topic.name, []).append(reader)
+        decoders = {name: self.decoder(self.topics[name]) for name in readers_of}
 
-    def _warn_of_damage(self, file: Path) -> None:
+        undecodable: set[str] = set()
+        for topic, arrival, data in self.messages(readers_of):
+            try:
+                message = decoders[topic](data)
+            except Exception:  # Bad bytes fail in many ways.
+                undecodable.add(topic)
+                for reader in readers_of[topic]:
+                    yield reader.stream_index, 0, arrival, UNREADABLE
+                continue
+            for reader in readers_of[topic]:
+                stamp, readings = reader.extract(message)
+                if isinstance(readings, str):
+                    self._report_dropped(reader, cause=readings)
+                if readings is not None:
+                    yield reader.stream_index, stamp, arrival, readings
+        for reader in readers:
+            _check_was_read(reader, undecodable)
+
+    def _report_dropped(self, reader: _StreamReader, cause: str) -> None:
+        """Give notice of a dropped message. A field that the type lacks ends the reading."""
+        topic = reader.topic.name
+        if cause == MISSING_FIELD:
+            raise InputError(f"{topic}: {reader.extract.problem}")
+        text = f"A message on {topic} was dropped: {reader.extract.problem}."
+        self._notify(Finding("message_dropped", text, subject=topic))
+
+    def _notify_damage(self, file: Path) -> None:
         text = f"{file.name} is cut short or damaged; only its readable part is used."
         self._notify(Finding("bag_damaged", text, subject=file.name))
 
@@ -158,16 +179,15 @@ class BagLog:
             self.notices.append(notice)
 
 
-def _magic(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(16)
-
-
-def _bag_files(path: Path) -> list[Path]:
-    """The splits, in the order of their numbers."""
-    folder = path.parent if path.name == _METADATA else path
-    if not folder.is_dir():
-        return [path]
-    files = [file for file in folder.iterdir() if file.suffix in SUFFIXES and file.is_file()]
-    files = [file for file in files if file.with_suffix("") not in files]
-    return sorted(files, key=lambda file: re.sub(r"\d+", lambda m: m[0].zfill(20), file.name))
+def _check_was_read(reader: _StreamReader, undecodable: Collection[str]) -> None:
+    """Raise an error if some field of a stream was never read, and the cause is known."""
+    if reader.extract.succeeded:
+        return
+    topic = reader.topic
+    if reader.extract.problem:
+        raise InputError(f"{topic.name}: {reader.extract.problem}")
+    if topic.name in undecodable:
+        raise InputError(
+            f"{topic.name}: no message fits the definition of {topic.type}; give "
+            "the .msg files that it was recorded with, beside it or in signals.types"
+        )

@@ -1,99 +1,136 @@
 """The mapping in reverse: from samples to the messages that a robot would have sent."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.io.bags.storage import Message, Topic
 from bayesgame_ros.io.messages.message_types import blank_message, store_with
-from bayesgame_ros.io.messages.paths import EULER, parse_path
+from bayesgame_ros.io.messages.paths import EULER, PathStep, parse_path
+from bayesgame_ros.io.messages.topics import Message, Topic
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.mapping import SignalMap, Stream
 
 
 class Encoder:
-    """A reference with a header is latched and sent when it changes; all else at its rate."""
+    """Serialises samples as the messages of a mapping's topics.
+
+    A reference with a header is latched, and is sent when it changes. Any other topic is sent with
+    each sample, or at the rate in hertz that `rates` gives it.
+    """
 
     def __init__(
         self, mapping: SignalMap, rates: Mapping[str, float] | None = None, frame: str = ""
     ) -> None:
-        self._mapping, self._rates = mapping, rates or {}
+        self._mapping = mapping
+        self._rates = rates or {}
+        # A reference goes first, so that it is there when the state arrives.
         self._streams = sorted(mapping.topics, key=lambda stream: not stream.held)
-        self._messages, self.topics = [], []
+        self._messages: list[Any] = []
+        self.topics: list[Topic] = []
         for stream in self._streams:
             if stream.type is None:
                 raise InputError(
                     f"signals: to write '{stream.topic}', give its type in the game file"
                 )
-            message = blank_message(stream.type)
-            if stamped := hasattr(message, "header"):
-                message.header.frame_id = frame
-            # An array may have room for a state that is not measured.
-            if (length := stream.channels[0].length) and hasattr(
-                getattr(message, "data", 0), "dtype"
-            ):
-                message.data = np.zeros(length, dtype=message.data.dtype)
+            message = _new_message(stream.type, stream.channels[0].length, frame)
+            latched = stream.held and hasattr(message, "header")
             self._messages.append(message)
-            self.topics.append(Topic(stream.topic, stream.type, latched=stream.held and stamped))
+            self.topics.append(Topic(name=stream.topic, type=stream.type, latched=latched))
 
     def messages(self, samples: Iterable[Sample]) -> Iterator[Message]:
-        sent: dict[str, object] = {}
+        """Yield the messages for these samples, each arriving at its sample's time."""
+        last_sent: dict[str, object] = {}
         for sample in samples:
             for stream, topic, message in zip(self._streams, self.topics, self._messages):
                 readings = self._mapping.to_readings(sample, stream.channels)
-                rate = self._rates.get(topic.name)
-                tick = sample.stamp // round(NANOSECONDS / rate) if rate else sample.stamp
-                if sent.get(topic.name) == (news := readings if topic.latched else tick):
+                trigger = readings if topic.latched else self._tick(topic, sample.stamp)
+                if trigger == last_sent.get(topic.name):
                     continue
-                sent[topic.name] = news
+                last_sent[topic.name] = trigger
                 _fill(message, stream, sample.stamp, readings)
                 data = store_with(topic.type).serialize_cdr(message, topic.type)
                 yield topic.name, sample.stamp, bytes(data)
 
+    def _tick(self, topic: Topic, stamp: int) -> int:
+        """Return a number that changes whenever the topic is due."""
+        rate = self._rates.get(topic.name)
+        return stamp // round(NANOSECONDS / rate) if rate else stamp
+
 
 def set_stamp(stamp: Any, nanoseconds: int) -> None:
+    """Set a builtin_interfaces Time or Duration."""
     stamp.sec, stamp.nanosec = divmod(nanoseconds, NANOSECONDS)
 
 
+def _new_message(type_name: str, length: int | None, frame: str) -> Any:
+    """Return a blank message in this frame, whose array `data` has this length, if one is given."""
+    message = blank_message(type_name)
+    if hasattr(message, "header"):
+        message.header.frame_id = frame
+    # The array may have room for a state that is not measured, and so is never written.
+    if length and isinstance(getattr(message, "data", None), np.ndarray):
+        message.data = np.zeros(length, dtype=message.data.dtype)
+    return message
+
+
 def _fill(message: Any, stream: Stream, stamp: int, readings: list[float]) -> None:
+    """Write the stamp, and each channel's reading into its field."""
     if hasattr(message, "header"):
         set_stamp(message.header.stamp, stamp)
-    rotations: dict[int, tuple[Any, list[float]]] = {}
+    # A quaternion is written once all of its angles are known. Both are keyed by its identity.
+    quaternions: dict[int, Any] = {}
+    angles: dict[int, dict[str, float]] = {}
     for channel, value in zip(stream.channels, readings):
-        *parents, (name, index) = parse_path(channel.field)
+        *parents, last = parse_path(channel.field)
         try:
-            owner = message
-            for part in parents:
-                owner = getattr(owner, part.name)
-                owner = owner if part.key is None else owner[part.key]
-            if name in EULER and hasattr(owner, "w"):
-                rotations.setdefault(id(owner), (owner, [0.0] * 3))[1][EULER.index(name)] = value
+            owner = _follow(message, parents)
+            if last.name in EULER and hasattr(owner, "w"):
+                quaternions[id(owner)] = owner
+                angles.setdefault(id(owner), {})[last.name] = value
             else:
-                _assign(owner, name, index, value)
+                _assign(owner, last, value)
         except (AttributeError, LookupError, TypeError):
             raise InputError(
                 f"signals: {channel.field} of {stream.type} cannot be written"
             ) from None
-    for quaternion, angles in rotations.values():
-        from scipy.spatial.transform import Rotation  # Slow to import.
-
-        parts = Rotation.from_euler("xyz", angles).as_quat()
-        quaternion.x, quaternion.y, quaternion.z, quaternion.w = parts
+    for identity, quaternion in quaternions.items():
+        _set_rotation(quaternion, angles[identity])
 
 
-def _assign(owner: Any, name: str, index: int | str | None, value: float) -> None:
-    current = getattr(owner, name)
-    if index is None:
-        setattr(owner, name, value)
+def _follow(value: Any, path: Sequence[PathStep]) -> Any:
+    for step in path:
+        value = getattr(value, step.name)
+        if step.key is not None:
+            value = value[step.key]
+    return value
+
+
+def _assign(owner: Any, step: PathStep, value: float) -> None:
+    """Set a field or an entry of an array. The array and the list of joints grow as needed."""
+    current = getattr(owner, step.name)  # This raises for a field that the type lacks.
+    if step.key is None:
+        setattr(owner, step.name, value)
         return
-    size = 0
-    if isinstance(index, str):
-        owner.name += [index] * (index not in owner.name)
-        index, size = owner.name.index(index), len(owner.name)
-    if len(current) < (size := max(size, index + 1)):
-        current = np.pad(current, (0, size - len(current)))
-        setattr(owner, name, current)
+    if isinstance(step.key, str):
+        if step.key not in owner.name:
+            owner.name += [step.key]
+        index = owner.name.index(step.key)
+        length = len(owner.name)
+    else:
+        index = step.key
+        length = index + 1
+    if len(current) < length:
+        current = np.pad(current, (0, length - len(current)))
+        setattr(owner, step.name, current)
     current[index] = value
+
+
+def _set_rotation(quaternion: Any, angles: Mapping[str, float]) -> None:
+    """Set a quaternion from its roll, pitch and yaw. An angle that is not given is zero."""
+    from scipy.spatial.transform import Rotation  # This is slow to import.
+
+    rotation = Rotation.from_euler("xyz", [angles.get(name, 0.0) for name in EULER])
+    quaternion.x, quaternion.y, quaternion.z, quaternion.w = rotation.as_quat()

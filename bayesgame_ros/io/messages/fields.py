@@ -7,57 +7,54 @@ from typing import Any, NamedTuple
 
 from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.io.messages.paths import (
-    EULER,
     Getter,
-    Part,
-    euler_angle,
+    PathStep,
     getter,
-    locate,
     numeric_fields,
     parse_path,
+    resolve_names,
 )
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.mapping import Stream
-from bayesgame_ros.signals.sync.sharing import Partial
+from bayesgame_ros.signals.readings import MISSING_FIELD, WRONG_LENGTH, Partial, Readings
 
-__all__ = [
-    "EULER",
-    "Extractor",
-    "Part",
-    "euler_angle",
-    "header_stamp",
-    "numeric_fields",
-    "parse_path",
-]
-
-_PUBLISHERS = 16  # So many lists of joints or frames are remembered.
+_MOST_PUBLISHERS = 16  # So many lists of joints, or frames, are remembered of one topic.
+_MOST_FIELDS_SHOWN = 60  # An error lists so many of a message's fields.
 
 
-class _Route(NamedTuple):
-    """Where the numbers are in messages with these names."""
+class _Lookup(NamedTuple):
+    """Where the numbers are in all messages that have the same names of joints or frames."""
 
-    names: list[tuple[Getter, list[str]]]
-    paths: dict[int, list[Part]]
-    """Of the channels that such a message has."""
+    name_lists: list[tuple[Getter, list[str]]]
+    """The getter of each list of names that matters, and what it must return."""
+    paths: dict[int, list[PathStep]]
+    """The path, with indices for names, of each channel that such a message has."""
     getters: list[Getter]
-    entry: Getter | None
-    """Finds the entry of an array that holds the numbers, and may have a header of its own."""
+    """One for each of those paths."""
+    get_entry: Getter | None
+    """Gets the entry of an array that holds the numbers, which may have a header of its own."""
 
 
 class Extractor:
-    """Message -> (header stamp or 0, readings), or the reason why the message is of no use."""
+    """Called with a message, it returns the stamp and the readings of one stream."""
 
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
-        self._paths = [parse_path(channel.field) for channel in stream.channels]
-        self._length = next((c.length for c in stream.channels if c.length), None)
-        in_order = [f"data[{k}]" for k in range(self._length or 0)]
-        self._whole = [channel.field for channel in stream.channels] == in_order
-        self._routes: deque[_Route] = deque(maxlen=_PUBLISHERS)
-        self._unread = set(range(len(stream.channels)))
+        fields = [channel.field for channel in stream.channels]
+        self._paths = [parse_path(field) for field in fields]
+        lengths = [channel.length for channel in stream.channels if channel.length]
+        self._length = lengths[0] if lengths else 0
+        """The length that `data` must have, or zero if any will do."""
+        self._is_whole_array = fields == [f"data[{k}]" for k in range(self._length)]
+        self._lookups: deque[_Lookup] = deque(maxlen=_MOST_PUBLISHERS)
         self._frames: list[str] = []
-        self._offered: dict[str, None] = {}
-        self._fault = ""
+        """The child frames that its entry has had. Only the first is used."""
+
+        self._unread = set(range(len(fields)))
+        """The channels that no message has had yet."""
+        self._offered_fields: dict[str, None] | None = None
+        """The numeric fields, in order, of the messages that lacked a channel, if any did."""
+        self._length_problem = ""
 
     @property
     def succeeded(self) -> bool:
@@ -66,45 +63,58 @@ class Extractor:
 
     @property
     def problem(self) -> str:
-        """What was wrong with a message that could not be read."""
-        if self._fault or not self._offered:
-            return self._fault
-        offered = [field for field in self._offered if field]
-        missing = [c.field for c in self._stream.channels if c.field not in offered]
+        """What was wrong with a message that could not be read, or nothing."""
+        if self._length_problem or self._offered_fields is None:
+            return self._length_problem
+        offered = [field for field in self._offered_fields if field]
+        wanted = [channel.field for channel in self._stream.channels]
+        missing = ", ".join(field for field in wanted if field not in offered)
+        shown = ", ".join(offered[:_MOST_FIELDS_SHOWN])
         return (
-            f"it has no numeric field {', '.join(missing) or 'of that name in some messages'}; "
-            f"its fields are {', '.join(offered[:60]) or 'not numeric'}"
+            f"it has no numeric field {missing or 'of that name in some messages'}; "
+            f"its fields are {shown or 'not numeric'}"
         )
 
-    def __call__(self, message: Any) -> tuple[int, list[float] | Partial | str | None]:
-        """The readings are None for a message about other joints or frames, which is no fault."""
+    def __call__(self, message: Any) -> tuple[int, Readings | Partial | None]:
+        """Return the stamp, which is zero if there is none, and the readings.
+
+        The readings are None for a message about other joints or frames, which is no fault.
+        """
         stamp = header_stamp(message)
         try:
             if self._length and len(message.data) != self._length:
-                self._fault = f"its data has {len(message.data)} numbers, not {self._length}"
-                return stamp, "wrong length"
-            if self._whole:
+                length = len(message.data)
+                self._length_problem = f"its data has {length} numbers, not {self._length}"
+                return stamp, WRONG_LENGTH
+            if self._is_whole_array:
                 self._unread.clear()
                 return stamp, message.data.tolist()
-            route = self._route(message)
-            if route.entry:
-                entry = route.entry(message)
+            lookup = self._lookup_for(message)
+            if lookup.get_entry:
+                entry = lookup.get_entry(message)
                 stamp = header_stamp(entry) or stamp
-                if not self._is_same_frame(getattr(entry, "child_frame_id", "")):
+                if not self._is_first_frame(getattr(entry, "child_frame_id", "")):
                     return stamp, None
-            readings = self._read(route, message)
+            readings = self._read(lookup, message)
         except (AttributeError, LookupError, TypeError, ValueError) as error:
-            self._offered = self._offered or self._fields_of(message)
-            return stamp, "wrong length" if isinstance(error, IndexError) else "missing field"
+            if self._offered_fields is None:
+                self._note_offered_fields(message)
+            return stamp, WRONG_LENGTH if isinstance(error, IndexError) else MISSING_FIELD
+
         if self._unread:
-            self._unread -= route.paths.keys()
-        whole = len(readings) == len(self._paths)
-        return stamp, readings if whole else dict(zip(route.paths, readings)) or None
+            self._unread -= lookup.paths.keys()
+        if len(readings) == len(self._paths):
+            return stamp, readings
+        if not readings:
+            return stamp, None
+        return stamp, dict(zip(lookup.paths, readings))
 
     def findings(self) -> list[Finding]:
+        """Return a finding if an index into an array of transforms has met several frames."""
         if len(self._frames) < 2:
             return []
-        channel, (first, *others) = self._stream.channels[0], self._frames
+        channel = self._stream.channels[0]
+        first, *others = self._frames
         by_name = re.sub(r"\[\d+\]", f"[{first}]", channel.field, count=1)
         text = (
             f"{channel.field} of {channel.topic_name} mixes the frames {first} and "
@@ -113,50 +123,70 @@ class Extractor:
         )
         return [Finding("frames_mixed", text, subject=channel.topic_name, effect=Effect.DOUBT)]
 
-    def _route(self, message: Any) -> _Route:
-        for route in self._routes:
-            if all(get(message) == names for get, names in route.names):
-                return route
-        lists: dict[object, Getter] = {}
-        located = (locate(message, parts, lists) for parts in self._paths)
-        paths = {k: parts for k, parts in enumerate(located) if parts}
-        if self._unread - paths.keys():
-            self._offered |= self._fields_of(message)
-        first, *rest = next(iter(paths.values()), [Part("", None)])
-        self._routes.appendleft(
-            _Route(
-                [(get, list(get(message))) for get in lists.values()],
-                paths,
-                [getter(parts) for parts in paths.values()],
-                getter([first]) if first.key is not None and rest else None,
-            )
-        )
-        return self._routes[0]
+    def _lookup_for(self, message: Any) -> _Lookup:
+        """Return the lookup that fits a message's names. Making one is slow, so they are kept."""
+        for lookup in self._lookups:
+            if all(get_names(message) == names for get_names, names in lookup.name_lists):
+                return lookup
+        lookup = self._new_lookup(message)
+        self._lookups.appendleft(lookup)
+        return lookup
 
-    def _read(self, route: _Route, message: Any) -> list[float]:
+    def _new_lookup(self, message: Any) -> _Lookup:
+        name_lists: dict[object, Getter] = {}
+        paths = {}
+        for channel, path in enumerate(self._paths):
+            resolved = resolve_names(message, path, name_lists)
+            if resolved:
+                paths[channel] = resolved
+        if self._unread - paths.keys():
+            self._note_offered_fields(message)
+
+        first_path = next(iter(paths.values()), [])
+        leads_into_entry = len(first_path) > 1 and first_path[0].key is not None
+        return _Lookup(
+            name_lists=[(get_names, list(get_names(message))) for get_names in name_lists.values()],
+            paths=paths,
+            getters=[getter(path) for path in paths.values()],
+            get_entry=getter(first_path[:1]) if leads_into_entry else None,
+        )
+
+    def _read(self, lookup: _Lookup, message: Any) -> list[float]:
+        """Return the readings. Beside others, a state that the driver leaves empty is NaN."""
         try:
-            return [float(get(message)) for get in route.getters]
+            return [float(get(message)) for get in lookup.getters]
         except IndexError:
-            empty = [self._is_left_empty(k, parts, message) for k, parts in route.paths.items()]
+            empty = [self._is_empty_state(k, path, message) for k, path in lookup.paths.items()]
             if all(empty):
                 raise
-            return [math.nan if e else float(get(message)) for e, get in zip(empty, route.getters)]
+            return [
+                math.nan if is_empty else float(get(message))
+                for is_empty, get in zip(empty, lookup.getters)
+            ]
 
-    def _is_left_empty(self, channel: int, parts: list[Part], message: Any) -> bool:
-        """Whether it is a state in an array that the driver does not fill."""
-        *owners, (name, key) = parts
-        array = getter([*owners, Part(name, None)])
-        return self._stream.channels[channel].state and key is not None and not len(array(message))
+    def _is_empty_state(self, channel: int, path: list[PathStep], message: Any) -> bool:
+        """Return whether a channel is a state in an array that has no entries at all."""
+        *parents, last = path
+        if not self._stream.channels[channel].state or last.key is None:
+            return False
+        get_array = getter([*parents, PathStep(name=last.name)])
+        return len(get_array(message)) == 0
 
-    def _fields_of(self, message: Any) -> dict[str, None]:
-        return dict.fromkeys(["", *(path for path, _ in numeric_fields(message))])
+    def _note_offered_fields(self, message: Any) -> None:
+        fields = dict.fromkeys(path for path, _ in numeric_fields(message))
+        self._offered_fields = (self._offered_fields or {}) | fields
 
-    def _is_same_frame(self, frame: str) -> bool:
-        if frame not in self._frames and len(self._frames) < _PUBLISHERS:
+    def _is_first_frame(self, frame: str) -> bool:
+        """Note a frame, and return whether it is the one that came first."""
+        if frame not in self._frames and len(self._frames) < _MOST_PUBLISHERS:
             self._frames.append(frame)
         return frame == self._frames[0]
 
 
 def header_stamp(message: Any) -> int:
-    stamp = getattr(getattr(message, "header", None), "stamp", None)
-    return 0 if stamp is None else int(stamp.sec * NANOSECONDS + stamp.nanosec)
+    """Return the stamp of a message's header in nanoseconds, or zero if it has none."""
+    header = getattr(message, "header", None)
+    stamp = getattr(header, "stamp", None)
+    if stamp is None:
+        return 0
+    return int(stamp.sec * NANOSECONDS + stamp.nanosec)

@@ -1,9 +1,13 @@
-"""Message types without ROS: from a bag's own definitions, the standard set, or installed files."""
+"""Message types without ROS: from a bag's own definitions, the standard set, or installed files.
+
+A store is a rosbags type store, which makes, serialises and decodes the types that it knows.
+rosbags describes a field's type as a pair of a `Nodetype` and its details.
+"""
 
 import os
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -20,123 +24,169 @@ from rosbags.typesys import (
 )
 
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.io.bags.storage import Topic
+from bayesgame_ros.io.messages.topics import Topic
 from bayesgame_ros.support.resources import share_directory
 
-_DISTRIBUTIONS = {"": Stores.ROS2_JAZZY} | {
+_DISTRIBUTIONS = {
     store.name.removeprefix("ROS2_").lower(): store for store in Stores if "ROS2_" in store.name
 }
-_MOST_FILES = 100_000  # That are looked at in a folder of types.
-
-
-@cache
-def _standard(distribution: str = "") -> Any:
-    return get_typestore(_DISTRIBUTIONS.get(distribution, _DISTRIBUTIONS[""]))
+_DEFAULT_DISTRIBUTION = Stores.ROS2_JAZZY
+_MOST_FILES = 100_000  # The search of a folder of types ends after so many, in case it is huge.
+_BESIDE_A_BAG = ("*.msg", "msg/*.msg", "*/msg/*.msg")
+_IDL_SEPARATOR = re.compile(r"=+\nIDL: \S+\n")
 
 
 def store_with(name: str) -> Any:
-    """A rosbags type store that knows this type, if it is standard or installed."""
-    return _register(_standard(), name, ())
+    """Return a store that knows this type, which must be standard or installed."""
+    store = _standard_store()
+    _register(store, name, files=())
+    return store
 
 
 def decoder(topic: Topic, files: Sequence[Path] = ()) -> Callable[[bytes], Any]:
-    """`files` are .msg files, for a type that is neither embedded nor standard."""
+    """Return the function that decodes a topic's messages.
+
+    `files` are .msg files, for a type that is neither embedded nor standard. Each topic gets a
+    store of its own, so that no other's definitions can clash with it.
+    """
     if topic.encoding not in ("cdr", "ros1"):
         raise InputError(
             f"{topic.name} is encoded as '{topic.encoding}'; only CDR and ROS 1 are read"
         )
-    store = _embedded(topic)
+    store = _embedded_store(topic)
     if store is None:
-        standard, store = _standard(topic.distribution), get_typestore(Stores.EMPTY)
-        _register(store, topic.type, files, standard)
+        store = get_typestore(Stores.EMPTY)
+        _register(store, topic.type, files, _standard_store(topic.distribution))
     decode = store.deserialize_ros1 if topic.encoding == "ros1" else store.deserialize_cdr
     return lambda data: decode(data, topic.type)
 
 
 def message_files(folders: Sequence[Path], bag: Path) -> list[Path]:
-    """The .msg files anywhere in these folders, and then those beside a bag."""
+    """Return the .msg files anywhere in these folders, and then those in or beside a bag."""
     files = []
     for folder in folders:
         if not folder.is_dir():
             raise InputError(f"there is no folder of types {folder}; correct signals.types")
         files += sorted(islice(folder.rglob("*.msg"), _MOST_FILES))
     for folder in (bag, bag.absolute().parent):
-        files += sorted(f for place in ("", "msg/", "*/msg/") for f in folder.glob(f"{place}*.msg"))
+        files += sorted(file for pattern in _BESIDE_A_BAG for file in folder.glob(pattern))
     return files
 
 
-def _register(store: Any, name: str, files: Sequence[Path], standard: Any = None) -> Any:
-    """The type and all that it holds. Each bag gets a store of its own, so that none can clash."""
-    pending, types = [name], {}
-    while pending:
-        if (name := pending.pop()) in types or name in store.fielddefs:
-            continue
-        known = standard and standard.fielddefs.get(name)
-        types[name] = known or _read_definition(name, files)
-        for _, (kind, detail) in types[name][1]:
-            if kind in (Nodetype.ARRAY, Nodetype.SEQUENCE):
-                kind, detail = detail[0]
-            pending += [detail] * (kind == Nodetype.NAME)
-    if types:
-        store.register(types)
-    return store
-
-
-def _read_definition(name: str, files: Sequence[Path]) -> Any:
-    """From the user's files, of which one in the type's package comes first; else installed."""
-    package, _, short = name.partition("/msg/")
-    prefixes = [*os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep), sys.prefix]
-    shares = [share_directory()] * (package == "bayesgame_ros")
-    shares += [Path(prefix, "share", package) for prefix in prefixes if prefix]
-    named = [file for file in files if file.stem == short]
-    found = [file for file in named if package in file.parts]
-    found += [file for share in shares if (file := share / "msg" / f"{short}.msg").is_file()]
-    if not found and len({file.read_bytes() for file in named}) > 1:
-        raise InputError(f"{named[0]} and {named[1]} may both define {name}; keep one")
-    if not (found := found or named):
-        raise InputError(
-            f"the type {name} is neither standard, nor embedded, nor installed; put {short}.msg "
-            "beside the bag, give its folder in signals.types, or source its workspace"
-        )
-    try:
-        return get_types_from_msg(found[0].read_text("utf-8-sig", errors="replace"), name)[name]
-    except TypesysError:
-        raise InputError(f"{found[0]} is no valid message definition; correct it") from None
-
-
 def blank_message(name: str) -> Any:
-    """A rosbags message with every field at zero, and quaternions at the identity."""
+    """Return a rosbags message with every field at zero, and its quaternions at the identity."""
     store = store_with(name)
-
-    def blank(kind: Any, detail: Any) -> Any:
-        if kind == Nodetype.NAME:
-            return blank_message(detail)
-        if kind == Nodetype.BASE:
-            return "" if detail[0] == "string" else 0
-        (inner, about), length = detail
-        length = length if kind == Nodetype.ARRAY else 0
-        if inner == Nodetype.BASE and about[0] != "string":
-            return np.zeros(length, dtype={"char": "uint8"}.get(about[0], about[0]))
-        return [blank(inner, about) for _ in range(length)]
-
-    message = store.types[name](**{key: blank(*about) for key, about in store.fielddefs[name][1]})
+    _, fields = store.fielddefs[name]
+    values = {field: _blank_value(kind, details) for field, (kind, details) in fields}
+    message = store.types[name](**values)
     if name == "geometry_msgs/msg/Quaternion":
         message.w = 1.0
     return message
 
 
-def _embedded(topic: Topic) -> Any:
-    """A store of the topic's own, so that no other topic's definitions can clash with it."""
+def _blank_value(kind: Any, details: Any) -> Any:
+    """Return the zero of a field's type. Only an array of a fixed length has entries."""
+    if kind == Nodetype.NAME:
+        return blank_message(details)
+    if kind == Nodetype.BASE:
+        base_type, _ = details
+        return "" if base_type == "string" else 0
+    (entry_kind, entry_details), bound = details
+    length = bound if kind == Nodetype.ARRAY else 0
+    if entry_kind == Nodetype.BASE:
+        base_type, _ = entry_details
+        if base_type != "string":
+            return np.zeros(length, dtype="uint8" if base_type == "char" else base_type)
+    return [_blank_value(entry_kind, entry_details) for _ in range(length)]
+
+
+@cache
+def _standard_store(distribution: str = "") -> Any:
+    return get_typestore(_DISTRIBUTIONS.get(distribution, _DEFAULT_DISTRIBUTION))
+
+
+def _embedded_store(topic: Topic) -> Any:
+    """Return a store of the definitions that the bag holds for a topic, or None."""
     if not topic.definition.strip():
         return None
     store = get_typestore(Stores.EMPTY)
     try:
-        sections = re.split(r"=+\nIDL: \S+\n", topic.definition)[1:]
-        for section in sections:
+        idl_sections = _IDL_SEPARATOR.split(topic.definition)[1:]
+        for section in idl_sections:
             store.register(get_types_from_idl(section))
-        if not sections:
+        if not idl_sections:
             store.register(get_types_from_msg(topic.definition, topic.type))
-        store.get_msgdef(topic.type)
+        store.get_msgdef(topic.type)  # This raises if a nested type is missing.
     except Exception:  # An unreadable definition is as good as none.
         return None
     return store
+
+
+def _register(store: Any, name: str, files: Sequence[Path], standard: Any = None) -> None:
+    """Add a type and all that it holds to a store, from the `standard` store or from files."""
+    definitions = {}
+    pending = [name]
+    while pending:
+        name = pending.pop()
+        if name in definitions or name in store.fielddefs:
+            continue
+        if standard and name in standard.fielddefs:
+            definitions[name] = standard.fielddefs[name]
+        else:
+            definitions[name] = _read_definition(name, files)
+        pending.extend(_nested_types(definitions[name]))
+    if definitions:
+        store.register(definitions)
+
+
+def _nested_types(definition: Any) -> Iterator[str]:
+    """Yield the name of each message type that a definition's fields hold."""
+    _, fields = definition
+    for _, (kind, details) in fields:
+        if kind in (Nodetype.ARRAY, Nodetype.SEQUENCE):
+            (kind, details), _ = details
+        if kind == Nodetype.NAME:
+            yield details
+
+
+def _read_definition(name: str, files: Sequence[Path]) -> Any:
+    file = _find_definition(name, files)
+    try:
+        return get_types_from_msg(file.read_text("utf-8-sig", errors="replace"), name)[name]
+    except TypesysError:
+        raise InputError(f"{file} is no valid message definition; correct it") from None
+
+
+def _find_definition(name: str, files: Sequence[Path]) -> Path:
+    """Return the .msg file of a type.
+
+    One of the user's `files` within the type's package comes first, then an installed one, and
+    then any of the user's files that has the right name.
+    """
+    package, _, short_name = name.partition("/msg/")
+    namesakes = [file for file in files if file.stem == short_name]
+    for file in namesakes:
+        if package in file.parts:
+            return file
+    for share in _share_folders(package):
+        file = share / "msg" / f"{short_name}.msg"
+        if file.is_file():
+            return file
+    if not namesakes:
+        raise InputError(
+            f"the type {name} is neither standard, nor embedded, nor installed; put "
+            f"{short_name}.msg beside the bag, give its folder in signals.types, or source its "
+            "workspace"
+        )
+    if len({file.read_bytes() for file in namesakes}) > 1:
+        raise InputError(f"{namesakes[0]} and {namesakes[1]} may both define {name}; keep one")
+    return namesakes[0]
+
+
+def _share_folders(package: str) -> list[Path]:
+    """Return the folders in which a package may have installed its files."""
+    prefixes = [*os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep), sys.prefix]
+    folders = [Path(prefix, "share", package) for prefix in prefixes if prefix]
+    if package == "bayesgame_ros":
+        folders.insert(0, share_directory())
+    return folders

@@ -1,39 +1,68 @@
-"""Finds the table in a text file: its lines, its delimiter and its header."""
+"""Finds the table in a text file: its encoding, its lines, its delimiter and its header."""
 
 import csv
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import IO, NamedTuple
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.io.tables.csv_cells import is_list, looks_like_data
-from bayesgame_ros.io.tables.table import check_width
+from bayesgame_ros.io.tables.table import HEAD_ROWS, check_width
+from bayesgame_ros.support.text import detect_encoding
 
 MAX_LINE = 262_144
-HEAD_LINES = 200
+"""The most characters in a line, which bounds the memory for a file that is no table."""
+
+_ENCODING_BYTES = 65536  # The encoding is judged from so many bytes at the start.
+_SURE_DELIMITERS = "\t;|"  # Unlike a comma or a space, these are never part of a number.
+_FEWEST_COLUMNS = 2  # A log has a time and at least one signal.
 
 
 class CsvLayout(NamedTuple):
+    """How the lines of a file divide into a header and rows."""
+
     delimiter: str
+    """A space stands for any run of white space."""
     header: list[str]
-    """Empty if the file has none."""
+    """The names of the columns. It is empty if the file has none."""
     first_line: int
+    """The index of the first line of data."""
+
+
+def file_encoding(path: Path) -> str:
+    """Return the encoding that the start of a file shows."""
+    with path.open("rb") as file:
+        return detect_encoding(file.read(_ENCODING_BYTES))
 
 
 def read_lines(text: IO[str]) -> Iterator[str]:
-    """A list that NumPy has wrapped within its cell counts as one line."""
-    begun = ""
-    while line := text.readline(MAX_LINE + 1):
-        if len(line := begun + line) > MAX_LINE:
+    """Yield the lines without their ends. A list that NumPy has wrapped within its cell is one."""
+    unfinished = ""
+    while True:
+        piece = text.readline(MAX_LINE + 1)
+        if not piece:
+            break
+        line = unfinished + piece
+        if len(line) > MAX_LINE:
             raise InputError(f"it has a line of over {MAX_LINE:,} characters, the limit for CSV")
-        begun = line = line.rstrip("\n")
-        if '"[' in line and line.count('"') % 2 and "]" not in line.rpartition('"[')[2]:
-            continue
-        begun = ""
-        yield line
-    yield from filter(None, [begun])
+        line = line.rstrip("\n")
+        if '"[' in line and _ends_within_list(line):
+            unfinished = line
+        else:
+            unfinished = ""
+            yield line
+    if unfinished:
+        yield unfinished
+
+
+def _ends_within_list(line: str) -> bool:
+    _, _, last_list = line.rpartition('"[')
+    quote_is_open = line.count('"') % 2 == 1
+    return quote_is_open and "]" not in last_list
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:
+    """Return the cells of a line. Only one with quotes needs the slower csv module."""
     if '"' not in line:
         return line.split(None if delimiter == " " else delimiter)
     try:
@@ -42,41 +71,61 @@ def split_cells(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def find_layout(head: list[str]) -> CsvLayout:
-    """Titles and units are passed over. The header with the most names wins."""
-    found: list[CsvLayout] = []
-    for delimiter in "\t;|, ":
-        if delimiter == " " and found:
-            break
-        if layout := _layout_with(head, delimiter):
-            found.append(layout)
-    if not found:
-        raise InputError(
-            f"no header with rows of numbers under it is in its first {HEAD_LINES} lines. A CSV "
-            "log needs named columns, divided by tabs or semicolons if it has decimal commas"
-        )
-    return max(found, key=lambda layout: sum(map(bool, layout.header)))
+def find_layout(head: Sequence[str]) -> CsvLayout:
+    """Return the layout of a file with these first lines. The header with the most names wins.
+
+    Spaces divide the cells only if nothing else does, since names may hold spaces.
+    """
+    for delimiters in (_SURE_DELIMITERS + ",", " "):
+        candidates = [_layout_with(head, delimiter) for delimiter in delimiters]
+        layouts = [layout for layout in candidates if layout]
+        if layouts:
+            return max(layouts, key=lambda layout: _count_names(layout.header))
+    raise InputError(
+        f"no header with rows of numbers under it is in its first {HEAD_ROWS} lines. A CSV "
+        "log needs named columns, divided by tabs or semicolons if it has decimal commas"
+    )
 
 
-def _layout_with(head: list[str], delimiter: str) -> CsvLayout | None:
+def _layout_with(head: Sequence[str], delimiter: str) -> CsvLayout | None:
+    """Return the layout for this delimiter, if it gives one.
+
+    The header is the line of text with the most names before the data, so that titles and units
+    are passed over.
+    """
     header: list[str] = []
-    bare = None
-    for number, line in enumerate(head):
+    first_data_line = None
+    for index, line in enumerate(head):
         cells = [cell.strip() for cell in split_cells(line.lstrip("#\ufeff"), delimiter)]
         check_width(len(cells))
-        filled, named = [cell for cell in cells if cell], sum(map(bool, header))
-        numbers = sum(looks_like_data(cell) or is_list(cell) for cell in filled)
-        if numbers < 2 or 2 * numbers < len(filled) or line.startswith("# "):
-            header = cells if len(filled) > named else header
-        elif named < 2:
-            bare = bare or CsvLayout(delimiter, [], number)
-        elif len(filled) <= len(header) + 1:
-            unnamed_index = [""] * (len(filled) > len(header))
-            return CsvLayout(delimiter, unnamed_index + header, number)
+        filled = [cell for cell in cells if cell]
+        if line.startswith("# ") or not _is_data(filled):
+            if len(filled) > _count_names(header):
+                header = cells
+        elif _count_names(header) < _FEWEST_COLUMNS:
+            if first_data_line is None:  # A header may yet come, after numbers about the trial.
+                first_data_line = index
+        elif len(filled) <= len(header):
+            return CsvLayout(delimiter=delimiter, header=header, first_line=index)
+        elif len(filled) == len(header) + 1:  # The first column is an index without a name.
+            return CsvLayout(delimiter=delimiter, header=["", *header], first_line=index)
         else:
             return None
+
+    if first_data_line is None:
+        return None
     # Under a header that another delimiter divides, decimal commas would pass for columns.
-    titled = bare and any(
-        mark in "".join(head[: bare.first_line + 1]) for mark in "\t;|" if mark != delimiter
-    )
-    return None if titled else bare
+    beginning = "".join(head[: first_data_line + 1])
+    if any(other in beginning for other in _SURE_DELIMITERS if other != delimiter):
+        return None
+    return CsvLayout(delimiter=delimiter, header=[], first_line=first_data_line)
+
+
+def _is_data(cells: Sequence[str]) -> bool:
+    """Return whether enough of these cells, and at least half, are numbers, times or lists."""
+    numbers = [cell for cell in cells if looks_like_data(cell) or is_list(cell)]
+    return len(numbers) >= _FEWEST_COLUMNS and 2 * len(numbers) >= len(cells)
+
+
+def _count_names(header: Sequence[str]) -> int:
+    return len([name for name in header if name])

@@ -1,24 +1,39 @@
-"""CSV files, as programs and spreadsheets save them. They are streamed, so their size is free."""
+"""CSV files, as programs and spreadsheets save them. They are streamed, so any size will do."""
 
 import io
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Finding
-from bayesgame_ros.io.tables import csv_cells, table
-from bayesgame_ros.io.tables.csv_layout import HEAD_LINES, find_layout, read_lines, split_cells
-from bayesgame_ros.io.tables.table import Row, Table, TableOptions
+from bayesgame_ros.io.tables import csv_cells, times
+from bayesgame_ros.io.tables.csv_layout import file_encoding, find_layout, read_lines, split_cells
+from bayesgame_ros.io.tables.table import HEAD_ROWS, Table, TableOptions, TableRow, check_width
 from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.support.text import LEGACY, detect_encoding
+from bayesgame_ros.signals.readings import NOT_A_NUMBER, WRONG_LENGTH
+from bayesgame_ros.support.text import LEGACY
+
+_PROGRESS_LINES = 512  # The progress is renewed after so many lines, since that is a system call.
+_PADDING = " \t\x1a\0"  # Old programs end a file with Ctrl-Z, and a crash leaves zeros.
+_MOST_CHARACTERS_SHOWN = 40  # A notice quotes so much of a bad cell.
+_RISING_SHARE = 0.75  # Times may fall in the other rows, since rows may come signal by signal.
+_MOST_SECONDS = 2**32  # The seconds of a ROS stamp have 32 bits.
 
 _Parsed = TypeVar("_Parsed")
-_Clock = Callable[[list[str]], int]
+_ReadTime = Callable[[list[str]], int]
+"""Takes the cells of a row, and returns a time in nanoseconds."""
+
+
+class _Place(NamedTuple):
+    """Where the value of a column is in a row."""
+
+    cell: int
+    entry: int | None = None
+    """The index into the list in that cell, if it holds one."""
 
 
 class CsvTable(Table):
@@ -27,151 +42,217 @@ class CsvTable(Table):
     def __init__(self, path: Path, options: TableOptions, stamped: bool = False) -> None:
         """`stamped` says that it holds one topic, whose header may tell the time better."""
         super().__init__(path)
-        with path.open("rb") as file:
-            self._encoding = options.encoding or detect_encoding(file.read(65536))
+        self._encoding = options.encoding or file_encoding(path)
         with self._open() as text:
-            head = list(islice(self._lines(text), HEAD_LINES))
-        self._delimiter, header, self._first_line = find_layout(head)
-        rows = (split_cells(line, self._delimiter) for line in head[self._first_line :])
-        self._head = [row for row in rows if any(map(str.strip, row))]
-        self.header = header or [str(k) for k in range(len(self._head[0]))]
+            lines = list(islice(self._lines(text), HEAD_ROWS))
+        self._layout = find_layout(lines)
+        data_lines = lines[self._layout.first_line :]
+        rows = [split_cells(line, self._layout.delimiter) for line in data_lines]
+        self._first_rows = [row for row in rows if any(map(str.strip, row))]
+        self.header = self._layout.header or [str(k) for k in range(len(self._first_rows[0]))]
+        """The names of the file's own columns, or their numbers if it has no header."""
+
         self._decimal = options.decimal
         if options.decimal == "auto":
-            self._decimal = csv_cells.detect_decimal(cell for row in self._head for cell in row)
-        self._entries = self._find_lists()
-        self.columns = self.header + [f"{self.header[k]}[{j}]" for k, j in self._entries]
-        self._clock_columns: set[int] = set()
-        self._find_clocks(options, bool(header), stamped)
-        if not header:
+            cells = (cell for row in self._first_rows for cell in row)
+            self._decimal = csv_cells.detect_decimal(cells)
+        self._list_entries = self._find_list_entries()
+        entry_names = [f"{self.header[place.cell]}[{place.entry}]" for place in self._list_entries]
+        self.columns = self.header + entry_names
+
+        self._time_cells: set[int] = set()
+        """The cells that the time and the stamp are read from."""
+        self.time_column = self._find_time_column(options.time)
+        self._read_time = self._time_reader(self.time_column, options.time_unit)
+        self._read_stamp = self._stamp_reader() if stamped and not options.time else None
+
+        if not self._layout.header:
             self.hint = " It has no header, so its columns go by number."
         elif self._encoding == LEGACY:
             self.hint = " It is not UTF-8; if names look wrong, set signals.csv.encoding."
 
     @property
     def signals(self) -> list[int]:
-        apart = self._clock_columns | {k for k, _ in self._entries}
-        return [k for k in super().signals if k not in apart]
+        """The columns that have a name, other than the times and the whole lists."""
+        excluded = self._time_cells | {place.cell for place in self._list_entries}
+        return [k for k in super().signals if k not in excluded]
 
-    def head(self, column: int) -> list[str]:
-        """The first cells that are not empty."""
-        return [cell for row in self._head if (cell := "".join(row[column : column + 1]).strip())]
+    def first_cells(self, column: int) -> list[str]:
+        """Return the cells of a column in the first rows, without the empty ones."""
+        cells = [row[column].strip() for row in self._first_rows if column < len(row)]
+        return [cell for cell in cells if cell]
 
-    def rows(self, columns: Sequence[int], lenient: bool = False) -> Iterator[Row]:
-        width, number = len(self.header), self.number_or_nan if lenient else self._number
-        places = [(k, None) if k < width else self._entries[k - width] for k in columns]
-        lists = {k for k, entry in places if entry is not None}
+    def rows(self, columns: Sequence[int], lenient: bool = False) -> Iterator[TableRow]:
+        """Yield each row with the readings of these columns. `lenient` reads text as NaN."""
+        to_number = self.number_or_nan if lenient else self._number
+        places = [self._place_of(column) for column in columns]
+        list_cells = {place.cell for place in places if place.entry is not None}
+        may_be_plain = self._decimal == "." and not list_cells
 
         def parse(row: list[str]) -> list[float]:
-            if self._decimal == "." and not lists:
-                with suppress(ValueError):
-                    return [float(row[k] or "nan") for k in columns]
-            entries = {k: csv_cells.list_entries(row[k]) for k in lists}
-            return [
-                number(row[k]) if j is None else entries[k][j] if j < len(entries[k]) else math.nan
-                for k, j in places
-            ]
+            if may_be_plain:  # Most rows are, and are read many times faster like this.
+                try:
+                    return [float(row[column] or "nan") for column in columns]
+                except ValueError:
+                    pass
+            lists = {cell: csv_cells.list_entries(row[cell]) for cell in list_cells}
+            readings = []
+            for place in places:
+                if place.entry is None:
+                    readings.append(to_number(row[place.cell]))
+                elif place.entry < len(lists[place.cell]):
+                    readings.append(lists[place.cell][place.entry])
+                else:
+                    readings.append(math.nan)
+            return readings
 
-        return self.read([k for k, _ in places], parse)
+        return self.read([place.cell for place in places], parse)
 
     def read(
         self, needed: Sequence[int], parse: Callable[[list[str]], _Parsed]
     ) -> Iterator[tuple[int | None, int | None, _Parsed | str]]:
-        """Like `rows`, for any `parse` of the cells. It raises ValueError for a bad one."""
-        size, least = self.path.stat().st_size, max([*needed, *self._clock_columns]) + 1
-        with self._open() as text:
-            for number, line in enumerate(self._lines(text), 1):
-                if number % 512 == 0:
-                    self.progress = os.lseek(text.fileno(), 0, os.SEEK_CUR) / size
-                row = split_cells(line, self._delimiter)
-                if number <= self._first_line or not "".join(row).strip(" \t\x1a\0"):
-                    continue
-                comment = row[0].startswith("#") and len(row) < least
-                if comment or [cell.strip() for cell in row] == self.header:
-                    continue
-                if len(row) < least or any(map(str.strip, row[len(self.header) :])):
-                    yield self._dropped(number, "wrong length", f"it has {len(row)} cells")
-                    continue
-                try:
-                    time = self._time(row)
-                    yield self._stamp(row) if self._stamp else time, time, parse(row)
-                except ValueError as error:
-                    cell = str(error).rpartition(": ")[2].strip("'")
-                    yield self._dropped(number, "not a number", f"it holds '{cell[:40]}'")
+        """Yield the rows as `rows` does, but with what `parse` makes of their cells.
+
+        `parse` reads only the `needed` cells, and raises ValueError for a bad one.
+        """
+        width = len(self.header)
+        fewest_cells = max([*needed, *self._time_cells]) + 1
+        for line_number, row in self._data_rows():
+            is_short = len(row) < fewest_cells
+            if is_short and row[0].startswith("#"):
+                continue
+            if is_short or any(map(str.strip, row[width:])):
+                self._notify_wrong_length(line_number, len(row))
+                yield None, None, WRONG_LENGTH
+                continue
+            try:
+                time = self._read_time(row)
+                stamp = self._read_stamp(row) if self._read_stamp else time
+                parsed = parse(row)
+            except ValueError as error:
+                self._notify_not_a_number(line_number, error)
+                yield None, None, NOT_A_NUMBER
+                continue
+            yield stamp, time, parsed
 
     def number_or_nan(self, cell: str) -> float:
+        """Return the number in a cell, or NaN if it holds none."""
         try:
             return self._number(cell)
         except ValueError:
             return math.nan
-
-    def _lines(self, text: IO[str]) -> Iterator[str]:
-        return read_lines(text)
-
-    def _number(self, cell: str) -> float:
-        if self._decimal == ".":
-            with suppress(ValueError):
-                return float(cell or "nan")
-        return float(csv_cells.plain_number(cell, self._decimal))
-
-    def _find_lists(self) -> list[tuple[int, int | None]]:
-        """(column, place in its list) of each entry."""
-        lists = (filter(csv_cells.is_list, self.head(k)) for k in range(len(self.header)))
-        sizes = [max(map(len, map(csv_cells.list_entries, cells)), default=0) for cells in lists]
-        table.check_width(len(self.header) + sum(sizes))
-        return [(k, j) for k, size in enumerate(sizes) for j in range(size)]
-
-    def _find_clocks(self, options: TableOptions, named: bool, stamped: bool) -> None:
-        if named or options.time:
-            self.time_column = table.time_columns(self.header, options.time, self._rises)[0]
-        elif self._rises(0):
-            self.time_column = 0
-        else:
-            raise InputError(
-                "it has no header, and its first column is no time; add a header, or give the "
-                "number of the time column in signals.csv.time"
-            )
-        self._time = self._clock(self.time_column, options.time_unit, named)
-        stamps = table.stamp_columns(self.header, self._rises) * (stamped and not options.time)
-        self._stamp = self._clock(stamps[0], "auto", named) if stamps else None
-
-    def _rises(self, column: int) -> bool:
-        """Mostly, since rows may come by signal. Whole seconds may stand still."""
-        cells = self.head(column)
-        dated = all(":" in cell for cell in cells)
-        times: list[Any] = cells if dated else list(map(self.number_or_nan, cells))
-        return any(times) and sum(b >= a for a, b in zip(times, times[1:])) > 0.75 * len(times)
-
-    def _clock(self, column: int, unit: str, named: bool) -> _Clock:
-        """From a row to nanoseconds. Whole seconds are completed by their nanoseconds."""
-        rest = table.nanoseconds_beside(self.header, column) if named else column + 1
-        self._clock_columns.add(column)
-        if rest is not None and self._are_seconds_and_rest(column, rest):
-            self._clock_columns.add(rest)
-            return lambda row: int(row[column]) * NANOSECONDS + int(row[rest])
-        known = table.unit_in(self.header[column]) if unit == "auto" else unit
-        parse = csv_cells.time_parser(self.head(column), self._decimal, known)
-        return lambda row: parse(row[column])
-
-    def _are_seconds_and_rest(self, column: int, rest: int) -> bool:
-        seconds, parts = (
-            [int(cell) for cell in self.head(k) if cell.isdecimal()] for k in (column, rest)
-        )
-        whole = 2 * min(len(seconds), len(parts)) > len(self._head)
-        stands = len({*seconds}) < len(seconds) or bool(table.unit_in(self.header[rest]))
-        return whole and stands and max(parts) < NANOSECONDS and max(seconds) < 2**32
-
-    def _dropped(self, line: int, cause: str, detail: str) -> tuple[None, None, str]:
-        text = f"Line {line} is the first that was dropped ({cause}): {detail}."
-        if cause == "wrong length":
-            notice = Finding("row_wrong_length", text, subject=self.path.name)
-        else:
-            notice = Finding("row_not_a_number", text, subject=self.path.name)
-        if all(notice.code != known.code for known in self.notices):
-            self.notices.append(notice)
-        return None, None, cause
 
     def _open(self) -> io.TextIOWrapper:
         try:
             return self.path.open(encoding=self._encoding, errors="replace")
         except LookupError:
             raise InputError(f"signals.csv.encoding: '{self._encoding}' is no encoding") from None
+
+    def _lines(self, text: IO[str]) -> Iterator[str]:
+        """Yield the file's lines. A format that is nearly CSV overrides this."""
+        return read_lines(text)
+
+    def _data_rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Yield the number and the cells of each line of data that is not blank or a header."""
+        size = self.path.stat().st_size
+        layout = self._layout
+        with self._open() as text:
+            for line_number, line in enumerate(self._lines(text), start=1):
+                if line_number % _PROGRESS_LINES == 0:
+                    self.progress = os.lseek(text.fileno(), 0, os.SEEK_CUR) / size
+                row = split_cells(line, layout.delimiter)
+                if line_number <= layout.first_line or not "".join(row).strip(_PADDING):
+                    continue
+                if [cell.strip() for cell in row] != self.header:
+                    yield line_number, row
+
+    def _number(self, cell: str) -> float:
+        if self._decimal == ".":
+            try:
+                return float(cell or "nan")
+            except ValueError:
+                pass
+        return float(csv_cells.plain_number(cell, self._decimal))
+
+    def _place_of(self, column: int) -> _Place:
+        if column < len(self.header):
+            return _Place(cell=column)
+        return self._list_entries[column - len(self.header)]
+
+    def _find_list_entries(self) -> list[_Place]:
+        """Return a place for each entry of the longest list in each column's first rows."""
+        lengths = []
+        for column in range(len(self.header)):
+            lists = filter(csv_cells.is_list, self.first_cells(column))
+            lengths.append(max((len(csv_cells.list_entries(cell)) for cell in lists), default=0))
+        check_width(len(self.header) + sum(lengths))
+        return [
+            _Place(cell=cell, entry=entry)
+            for cell, length in enumerate(lengths)
+            for entry in range(length)
+        ]
+
+    def _find_time_column(self, given: str | None) -> int:
+        if self._layout.header or given:
+            return times.time_columns(self.header, given, self._rises)[0]
+        if self._rises(0):
+            return 0
+        raise InputError(
+            "it has no header, and its first column is no time; add a header, or give the "
+            "number of the time column in signals.csv.time"
+        )
+
+    def _rises(self, column: int) -> bool:
+        """Return whether a column mostly rises, or stands still as whole seconds do."""
+        cells = self.first_cells(column)
+        are_clock_times = all(":" in cell for cell in cells)  # Those sort as text.
+        values: list[Any] = cells if are_clock_times else list(map(self.number_or_nan, cells))
+        rising_steps = sum(later >= earlier for earlier, later in pairwise(values))
+        return any(values) and rising_steps > _RISING_SHARE * len(values)
+
+    def _stamp_reader(self) -> _ReadTime | None:
+        """Return the reader of the column with the stamps of a message's header, if it has one."""
+        columns = times.stamp_columns(self.header, self._rises)
+        return self._time_reader(columns[0], "auto") if columns else None
+
+    def _time_reader(self, column: int, unit: str) -> _ReadTime:
+        """Return the reader of a column of times. Whole seconds get their nanoseconds added."""
+        self._time_cells.add(column)
+        has_header = bool(self._layout.header)
+        fraction = times.nanoseconds_beside(self.header, column) if has_header else column + 1
+        if fraction is not None and self._are_seconds_and_nanoseconds(column, fraction):
+            self._time_cells.add(fraction)
+            return lambda row: int(row[column]) * NANOSECONDS + int(row[fraction])
+        known_unit = times.unit_in(self.header[column]) if unit == "auto" else unit
+        parse = times.time_parser(self.first_cells(column), self._decimal, known_unit)
+        return lambda row: parse(row[column])
+
+    def _are_seconds_and_nanoseconds(self, first: int, second: int) -> bool:
+        """Return whether two columns hold the two parts of a ROS stamp."""
+        seconds = [int(cell) for cell in self.first_cells(first) if cell.isdecimal()]
+        nanoseconds = [int(cell) for cell in self.first_cells(second) if cell.isdecimal()]
+        mostly_integers = 2 * min(len(seconds), len(nanoseconds)) > len(self._first_rows)
+        if not mostly_integers or max(nanoseconds) >= NANOSECONDS or max(seconds) >= _MOST_SECONDS:
+            return False
+        seconds_repeat = len(set(seconds)) < len(seconds)
+        return seconds_repeat or times.unit_in(self.header[second]) is not None
+
+    def _notify_wrong_length(self, line_number: int, cells: int) -> None:
+        text = _dropped_line(line_number, WRONG_LENGTH, f"it has {cells} cells")
+        self._notify(Finding("row_wrong_length", text, subject=self.path.name))
+
+    def _notify_not_a_number(self, line_number: int, error: ValueError) -> None:
+        # The errors of Python's parsers end with the cell in quotes, and ours are the cell alone.
+        _, _, quoted = str(error).rpartition(": ")
+        cell = quoted.strip("'")[:_MOST_CHARACTERS_SHOWN]
+        text = _dropped_line(line_number, NOT_A_NUMBER, f"it holds '{cell}'")
+        self._notify(Finding("row_not_a_number", text, subject=self.path.name))
+
+    def _notify(self, notice: Finding) -> None:
+        """Keep the first notice of each code."""
+        if all(notice.code != known.code for known in self.notices):
+            self.notices.append(notice)
+
+
+def _dropped_line(line_number: int, cause: str, detail: str) -> str:
+    return f"Line {line_number} is the first that was dropped ({cause}): {detail}."

@@ -1,6 +1,6 @@
-"""Tables with a row for each value, as Foxglove exports them.
+"""Tables in long format, with a row for each value, as Foxglove exports them.
 
-Their rows may come by signal or by time. SQLite sorts them on disk, so memory stays flat.
+Their rows may come by signal or by time. SQLite sorts them on disk, so the memory does not grow.
 """
 
 import math
@@ -12,56 +12,82 @@ from operator import itemgetter
 
 from bayesgame_ros.io.tables.csv_cells import looks_like_data
 from bayesgame_ros.io.tables.csv_table import CsvTable
-from bayesgame_ros.io.tables.table import Row, Table, check_width, normal
+from bayesgame_ros.io.tables.table import Table, TableRow, check_width, normalise
 
-_LABELS = ("topic", "field", "signal", "series", "channel", "variable", "name")
+# The normalised names of the columns that may say which signal a value belongs to.
+_LABEL_NAMES = ("topic", "field", "signal", "series", "channel", "variable", "name")
 
 
 class LongTable(Table):
-    def __init__(self, source: CsvTable, labels: Sequence[int], value: int) -> None:
+    """A long table, pivoted so that it has the time and then a column for each signal."""
+
+    def __init__(self, source: CsvTable, label_columns: Sequence[int], value_column: int) -> None:
         super().__init__(source.path)
-        self.notices, self.hint, self.time_column = source.notices, source.hint, 0
-        self._numbers = {source.columns[source.time_column]: 0}
+        self.notices = source.notices
+        self.hint = source.hint
+        self.time_column = 0
+        self._column_of = {source.columns[source.time_column]: self.time_column}
         self._dropped: Counter[str] = Counter()
-        self._database = sqlite3.connect("")  # A temporary file.
+
+        self._database = sqlite3.connect("")  # Without a name, it is a temporary file.
         self._database.execute("CREATE TABLE cells (time INTEGER, signal INTEGER, value REAL)")
-        cells = self._cells(source, labels, value)
+        cells = self._read_cells(source, label_columns, value_column)
         self._database.executemany("INSERT INTO cells VALUES (?, ?, ?)", cells)
         self._database.execute("CREATE INDEX by_time ON cells (time)")
-        self.columns = list(self._numbers)
+        self.columns = list(self._column_of)
 
     @classmethod
     def of(cls, source: CsvTable) -> "LongTable | None":
-        """If the only numbers beside its times are in a column `value`, and text says of what."""
-        names = {k: normal(source.columns[k]) for k in source.signals}
-        numeric = [k for k in names if any(map(looks_like_data, source.head(k)))]
-        values = [k for k in numeric if "time" not in names[k] and "stamp" not in names[k]]
-        labels = [k for k, name in names.items() if name in _LABELS and k not in numeric]
-        is_long = labels and [names[k] for k in values] == ["value"]
-        return cls(source, labels, values[0]) if is_long else None
+        """Return the pivoted table, or None if the source is not in long format.
 
-    def rows(self, columns: Sequence[int], lenient: bool = False) -> Iterator[Row]:
-        yield from ((None, None, cause) for cause in self._dropped.elements())
+        It is if its only numbers beside its times are in a column `value`, and text says of what.
+        """
+        label_columns = []
+        value_columns = []
+        for column in source.signals:
+            name = normalise(source.columns[column])
+            is_numeric = any(map(looks_like_data, source.first_cells(column)))
+            if is_numeric and "time" not in name and "stamp" not in name:
+                value_columns.append(column)
+            elif not is_numeric and name in _LABEL_NAMES:
+                label_columns.append(column)
+        value_names = [normalise(source.columns[column]) for column in value_columns]
+        if label_columns and value_names == ["value"]:
+            return cls(source, label_columns, value_columns[0])
+        return None
+
+    def rows(self, columns: Sequence[int], lenient: bool = False) -> Iterator[TableRow]:
+        """Yield the rows that were dropped, and then a row for each time. Text is always NaN."""
+        for cause in self._dropped.elements():
+            yield None, None, cause
         first, last = self._database.execute("SELECT min(time), max(time) FROM cells").fetchone()
-        chosen = ",".join(map(str, map(int, columns)))
+        chosen = ",".join(str(int(column)) for column in columns)
         query = f"SELECT * FROM cells WHERE signal IN ({chosen}) ORDER BY time, rowid"
-        for time, cells in groupby(self._database.execute(query), itemgetter(0)):
+        for time, cells in groupby(self._database.execute(query), key=itemgetter(0)):
+            # SQLite stores NaN as NULL.
             values = {signal: value for _, signal, value in cells if value is not None}
             self.progress = (time - first) / max(last - first, 1)
-            yield time, time, [values.get(k, math.nan) for k in columns]
+            yield time, time, [values.get(column, math.nan) for column in columns]
 
     def close(self) -> None:
+        """Close the database, which removes its file."""
         self._database.close()
 
-    def _cells(
-        self, source: CsvTable, labels: Sequence[int], value: int
+    def _read_cells(
+        self, source: CsvTable, label_columns: Sequence[int], value_column: int
     ) -> Iterator[tuple[int | None, int, float]]:
-        def parse(row: list[str]) -> tuple[str, float]:
-            return "/".join(row[k].strip() for k in labels), source.number_or_nan(row[value])
+        """Yield the time, the column and the value of each row. A new label gets a new column."""
 
-        for _, time, cell in source.read([*labels, value], parse):
-            if isinstance(cell, str):
-                self._dropped[cell] += 1
+        def parse(row: list[str]) -> tuple[str, float]:
+            label = "/".join(row[column].strip() for column in label_columns)
+            return label, source.number_or_nan(row[value_column])
+
+        for _, time, parsed in source.read([*label_columns, value_column], parse):
+            if isinstance(parsed, str):
+                self._dropped[parsed] += 1
                 continue
-            yield time, self._numbers.setdefault(cell[0], len(self._numbers)), cell[1]
-            check_width(len(self._numbers))
+            label, value = parsed
+            if label not in self._column_of:
+                self._column_of[label] = len(self._column_of)
+                check_width(len(self._column_of))
+            yield time, self._column_of[label], value

@@ -2,36 +2,35 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Finding
+from bayesgame_ros.signals.readings import Readings
 
 MAX_COLUMNS = 4096
+"""A wider table is refused, which bounds the memory and the time for finding its columns."""
+HEAD_ROWS = 200
+"""A table's layout and the kinds of its columns are judged from so many rows at its start."""
 
-Row = tuple[int | None, int | None, list[float] | str]
-"""A row's stamp and arrival, and its readings or why it has none. An empty cell is NaN."""
+_MOST_NAMES_SHOWN = 100  # An error lists so many of the columns.
 
-_TIME = re.compile(r"(?:time|timestamp|time_stamp|stamp|datetime|t|tout)(?:_(?:in_)?(\w+))?")
-_STAMP = re.compile(r"(?:\w+_)?stamp(?:_secs?)?")
-_TIME_AT_END = re.compile(r"(?:\w+_)?(?:time|timestamp|t|tout)|(?:time_)?secs?")
-_UNIT_WORDS = {
-    **dict.fromkeys(["s", "sec", "secs", "seconds"], "s"),
-    **dict.fromkeys(["ms", "msec", "millis", "milliseconds"], "ms"),
-    **dict.fromkeys(["us", "μs", "usec", "micros", "microseconds"], "us"),
-    **dict.fromkeys(["ns", "nsec", "nsecs", "nanos", "nanosec", "nanoseconds"], "ns"),
-}
+TableRow = tuple[int | None, int | None, Readings]
+"""A row's stamp and arrival in nanoseconds, and its readings, in which an empty cell is NaN. A row
+that cannot be read has None for both times, and the cause."""
 
 
 class TableOptions(NamedTuple):
     """The `signals.csv` section of a game file."""
 
     time: str | None = None
+    """The name of the time column."""
     time_unit: str = "auto"
     encoding: str | None = None
     decimal: str = "auto"
+    """The decimal mark."""
 
 
 class Table:
@@ -40,82 +39,49 @@ class Table:
     columns: list[str]
     time_column: int
     hint = ""
-    """Why a column may not be found."""
+    """A sentence, after a space, on why a column may not be found."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.progress = path, 0.0
+        self.path = path
+        self.progress = 0.0
+        """The share of the rows that has been read."""
         self.notices: list[Finding] = []
+        """The first dropped row of each cause."""
 
     @property
     def signals(self) -> list[int]:
-        """The columns other than the time."""
+        """The columns that have a name, other than the time."""
         return [k for k, name in enumerate(self.columns) if name and k != self.time_column]
 
-    def rows(self, columns: Sequence[int], lenient: bool = False) -> Iterator[Row]:
-        """`lenient` reads text as NaN."""
+    def rows(self, columns: Sequence[int], lenient: bool = False) -> Iterator[TableRow]:
+        """Yield each row with the readings of these columns. `lenient` reads text as NaN."""
         raise NotImplementedError
 
     def close(self) -> None:
-        """Most tables keep nothing open between reads."""
+        """Release what it keeps open between reads, which for most tables is nothing."""
 
 
-def normal(name: str) -> str:
-    """A name without its case, spacing and punctuation."""
-    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
+def normalise(name: str) -> str:
+    """Return a name in lower case, with one underscore for each run of spaces and punctuation."""
+    folded = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[\W_]+", "_", folded).strip("_")
 
 
-def matches(names: Sequence[str], wanted: str) -> list[int]:
-    exact, plain = [k for k, name in enumerate(names) if name == wanted], normal(wanted)
-    return exact or [k for k, name in enumerate(names) if name and normal(name) == plain]
+def find_columns(names: Sequence[str], wanted: str) -> list[int]:
+    """Return the columns that have exactly this name, or else those that have it if normalised."""
+    exact = [k for k, name in enumerate(names) if name == wanted]
+    if exact:
+        return exact
+    normalised = normalise(wanted)
+    return [k for k, name in enumerate(names) if name and normalise(name) == normalised]
 
 
-def listing(names: Sequence[str]) -> str:
-    return ", ".join(name for name in names[:100] if name)
+def list_names(names: Sequence[str]) -> str:
+    """Return the names of columns as an error lists them."""
+    return ", ".join(name for name in names[:_MOST_NAMES_SHOWN] if name)
 
 
 def check_width(columns: int) -> None:
+    """Raise an error if a table has too many columns."""
     if columns > MAX_COLUMNS:
         raise InputError(f"it has {columns} columns, and the limit is {MAX_COLUMNS}; export fewer")
-
-
-def time_columns(
-    names: Sequence[str], given: str | None, rises: Callable[[int], bool]
-) -> list[int]:
-    """The columns that may be the time, the likeliest first. There is at least one."""
-    if found := matches(names, given or "time"):
-        if len(found) > 1:
-            raise InputError(
-                f"{len(found)} columns are named '{given or 'time'}'; rename all but one"
-            )
-    elif given:
-        raise InputError(
-            f"it has no column '{given}'; its columns are {listing(names)}. Mend signals.csv.time"
-        )
-    if not given:
-        plain = list(enumerate(map(normal, names)))
-        units = ((k, _TIME.fullmatch(name)) for k, name in plain)
-        found += [k for k, match in units if match and (not match[1] or match[1] in _UNIT_WORDS)]
-        found += stamp_columns(names, rises)
-        found += [k for k, name in plain if _TIME_AT_END.fullmatch(name) and rises(k)]
-    if not found:
-        raise InputError(
-            f"it has no time column; its columns are {listing(names)}. Name it in signals.csv.time"
-        )
-    return list(dict.fromkeys(found))
-
-
-def stamp_columns(names: Sequence[str], rises: Callable[[int], bool]) -> list[int]:
-    return [k for k, name in enumerate(names) if _STAMP.fullmatch(normal(name)) and rises(k)]
-
-
-def unit_in(name: str) -> str | None:
-    """The unit of time that a name ends with."""
-    return _UNIT_WORDS.get(normal(name).rpartition("_")[2])
-
-
-def nanoseconds_beside(names: Sequence[str], seconds: int) -> int | None:
-    """The column that completes one of whole seconds, as stamp.nanosec does stamp.sec."""
-    stem = normal(names[seconds]).rpartition("_")[0]
-    parts = (k for k, name in enumerate(names) if normal(name).rpartition("_")[0] == stem)
-    found = next((k for k in parts if unit_in(names[k]) == "ns"), None)
-    return found if unit_in(names[seconds]) == "s" else None

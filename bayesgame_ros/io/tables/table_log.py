@@ -1,89 +1,109 @@
-"""Tables as logs. Columns that are filled together are one stream, and are aligned like a topic."""
+"""Tables as logs: one file, or a folder with a file for each topic."""
 
 import heapq
-import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-
-import numpy as np
+from typing import NamedTuple
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Finding
-from bayesgame_ros.io.tables.table import Row, Table, TableOptions, check_width, listing, matches
+from bayesgame_ros.io.tables.table import Table, TableOptions, check_width, find_columns, list_names
 from bayesgame_ros.io.tables.table_files import open_tables, table_files
-from bayesgame_ros.signals.mapping import Channel, Record, SignalMap, Stream
+from bayesgame_ros.io.tables.table_streams import group_channels, stream_records
+from bayesgame_ros.signals.mapping import Channel, SignalMap, Stream
+from bayesgame_ros.signals.readings import Record
 
-_JUDGED = 20_000  # Rows that show which columns go together.
-_TOGETHER = 0.9  # Columns that share this many of their rows do; a cell that lacks is then a fault.
+_MOST_FILES_EXPLAINED = 3  # An error says of so many files why they were not read.
+
+
+class _Place(NamedTuple):
+    """One column of one table."""
+
+    table: Table
+    column: int
 
 
 class TableLog:
-    """One file, or a folder of them."""
+    """The tables of a file or a folder. Close it after use."""
 
     def __init__(self, path: Path, options: TableOptions) -> None:
-        self.path, self.options = path, options
-        self._notes: list[Finding] = []
+        self.path = path
+        self.options = options
+        self._is_folder = path.is_dir()
+        self._own_notices: list[Finding] = []
         self.unread: dict[str, str] = {}
         """The files of a folder that hold no table, and why."""
-        self.tables = self._open_folder() if path.is_dir() else open_tables(path, options)
-        self._places = [(table, k) for table in self.tables for k in range(len(table.columns))]
-        self.columns = [table.columns[k] for table, k in self._places]
-        self._counts, self._reading = Counter(self.columns), self.tables[0]
+        self.tables = self._open_folder() if self._is_folder else open_tables(path, options)
+        self._lead_table = self.tables[0]
+
+        self._places = [
+            _Place(table=table, column=column)
+            for table in self.tables
+            for column in range(len(table.columns))
+        ]
+        self.columns = [place.table.columns[place.column] for place in self._places]
+        """The names of all tables' columns, one table after the other."""
+        self._name_counts = Counter(self.columns)
         check_width(len(self.columns))
 
     @property
     def progress(self) -> float:
-        return self._reading.progress
+        """The share of the rows that has been read."""
+        return self._lead_table.progress
 
     @property
     def notices(self) -> list[Finding]:
-        return self._notes + [
-            replace(notice, text=f"{table.path.name}: {notice.text}")
-            if self.path.is_dir()
-            else notice
-            for table in self.tables
-            for notice in table.notices
-        ]
+        """What was missing or unreadable so far. In a folder, a text begins with its file."""
+        notices = list(self._own_notices)
+        for table in self.tables:
+            prefix = f"{table.path.name}: " if self._is_folder else ""
+            notices += [replace(notice, text=prefix + notice.text) for notice in table.notices]
+        return notices
 
     @property
     def warnings(self) -> list[str]:
+        """The texts of the notices."""
         return [notice.text for notice in self.notices]
 
     def findings(self) -> list[Finding]:
+        """Return nothing, since a column cannot be doubtful as a bag's field can."""
         return []
 
     def name(self, table: Table, column: int) -> str:
-        """What a game file calls a column: with its file's stem, if another file has it too."""
+        """Return what a game file calls a column: with its file's stem, if another has it too."""
         name = table.columns[column]
-        return (
-            f"{table.path.stem}/{name}" if self._counts[name] > 1 and self.path.is_dir() else name
-        )
+        if self._is_folder and self._name_counts[name] > 1:
+            return _qualified_name(table, column)
+        return name
 
     def select(self, mapping: SignalMap) -> tuple[list[Stream], Iterator[Record]]:
-        wanted: dict[Table, list[tuple[Channel, int]]] = {}
-        for channel in self._present(mapping.channels):
-            table, column = self._find(channel)
-            base = channel.time_base if self.path.is_dir() else "auto"  # One file has one clock.
-            own = channel._replace(type=None, time_base=base)
-            wanted.setdefault(table, []).append((own, column))
+        """Return the streams of the mapping's columns, and their records in order of arrival."""
+        channels_of: dict[Table, list[Channel]] = {}
+        columns_of: dict[Table, list[int]] = {}
+        for channel in self._without_absent_sources(mapping.channels):
+            place = self._find(channel)
+            time_base = channel.time_base if self._is_folder else "auto"  # A file has one clock.
+            own_channel = channel._replace(type=None, time_base=time_base)
+            channels_of.setdefault(place.table, []).append(own_channel)
+            columns_of.setdefault(place.table, []).append(place.column)
+        self._lead_table = next(iter(channels_of))
+
         streams: list[Stream] = []
-        sources = []
-        for table, found in wanted.items():
-            channels, columns = zip(*found)
-            groups = _group(channels, islice(table.rows(columns), _JUDGED))
-            sources.append(_records(table.rows(columns), channels, groups, len(streams)))
+        records = []
+        for table, channels in channels_of.items():
+            columns = columns_of[table]
+            groups = group_channels(channels, table.rows(columns))
+            records.append(stream_records(table.rows(columns), channels, groups, len(streams)))
             for group in groups:
-                name = ", ".join(channels[j].column for j in group)
-                topic = table.path.stem if self.path.is_dir() else channels[group[0]].topic
-                parts = [channels[j]._replace(topic=topic) for j in group]
-                streams.append(Stream(table.path.name if len(groups) == 1 else name, parts))
-        self._reading = next(iter(wanted))
-        return streams, heapq.merge(*sources, key=lambda record: record[2] or 0)
+                members = [channels[index] for index in group]
+                streams.append(self._new_stream(table, members, is_only_one=len(groups) == 1))
+        return streams, heapq.merge(*records, key=_arrival)
 
     def close(self) -> None:
+        """Close all tables."""
         for table in self.tables:
             table.close()
 
@@ -92,79 +112,75 @@ class TableLog:
         for file in table_files(self.path):
             try:
                 tables += open_tables(file, self.options, stamped=True)
-            except InputError as error:  # Such as that of /rosout, which holds only text.
+            except InputError as error:  # The file of /rosout, for one, holds only text.
                 self.unread[file.name] = str(error)
         if not tables:
-            raise InputError(f"none of its files can be read.{self._why_unread()}")
+            raise InputError(f"none of its files can be read.{self._explain_unread()}")
         return tables
 
-    def _why_unread(self) -> str:
-        return "".join(f" In {name}, {why}." for name, why in islice(self.unread.items(), 3))
+    def _explain_unread(self) -> str:
+        causes = islice(self.unread.items(), _MOST_FILES_EXPLAINED)
+        return "".join(f" In {file}, {cause}." for file, cause in causes)
 
-    def _present(self, channels: Sequence[Channel]) -> list[Channel]:
-        """Without the optional sources of which no column is there."""
-        found = {c.key for c in channels if not c.optional or self._matches(c.column)}
-        if absent := ", ".join(channel.column for channel in channels if channel.key not in found):
-            part = "that part of " * any(c.held and c.key in found for c in channels)
-            note = f"The log has no columns {absent}, so {part}the reference is zero."
-            self._notes = [Finding("reference_absent", note, subject="signals.reference")]
-        return [channel for channel in channels if channel.key in found]
+    def _new_stream(self, table: Table, channels: Sequence[Channel], is_only_one: bool) -> Stream:
+        """Return a stream that is named after its file, or else after its columns."""
+        name = table.path.name if is_only_one else ", ".join(each.column for each in channels)
+        topic = table.path.stem if self._is_folder else channels[0].topic
+        return Stream(name, [channel._replace(topic=topic) for channel in channels])
 
-    def _matches(self, name: str) -> list[int]:
-        qualified = [f"{table.path.stem}/{table.columns[k]}" for table, k in self._places]
-        return matches(self.columns, name) or matches(qualified * self.path.is_dir(), name)
+    def _without_absent_sources(self, channels: Sequence[Channel]) -> list[Channel]:
+        """Leave out each optional source of which no column is there, and give notice of it."""
+        present_keys = {
+            channel.key
+            for channel in channels
+            if not channel.optional or self._places_named(channel.column)
+        }
+        present = [channel for channel in channels if channel.key in present_keys]
+        absent = [channel for channel in channels if channel.key not in present_keys]
+        if absent:
+            names = ", ".join(channel.column for channel in absent)
+            has_other_part = any(channel.held for channel in present)
+            what = "that part of the reference" if has_other_part else "the reference"
+            text = f"The log has no columns {names}, so {what} is zero."
+            self._own_notices = [Finding("reference_absent", text, subject=absent[0].key)]
+        return present
 
-    def _find(self, channel: Channel) -> tuple[Table, int]:
-        name, found = channel.column, [self._places[k] for k in self._matches(channel.column)]
-        if len({table.path for table, _ in found}) > 1:
+    def _places_named(self, name: str) -> list[_Place]:
+        """Return the columns with this name, which in a folder may begin with the file's stem."""
+        found = find_columns(self.columns, name)
+        if not found and self._is_folder:
+            qualified = [_qualified_name(place.table, place.column) for place in self._places]
+            found = find_columns(qualified, name)
+        return [self._places[index] for index in found]
+
+    def _find(self, channel: Channel) -> _Place:
+        """Return the one column of a channel, or raise an error that says how to name it."""
+        name = channel.column
+        found = self._places_named(name)
+        if len({place.table.path for place in found}) > 1:
+            example = self.name(found[0].table, found[0].column)
             raise InputError(
                 f"{len(found)} of its files have a column '{name}'. Name one, as in "
-                f"'{self.name(*found[0])}'; or if each file is a trial, replay the files themselves"
+                f"'{example}'; or if each file is a trial, replay the files themselves"
             )
         if len(found) > 1:
             raise InputError(f"{len(found)} columns are named '{name}'; rename all but one")
         if not found:
-            cure = ", or list a state that has no sensor under signals.unmeasured" * channel.state
+            cure = "Name the right ones under signals in the game file"
+            if channel.state:
+                cure += ", or list a state that has no sensor under signals.unmeasured"
             raise InputError(
-                f"it has no column '{name}'; its columns are {listing(self.columns)}. Name the "
-                f"right ones under signals in the game file{cure}.{self.tables[0].hint}"
-                f"{self._why_unread()}"
+                f"it has no column '{name}'; its columns are {list_names(self.columns)}. "
+                f"{cure}.{self.tables[0].hint}{self._explain_unread()}"
             )
         return found[0]
 
 
-def _group(channels: Sequence[Channel], rows: Iterable[Row]) -> list[list[int]]:
-    """The channels of each stream. A column that stays empty goes with the first, as its field."""
-    readings = (values for _, _, values in rows if isinstance(values, list))
-    filled = np.fromiter(
-        (value == value for values in readings for value in values), dtype=bool
-    ).reshape(-1, len(channels))
-    groups: list[list[int]] = []
-    for j, channel in enumerate(channels):
-        for group in groups:
-            ours, theirs = filled[:, j], filled[:, group[0]]
-            together = (ours & theirs).sum() >= _TOGETHER * (ours | theirs).sum()
-            blank = not (ours.any() or channel.held)
-            if (together or blank) and channels[group[0]].timing[:2] == channel.timing[:2]:
-                group.append(j)
-                break
-        else:
-            groups.append([j])
-    return groups
+def _qualified_name(table: Table, column: int) -> str:
+    return f"{table.path.stem}/{table.columns[column]}"
 
 
-def _records(
-    rows: Iterable[Row], channels: Sequence[Channel], groups: list[list[int]], first: int
-) -> Iterator[Record]:
-    """A row is a message of each stream that it has a cell of. A reference's empty cell holds."""
-    held = {j: math.nan for j, channel in enumerate(channels) if channel.held}
-    for stamp, arrival, readings in rows:
-        if isinstance(readings, str):
-            yield first, None, None, readings
-            continue
-        whole = not math.isnan(sum(readings))
-        for k, group in enumerate(groups, first):
-            if whole or not all(math.isnan(readings[j]) for j in group):
-                for j in held.keys() & group:
-                    readings[j] = held[j] = held[j] if math.isnan(readings[j]) else readings[j]
-                yield k, stamp, arrival, [readings[j] for j in group]
+def _arrival(record: Record) -> int:
+    """Return the time by which to merge a record. One that has none goes first."""
+    _, _, arrival, _ = record
+    return arrival or 0

@@ -1,195 +1,159 @@
-"""An extended Kalman filter on the plant, which also corrects its recent estimates."""
+"""One step of a fixed-lag extended Kalman smoother on the plant.
 
-import math
+Beside the present state, the filter keeps the unmeasured states of recent samples, and their
+covariance with the present state. Each reading then corrects those too. The samples of a stretch
+without gaps are numbered from zero.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesgame_ros._jit import compiled, lean
-from bayesgame_ros.game.compiled.layout import (
-    DisturbanceLayout,
-    Layout,
-    add_disturbances,
-    load_state,
-    model_derivative,
+from bayesgame_ros.game.sample import Row
+from bayesgame_ros.numerics import Array, Indices, add_scaled, copy_into, dot, wrap
+from bayesgame_ros.signals.observer.innovations import (
+    InnovationMonitor,
+    adapt_process_noise,
+    passes_gate,
+    track_range,
 )
-from bayesgame_ros.numerics import Array, Indices, Mask, add_scaled, copy_into, dot, wrap
+from bayesgame_ros.signals.observer.plant import Plant, discretise, set_operating_point
 
-SETTLED = 4
-"""Samples before an estimate means anything."""
-
-_LEAP, _VISIBLE = 8.0, 0.02  # Usual innovations, and a share of the range seen so far.
-_USUAL_SAMPLES = 20
-_FASTEST = 3.0  # The doubt changes by at most e^this with a sample.
-_LEAST_DOUBT = 1e-4  # That makes the filter ten times as slow.
+SETTLING_SAMPLES = 4
+"""The filter starts from a vague prior, and its estimates mean nothing before so many samples."""
 
 
-class Filter(NamedTuple):
-    layout: Layout
-    disturbances: DisturbanceLayout
-    on_state: bool
-    angles: Mask
-    hidden: Indices
-    measured: Indices
-    process_noise: Array
-    sensor_noise: Array
-    """Both are spectral densities, one for each state."""
-    row: Array
-    last_row: Array
-    """[state, reference, inputs, disturbances] of the newest sample, and of the one before."""
+class Belief(NamedTuple):
+    """The Gaussian over the present state and the unmeasured states of recent samples."""
+
     mean: Array
+    """(states,)"""
     covariance: Array
-    estimates: Array
-    """(places, hidden): a ring of the estimates for recent samples ..."""
-    cross: Array
-    """... and their covariance with the present state: (places, hidden, states)."""
-    usual: Array
-    lowest: Array
-    highest: Array
-    """The size of each state's innovations, and the range of its readings."""
-    drift: Array
-    """Those innovations through a low-pass."""
-    doubt: np.ndarray
-    """The `share` of `process_noise` that is used, and the `window` in seconds."""
+    """(states, states)"""
+    unmeasured: Indices
+    lagged_mean: Array
+    """(capacity, unmeasured): a ring, in which sample k has the place k % capacity."""
+    lagged_covariance: Array
+    """(capacity, unmeasured, states): the covariance of those with the present state."""
+
+
+class KalmanFilter(NamedTuple):
+    """All that a step reads and writes."""
+
+    plant: Plant
+    belief: Belief
+    monitor: InnovationMonitor
+    process_noise: Array
+    """(states,): the diagonal of Q, a spectral density, before the monitor scales it."""
+    sensor_noise: Array
+    """(states,): the spectral density of each sensor's noise."""
+    current: Row
+    """The signals of the newest sample, which the caller writes before each step."""
+    previous: Row
+    """Those of the sample before."""
 
 
 @compiled
-def advance(own: Filter, dt: float, interval: float, oldest: int, newest: int) -> bool:
-    """Take in `row`, sample number `newest` of a stretch, and correct those from `oldest` on.
+def step(kalman: KalmanFilter, dt: float, usual_interval: float, oldest: int, newest: int) -> bool:
+    """Take in the sample with the number `newest`, and correct those from `oldest` on.
 
-    False if it leaps, or the filter has lost the state. Nothing is corrected then.
+    Return False, and correct nothing, if the sample is an outlier or the filter has lost the state.
     """
-    place = newest % len(own.estimates)
-    if newest:
-        _predict(own, dt, oldest, newest)
-    for j in own.measured:
-        if not newest:
-            own.mean[j] = own.row[j]
-        elif own.angles[j]:  # Onto the turn that the sensor reports.
-            own.mean[j] = own.row[j] - wrap(own.row[j] - own.mean[j])
-    for k, j in enumerate(own.hidden):
-        own.estimates[place, k] = own.mean[j]
-        copy_into(own.cross[place, k], own.covariance[j])
-    copy_into(own.last_row, own.row)
-    if _leaps(own, newest >= SETTLED):
-        return False
-    if newest >= SETTLED:
-        _learn_doubt(own, dt)
-    for j in own.measured:
-        _correct(own, j, own.sensor_noise[j] / interval, oldest, newest)
+    belief = kalman.belief
+    monitor = kalman.monitor
+    readings = kalman.current.state
+    if newest == 0:
+        for j in monitor.measured:
+            belief.mean[j] = readings[j]
+    else:
+        derivative = np.empty(len(readings))
+        set_operating_point(kalman.plant, belief.mean, kalman.previous, kalman.current)
+        resolvent = discretise(kalman.plant, dt, derivative)
+        _predict(belief, resolvent, derivative, dt, oldest, newest)
+        noise_time = dt * monitor.status[0]["noise_scale"]
+        _add_process_noise(belief.covariance, resolvent, kalman.process_noise, noise_time)
+        for j in monitor.measured:
+            if kalman.plant.angles[j]:  # Move it onto the turn that the sensor reports.
+                belief.mean[j] = readings[j] - wrap(readings[j] - belief.mean[j])
+    _append_lagged_state(belief, newest)
+
+    track_range(monitor, readings)
+    if newest >= SETTLING_SAMPLES:
+        if not passes_gate(monitor, readings, belief.mean):
+            return False
+        adapt_process_noise(monitor, readings, belief.mean, dt)
+    for j in monitor.measured:
+        _correct(belief, j, readings[j], kalman.sensor_noise[j] / usual_interval, oldest, newest)
     return True
 
 
 @compiled
-def _predict(own: Filter, dt: float, oldest: int, newest: int) -> None:
-    """The linearly implicit trapezoidal rule, which stays stable on a stiff plant.
+def _predict(
+    belief: Belief, resolvent: Array, derivative: Array, dt: float, oldest: int, newest: int
+) -> None:
+    """Move the belief on by dt, with the resolvent G = (I - A dt / 2)⁻¹ and F = 2 G - I.
 
-    With G = (I - A dt / 2)⁻¹, the state moves by G ẋ dt and an error by F = 2 G - I.
+    x ← x + G ẋ dt,    P ← F P Fᵀ,    C ← C Fᵀ for each lagged covariance C
     """
-    n, middle, doubt = len(own.mean), (own.row + own.last_row) / 2, own.doubt[0]["share"]
-    place, rate, shifted = own.mean.copy(), np.empty(n), np.empty(n)
-    for j in range(0 if own.on_state else n):
-        error = place[j] - own.row[n + j]
-        place[j] = (wrap(error) if own.angles[j] else error) + _half_step(own, j)
-    _derivative(own, place, middle[2 * n :], rate)
-    half = np.eye(n)
-    for j in range(n):
-        step = 1e-6 * (1 + abs(place[j]))
-        place[j] += step
-        _derivative(own, place, middle[2 * n :], shifted)
-        place[j] -= step
-        for i in range(n):
-            half[i, j] -= dt / 2 * (shifted[i] - rate[i]) / step
-    half = _inverse(half)
-    transition = 2 * half - np.eye(n)
-    moved = np.dot(np.dot(transition, own.covariance), transition.T)
-    for i in range(n):
-        own.mean[i] += dt * dot(half[i], rate)
-        for j in range(n):
-            own.covariance[i, j] = (moved[i, j] + moved[j, i]) / 2
-            for k in range(n):
-                own.covariance[i, j] += dt * doubt * half[i, k] * own.process_noise[k] * half[j, k]
+    states = len(derivative)
+    transition = np.empty((states, states))
+    for i in range(states):
+        belief.mean[i] += dt * dot(resolvent[i], derivative)
+        for j in range(states):
+            transition[i, j] = 2 * resolvent[i, j]
+        transition[i, i] -= 1
+
+    moved = np.dot(np.dot(transition, belief.covariance), transition.T)
+    for i in range(states):
+        for j in range(states):
+            belief.covariance[i, j] = (moved[i, j] + moved[j, i]) / 2
+
+    before = np.empty(states)
     for number in range(oldest, newest):
-        for row in own.cross[number % len(own.cross)]:
-            copy_into(shifted, row)
-            for i in range(n):
-                row[i] = dot(transition[i], shifted)
+        for row in belief.lagged_covariance[number % len(belief.lagged_covariance)]:
+            copy_into(before, row)
+            for i in range(states):
+                row[i] = dot(transition[i], before)
 
 
 @lean
-def _half_step(own: Filter, j: int) -> float:
-    """Half of the reference's last change."""
-    change = own.row[len(own.mean) + j] - own.last_row[len(own.mean) + j]
-    return float((wrap(change) if own.angles[j] else change) / 2)
+def _add_process_noise(covariance: Array, resolvent: Array, density: Array, time: float) -> None:
+    """Add G Q Gᵀ · time to the covariance, where G is the resolvent and Q = diag(density)."""
+    for i in range(len(density)):
+        for j in range(len(density)):
+            for k in range(len(density)):
+                covariance[i, j] += time * resolvent[i, k] * density[k] * resolvent[j, k]
 
 
 @lean
-def _derivative(own: Filter, place: Array, pushes: Array, rate: Array) -> None:
-    load_state(own.layout, place)
-    for j in range(len(rate)):
-        rate[j] = model_derivative(own.layout.work, len(rate), pushes[: own.layout.inputs], j)
-    add_disturbances(own.disturbances, place, pushes[own.layout.inputs :], 1.0, rate)
+def _append_lagged_state(belief: Belief, number: int) -> None:
+    """Copy the present unmeasured states into the ring, as those of this sample."""
+    place = number % len(belief.lagged_mean)
+    for k, state in enumerate(belief.unmeasured):
+        belief.lagged_mean[place, k] = belief.mean[state]
+        copy_into(belief.lagged_covariance[place, k], belief.covariance[state])
 
 
 @compiled
-def _inverse(matrix: Array) -> Array:
-    """By Gauss and Jordan. Near the identity that needs no pivots, and NaN raises nothing."""
-    result = np.eye(len(matrix))
-    for a in range(len(matrix)):
-        for b in range(len(matrix)):
-            factor = matrix[b, a] / matrix[a, a]
-            if factor != 0 and a != b:
-                add_scaled(matrix[b], -factor, matrix[a])
-                add_scaled(result[b], -factor, result[a])
-    for a in range(len(matrix)):
-        for b in range(len(matrix)):
-            result[a, b] /= matrix[a, a]
-    return result
+def _correct(
+    belief: Belief, j: int, reading: float, variance: float, oldest: int, newest: int
+) -> None:
+    """Condition on a reading y of state j, whose noise has this variance r.
 
+    With p = P[:, j] and s = p[j] + r, and for each lagged state z with its covariance C:
 
-@lean
-def _leaps(own: Filter, settled: bool) -> bool:
-    """A spike, or the state being set anew: far beyond the usual, and large enough to see."""
-    leaps = False
-    for j in own.measured:
-        own.lowest[j], own.highest[j] = (
-            min(own.lowest[j], own.row[j]),
-            max(own.highest[j], own.row[j]),
-        )
-        if settled:
-            limit = max(_LEAP * own.usual[j], _VISIBLE * (own.highest[j] - own.lowest[j]))
-            size = abs(own.row[j] - own.mean[j])
-            own.usual[j] += ((size if size < limit else limit) - own.usual[j]) / _USUAL_SAMPLES
-            leaps |= not size <= limit
-    return leaps
-
-
-@lean
-def _learn_doubt(own: Filter, dt: float) -> None:
-    """Doubt the model just so much that the innovations are white.
-
-    They persist if the filter is too slow for the model's errors. They alternate if it follows the
-    sensors' noise, which would then bias the gains.
+        x ← x + p (y - x[j]) / s,          P ← P - p pᵀ / s
+        z ← z + C[:, j] (y - x[j]) / s,    C ← C - C[:, j] pᵀ / s
     """
-    doubt, persistence = own.doubt[0], 0.0
-    for j in own.measured:
-        innovation = own.row[j] - own.mean[j]
-        persistence += innovation * own.drift[j] / (own.usual[j] ** 2 + 1e-300)
-        own.drift[j] += (innovation - own.drift[j]) * min(dt / doubt["window"], 1.0)
-    change = min(max(persistence / len(own.measured), -_FASTEST), _FASTEST)
-    doubt["share"] = min(max(doubt["share"] * math.exp(change), _LEAST_DOUBT), 1.0)
-
-
-@compiled
-def _correct(own: Filter, j: int, noise: float, oldest: int, newest: int) -> None:
-    """Condition on the reading of state j."""
-    shared, variance = own.covariance[j].copy(), own.covariance[j, j] + noise
-    pull = (own.row[j] - own.mean[j]) / variance
+    column = belief.covariance[j].copy()
+    innovation_variance = column[j] + variance
+    weighted_innovation = (reading - belief.mean[j]) / innovation_variance
     for number in range(oldest, newest + 1):
-        place = number % len(own.cross)
-        for k, row in enumerate(own.cross[place]):
-            own.estimates[place, k] += row[j] * pull
-            add_scaled(row, -row[j] / variance, shared)
-    add_scaled(own.mean, pull, shared)
-    for i in range(len(shared)):
-        add_scaled(own.covariance[i], -shared[i] / variance, shared)
+        place = number % len(belief.lagged_mean)
+        for k, row in enumerate(belief.lagged_covariance[place]):
+            belief.lagged_mean[place, k] += row[j] * weighted_innovation
+            add_scaled(row, -row[j] / innovation_variance, column)
+    add_scaled(belief.mean, weighted_innovation, column)
+    for i in range(len(column)):
+        add_scaled(belief.covariance[i], -column[i] / innovation_variance, column)

@@ -1,49 +1,49 @@
-"""Estimates the states that no sensor measures, from the dynamics and the other signals.
+"""A fixed-lag Kalman smoother, which estimates unmeasured states from the dynamics and the rest.
 
-An extended Kalman filter follows the state. Each sample then waits for two more windows of data,
-which correct its estimate (a fixed-lag smoother). So the estimate leans on the future as much as on
-the past, and has no lag even where the model is wrong. At its fastest the filter trusts the model
-only within a window; it trusts it longer where the innovations show that it may.
+An extended Kalman filter follows the state. Each sample then waits for two more of the estimator's
+windows, whose data correct its estimate. So the estimate leans on the future as much as on the
+past, and has no phase lag even where the model is wrong. At its fastest the filter trusts the model
+only within a window. It trusts it longer where the innovations show that it may.
 """
 
 from collections import deque
 from collections.abc import Callable, Collection
 
 import numpy as np
-from scipy import linalg
 
 from bayesgame_ros._jit import bind
 from bayesgame_ros.forecast.plan import find_rates
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.numerics import NANOSECONDS, Array, records
-from bayesgame_ros.signals.observer import kalman
+from bayesgame_ros.game.sample import RowLayout, Sample
+from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.numerics.intervals import GAP_INTERVALS, is_gap, update_usual_interval
+from bayesgame_ros.signals.observer.innovations import new_innovation_monitor
+from bayesgame_ros.signals.observer.kalman import SETTLING_SAMPLES, Belief, KalmanFilter, step
+from bayesgame_ros.signals.observer.observability import (
+    is_observable,
+    model_dependent_states,
+    observability_gramian,
+)
+from bayesgame_ros.signals.observer.plant import new_plant
 
-# In windows. A rate then follows its position at up to 3 rad per window, and of the filter's own
-# lag e^(-3 · 2 / √2), or 1.4%, is left.
-_MEMORY, _WAIT = 3**0.25 / 3, 2
-_DISTINCT = 1e-3  # Each state's effect on the sensors must differ from the others' by this share.
-_VAGUE = 1e6
-_GAP, _USUAL_SAMPLES = 5, 20  # Usual intervals, and the memory of what is usual.
-_LEAPS = 3  # So many in a row are no spikes.
-_MOST_WAITING = 1024
+# With this memory, in windows, a rate follows its position at up to 3 rad per window.
+_MEMORY_WINDOWS = 3**0.25 / 3
+# After a lag of so many windows, e^(-3 · 2 / √2), or 1.4%, of the filter's own phase lag is left.
+_LAG_WINDOWS = 2
+_VAGUE_PRIOR = 1e6  # The first variance is this many times what one memory of data leaves.
+_LEAST_INFORMATION = 1e-200  # This keeps the variance of a state that no sensor shows finite.
+_OUTLIERS_IN_A_STEP = 3  # So many outliers in a row are no spikes: the state was set anew.
+_CAPACITY = 1024  # At most so many samples wait, which bounds the work of a step.
 
 
 def can_estimate(game: Game, states: Collection[int], window: float, blind: bool) -> bool:
-    """Whether the other states show these within a window.
+    """Return whether the other states show these within a window of so many seconds.
 
     `blind` says that an input has no sensor either. Only kinematics can then be relied on.
     """
-    if blind and beyond_rates(game, states):
+    if blind and model_dependent_states(game, states):
         return False
-    seen = _observability(game, states, window)
-    sizes = np.sqrt(np.diag(seen))
-    return bool(sizes.all() and np.linalg.eigvalsh(seen / np.outer(sizes, sizes))[0] > _DISTINCT)
-
-
-def beyond_rates(game: Game, states: Collection[int]) -> list[int]:
-    """Those that are not the rate of a measured state, and so rest on the model."""
-    return sorted({*states} - {j for i, j in find_rates(game).items() if i not in states})
+    return is_observable(observability_gramian(game, states, _MEMORY_WINDOWS * window))
 
 
 def warm_up(game: Game) -> None:
@@ -52,7 +52,7 @@ def warm_up(game: Game) -> None:
 
 
 class Smoother:
-    """Passes each sample on with `states` filled in, and with its own stamp."""
+    """Passes each sample on after the lag, with its own stamp and with `states` filled in."""
 
     def __init__(
         self,
@@ -61,100 +61,120 @@ class Smoother:
         on_sample: Callable[[Sample], None],
         window: float = 0.05,
     ) -> None:
-        self._game, self._on_sample, self._window = game, on_sample, window
-        n, hidden = game.states, np.array(sorted(states))
-        self._seen = np.diag(_observability(game, states, window)) + 1e-200
-        process_noise = 1 / (self._seen * _MEMORY * window)
-        process_noise[list(find_rates(game))] = 0  # Those equations are exact.
-        row, last_row = np.zeros((2, 2 * n + game.inputs + game.disturbance_size))
-        self._filter = kalman.Filter(
-            game.layout(),
-            game.disturbance_layout(),
-            game.acts_on == "state",
-            game.angles,
-            hidden,
-            np.setdiff1d(np.arange(n), hidden),
-            process_noise,
-            np.ptp(game.domain, axis=1) ** 2,
-            row,
-            last_row,
-            mean=np.zeros(n),
-            covariance=np.zeros((n, n)),
-            estimates=np.zeros((_MOST_WAITING, len(hidden))),
-            cross=np.zeros((_MOST_WAITING, len(hidden), n)),
-            usual=np.zeros(n),
-            lowest=np.full(n, np.inf),
-            highest=np.full(n, -np.inf),
-            drift=np.zeros(n),
-            doubt=records("share window"),
+        self._on_sample = on_sample
+        self._window = window
+        self._player_inputs = [role.inputs for role in game.roles]
+
+        # Within one memory, the process noise adds as much variance as the sensors leave.
+        memory = _MEMORY_WINDOWS * window
+        information = np.diag(observability_gramian(game, states, memory)) + _LEAST_INFORMATION
+        process_noise = 1 / (information * memory)
+        process_noise[list(find_rates(game))] = 0  # The equations of kinematics are exact.
+        self._prior_covariance = np.diag(_VAGUE_PRIOR / information)
+
+        unmeasured = np.array(sorted(states))
+        measured = np.setdiff1d(np.arange(game.states), unmeasured)
+        self._belief = Belief(
+            mean=np.zeros(game.states),
+            covariance=self._prior_covariance.copy(),
+            unmeasured=unmeasured,
+            lagged_mean=np.zeros((_CAPACITY, len(unmeasured))),
+            lagged_covariance=np.zeros((_CAPACITY, len(unmeasured), game.states)),
         )
-        self._filter.doubt[0] = 1, window
-        self._advance = bind(kalman.advance, self._filter, then=(0.0, 0.0, 0, 0))
+        layout = RowLayout.of(game.states, game.inputs, game.disturbance_size)
+        self._current_row = np.zeros(layout.width)
+        self._previous_row = np.zeros(layout.width)
+        self._current = layout.split(self._current_row)
+        kalman = KalmanFilter(
+            plant=new_plant(game),
+            belief=self._belief,
+            monitor=new_innovation_monitor(game.states, measured, time_constant=window),
+            process_noise=process_noise,
+            sensor_noise=np.ptp(game.domain, axis=1) ** 2,
+            current=self._current,
+            previous=layout.split(self._previous_row),
+        )
+        self._step = bind(step, kalman, then=(0.0, 0.0, 0, 0))
+
         self._waiting: deque[Sample] = deque()
-        self._interval, self._oldest, self._leaps = 0.0, 0, 0
-        self.flush()
+        self._oldest = 0
+        """The number of the first waiting sample within its stretch."""
+        self._outliers_in_a_row = 0
+        self._usual_interval = 0.0
 
     def add(self, sample: Sample) -> None:
+        """Take a sample, and pass on those whose lag is over."""
         waiting = self._waiting
-        dt = (sample.stamp - waiting[-1].stamp) / NANOSECONDS if waiting else 0.0
-        usual = self._interval or dt
-        if waiting and not 0 < dt <= max(self._window, _GAP * usual):
-            self.flush()
-        if dt > 0:
-            self._interval = usual + (min(dt, _GAP * usual) - usual) / _USUAL_SAMPLES
+        dt = 0.0
+        if waiting:
+            dt = (sample.stamp - waiting[-1].stamp) / NANOSECONDS
+            if dt == 0 or is_gap(dt, self._usual_interval or dt, self._window):
+                self.flush()
+            self._usual_interval = update_usual_interval(self._usual_interval, dt)
+
         self._load(sample)
-        interval = self._interval or self._window / _GAP
-        taken = self._advance(dt, interval, self._oldest, self._oldest + len(waiting))
+        interval = self._usual_interval or self._window / GAP_INTERVALS
+        accepted = self._step(dt, interval, self._oldest, self._oldest + len(waiting))
         waiting.append(sample)
-        self._leaps = 0 if taken else self._leaps + 1
-        if self._leaps >= _LEAPS:
-            self._follow_leap()
-        overdue = sample.stamp - _WAIT * self._window * NANOSECONDS
-        while len(waiting) >= _MOST_WAITING or (
-            len(waiting) > kalman.SETTLED and waiting[0].stamp <= overdue and not self._leaps
-        ):
-            self._pass_on()
+        self._outliers_in_a_row = 0 if accepted else self._outliers_in_a_row + 1
+        if self._outliers_in_a_row >= _OUTLIERS_IN_A_STEP:
+            self._restart_at_step()
+        self._release_until(sample.stamp - _LAG_WINDOWS * self._window * NANOSECONDS)
 
     def flush(self) -> None:
-        """Wait no longer. Too few samples tell nothing, and their states go on as NaN."""
-        if self._oldest + len(self._waiting) < kalman.SETTLED:
-            self._filter.estimates[: kalman.SETTLED] = np.nan
+        """Pass on all waiting samples, and begin a new stretch.
+
+        A stretch of too few samples tells nothing, so their states go on as NaN.
+        """
+        if self._oldest + len(self._waiting) < SETTLING_SAMPLES:
+            self._belief.lagged_mean[:SETTLING_SAMPLES] = np.nan
         while self._waiting:
-            self._pass_on()
-        self._filter.mean[:], self._filter.covariance[:] = 0, np.diag(_VAGUE / self._seen)
-        self._oldest = self._leaps = 0
+            self._release_oldest()
+        self._belief.mean[:] = 0
+        self._belief.covariance[:] = self._prior_covariance
+        self._oldest = 0
+        self._outliers_in_a_row = 0
 
     def _load(self, sample: Sample) -> None:
-        """An input that has no sensor stays zero."""
-        n, row = self._game.states, self._filter.row
-        row[:n], row[n : 2 * n] = sample.state, 0 if sample.reference is None else sample.reference
-        for role, inputs in zip(self._game.roles, sample.inputs):
+        """Make this sample the filter's current one. An input that has no sensor stays zero."""
+        self._previous_row[:] = self._current_row
+        current = self._current
+        current.state[:] = sample.state
+        current.reference[:] = 0 if sample.reference is None else sample.reference
+        for part, inputs in zip(self._player_inputs, sample.inputs):
             if inputs is not None:
-                row[2 * n :][role.inputs] = inputs
+                current.inputs[part] = inputs
         if sample.disturbances is not None:
-            row[2 * n + self._game.inputs :] = sample.disturbances
+            current.disturbances[:] = sample.disturbances
 
-    def _follow_leap(self) -> None:
-        """The samples since the leap begin a stretch of their own."""
-        since = [self._waiting.pop() for _ in range(_LEAPS)]
+    def _restart_at_step(self) -> None:
+        """Begin a new stretch with the samples that the gate has rejected."""
+        rejected = [self._waiting.pop() for _ in range(_OUTLIERS_IN_A_STEP)]
         self.flush()
-        for sample in reversed(since):
+        for sample in reversed(rejected):
             self.add(sample)
 
-    def _pass_on(self) -> None:
+    def _release_until(self, stamp: float) -> None:
+        """Pass on the samples up to this stamp, unless an outlier is yet to be explained."""
+        waiting = self._waiting
+        while len(waiting) >= _CAPACITY:
+            self._release_oldest()
+        if self._outliers_in_a_row:
+            return
+        while len(waiting) > SETTLING_SAMPLES and waiting[0].stamp <= stamp:
+            self._release_oldest()
+
+    def _release_oldest(self) -> None:
         sample = self._waiting.popleft()
         state = np.array(sample.state, dtype=float)
-        state[self._filter.hidden] = self._filter.estimates[self._oldest % _MOST_WAITING]
+        state[self._belief.unmeasured] = self._belief.lagged_mean[self._oldest % _CAPACITY]
         self._oldest += 1
-        self._on_sample(Sample(sample.stamp, state, *sample[2:]))
-
-
-def _observability(game: Game, hidden: Collection[int], window: float) -> Array:
-    """The Gramian over the filter's memory, with each sensor in units of its domain."""
-    weights = np.diag(~np.isin(np.arange(game.states), list(hidden)) / np.ptp(game.domain, axis=1))
-    times = (np.arange(8) + 0.5) / 8 * _MEMORY * window
-    steps = 1e-6 * np.ptp(game.domain, axis=1)
-    drifts = (game.drift_and_input(np.vstack([x, x + np.diag(steps)]))[0] for x in game.points[:8])
-    jacobians = [(f[1:] - f[0]).T / steps for f in drifts]
-    seen = np.array([weights @ linalg.expm(a * time) for a in jacobians for time in times])
-    return np.asarray(np.einsum("kij,kil->jl", seen, seen) * _MEMORY * window / len(seen))
+        completed = Sample(  # This is much quicker than `_replace`.
+            stamp=sample.stamp,
+            state=state,
+            inputs=sample.inputs,
+            reference=sample.reference,
+            derivative=sample.derivative,
+            disturbances=sample.disturbances,
+        )
+        self._on_sample(completed)

@@ -1,29 +1,33 @@
-"""Turns messages of several topics and rates into samples. Node and replay share this."""
+"""Turns messages of several topics and rates into samples. The node and the replay share this."""
 
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.signals.mapping import Channel, SignalMap, Stream
-from bayesgame_ros.signals.observer.sensorless import Sensorless
-from bayesgame_ros.signals.sync.buffer import CAPACITY, STALE, Buffer, Readings
-from bayesgame_ros.signals.sync.clocks import Clocks
+from bayesgame_ros.signals.mapping import SignalMap, Stream
+from bayesgame_ros.signals.observer.state_observer import StateObserver
+from bayesgame_ros.signals.readings import NOT_FINITE, OVERFLOW, STALE, TIME_JUMP, Partial, Readings
+from bayesgame_ros.signals.sync.assembly import ChannelFaults, SampleAssembler
+from bayesgame_ros.signals.sync.buffer import Buffer
+from bayesgame_ros.signals.sync.clocks import LEAD, Clocks
 from bayesgame_ros.signals.sync.pacing import Pacer
-from bayesgame_ros.signals.sync.sharing import Partial, Sharing
+from bayesgame_ros.signals.sync.sharing import SharedTopic
 
-_RARE = 0.01  # A field that is broken less often is only counted.
+CAPACITY = 4096
+"""The most messages that are kept of one stream, which bounds the memory."""
+
+_OVERFLOW_BATCH = CAPACITY // 8  # So many go at once, since shifting a full buffer is slow.
 
 
 class Aligner:
-    """Each message of the first stream makes one sample, once the others have caught up with it.
+    """Makes one sample of each message of the lead stream, once the others have caught up with it.
 
-    A sample that cannot be completed is counted in `dropped`, by cause, and passed to `on_drop`
-    with the topic at fault. Times are integer nanoseconds throughout.
+    The lead stream is the first. A sample that cannot be completed is counted in `dropped`, and
+    `on_drop` is given the cause and the topic at fault. `on_jump` is called when time jumps back.
+    Times are integer nanoseconds throughout.
     """
 
     def __init__(
@@ -35,175 +39,196 @@ class Aligner:
         on_drop: Callable[[str, str], None] = lambda cause, topic: None,
     ) -> None:
         self._mapping = mapping
-        self._on_jump, self._on_drop = on_jump, on_drop
+        self._on_jump = on_jump
+        self._on_drop = on_drop
         self._timeout = round(mapping.timeout * NANOSECONDS)
-        self.dropped: Counter[str] = Counter()
-        self.ignored: Counter[str] = Counter()
-        """Late, repeated and overflowing messages of the other streams."""
         tolerance = round(mapping.tolerance * NANOSECONDS)
-        self._buffers = [
-            Buffer(stream, tolerance, self._timeout, self.ignored if k else self.dropped)
-            for k, stream in enumerate(streams)
-        ]
-        self._gathered: list[Readings] = []
-        self._arrange()
-        self._shared: dict[int, Sharing] = {}
-        self.sensorless = Sensorless(mapping.observation, on_sample)
-        self._clocks = Clocks(streams, self._timeout)
-        self._pacer = Pacer(self.sensorless.add, 2 * tolerance)
-        self._exact = True
-        """Whether the samples' times are."""
-        self._last: dict[int, tuple[int, int, Readings]] = {}
-        self._broken: Counter[Channel] = Counter()
-        self._stale: Counter[Channel] = Counter()
+
+        self.dropped: Counter[str] = Counter()
+        """The samples that were lost, by cause."""
+        self.ignored: Counter[str] = Counter()
+        """The late, repeated and overflowing messages of the other streams, by cause."""
+        self._faults = ChannelFaults()
         self._delivered = 0
 
+        self._shared_topics: dict[int, SharedTopic] = {}
+        self._clocks = Clocks(streams, self._timeout)
+        self._buffers = [
+            Buffer(stream, tolerance, self._timeout, self._losses_of(index))
+            for index, stream in enumerate(streams)
+        ]
+        self._assembler = SampleAssembler(mapping, streams)
+        self.sensorless = StateObserver(mapping.observation, on_sample)
+        """The last stage, which fills in the states that no sensor measures."""
+        # Each of two neighbouring samples may be off by the tolerance.
+        self._pacer = Pacer(self.sensorless.add, bridged=2 * tolerance)
+
+        self._lead_is_stamped = True
+        self._last_messages: dict[int, tuple[int, int, Readings]] = {}
+        """The stamp, the arrival and the readings of each stream's newest message."""
+        self._gathered: list[Readings] = []
+        """The values that the first few streams have given for the oldest waiting sample."""
+
     def push(self, stream: int, stamp: int, arrival: int, readings: Readings | Partial) -> None:
-        """Take a message. `Clocks` decides on its time. A stamp of zero is none."""
-        if stream not in self._shared:
+        """Take a message of the stream with this index. A stamp of zero stands for none."""
+        if stream not in self._shared_topics:
             if not isinstance(readings, dict):
-                return self._take(stream, stamp, arrival, readings)
-            size = len(self._buffers[stream].stream.channels)
-            self._shared[stream] = Sharing(stream, size, self._divide)
-        for part, own in self._shared[stream].share(readings):
-            self._take(part, stamp, arrival, own)
+                self._take(stream, stamp, arrival, readings)
+                return
+            channels = len(self._buffers[stream].stream.channels)
+            self._shared_topics[stream] = SharedTopic(stream, channels, self._split_stream)
+        for part, own_readings in self._shared_topics[stream].distribute(readings):
+            self._take(part, stamp, arrival, own_readings)
 
     def flush(self) -> None:
         """Wait no longer: the log has ended, or the topics have fallen silent."""
-        self._emit(math.inf)
+        self._complete_samples(overdue_before=math.inf)
         self._pacer.flush()
         self.sensorless.flush()
 
     def forget(self) -> None:
-        """For after a time in which nobody listened."""
+        """Forget all messages, after a time in which nobody listened."""
         for buffer in self._buffers:
             buffer.forget()
-        self._gathered, self._last = [], {}
+        self._gathered = []
+        self._last_messages = {}
 
     def clear_findings(self) -> None:
-        """Those about past samples. What is known of the clocks stays."""
-        self._broken.clear()
-        self._stale.clear()
+        """Forget the findings about past samples. What is known of the clocks stays."""
+        self._faults = ChannelFaults()
 
     def findings(self, columns: bool = False) -> list[Finding]:
-        """`columns` says that the messages are the rows of a table."""
-        found = self._clocks.findings() + self.sensorless.findings(columns)
-        for channel, count in self._broken.items():
-            if count > self._delivered * _RARE:
-                name = channel.describe(columns).replace("the column", "The column", 1)
-                text = (
-                    f"{name} was NaN or infinite {count} time(s). Take it from elsewhere under "
-                    f"{channel.key}; if it is an input that no sensor measures, list its player "
-                    "under signals.unmeasured."
-                )
-                found.append(Finding("not_finite", text, subject=channel.key))
-        return found + [
-            Finding(
-                "reference_stale",
-                f"The reference on {channel.topic_name} stopped or was not renewed, so "
-                f"{count} sample(s) were left out as stale. Keep its publisher running or latch "
-                f"it; if its last value is meant to hold, set {channel.key}.streamed: false.",
-                subject=channel.key,
-            )
-            for channel, count in self._stale.items()
+        """Return what is wrong with the signals. `columns` says that they come from a table."""
+        return [
+            *self._clocks.findings(),
+            *self.sensorless.findings(columns),
+            *self._faults.findings(self._delivered, columns),
         ]
 
     def _take(self, stream: int, stamp: int, arrival: int, readings: Readings) -> None:
+        """Check, time and store a message, and pass on the samples that it completes."""
         if isinstance(readings, list):
             if math.isfinite(sum(readings)):
-                self.sensorless.whole.add(stream)
+                self.sensorless.complete_streams.add(stream)
             else:
-                readings = self._not_finite(stream, readings)
-        time, exact = self._clocks.time(stream, stamp, arrival)
+                readings = self._screen_not_finite(stream, readings)
+
+        time, stamped = self._clocks.observe(stream, stamp, arrival)
         if self._clocks.retimed:
-            self._retime(stream)
-        self._last[stream] = stamp, arrival, readings
-        self._exact = self._exact if stream else exact
-        buffer, lead = self._buffers[stream], self._buffers[0]
-        waiting, oldest = len(lead.times), lead.times[:1]
-        if buffer.push(time, exact, readings) and not stream:
-            self.dropped["time jump"] += waiting
-            for other in self._buffers[1:]:
-                if other.stream.held and other.times and other.times[0] > lead.times[-1]:
-                    other.restart()
-            self.sensorless.flush()
-            self._on_jump()
+            self._restart_retimed(stream)
+        self._last_messages[stream] = (stamp, arrival, readings)
+        if stream == LEAD:
+            self._lead_is_stamped = stamped
+
+        buffer = self._buffers[stream]
+        lead = self._buffers[LEAD]
+        waiting = len(lead.times)
+        oldest = lead.times[:1]
+        jumped = buffer.push(time, stamped, readings)
+        if jumped and stream == LEAD:
+            self._follow_jump(lost_samples=waiting)
         if len(buffer.times) > CAPACITY:
-            (self.ignored if stream else self.dropped)["overflow"] += CAPACITY // 8
-            buffer.discard(CAPACITY // 8)
+            self._losses_of(stream)[OVERFLOW] += _OVERFLOW_BATCH
+            buffer.discard(_OVERFLOW_BATCH)
         if self._gathered and lead.times[:1] != oldest:
-            self._gathered = []
+            self._gathered = []  # They were for another sample.
+
         if lead.times:
-            self._emit(lead.times[-1] - self._timeout)
+            self._complete_samples(overdue_before=lead.times[-1] - self._timeout)
 
-    def _not_finite(self, stream: int, readings: list[float]) -> Readings:
+    def _losses_of(self, stream: int) -> Counter[str]:
+        """Return the counter of a stream's lost messages. Only the lead's cost a sample."""
+        return self.dropped if stream == LEAD else self.ignored
+
+    def _screen_not_finite(self, stream: int, readings: list[float]) -> Readings:
+        """Return the readings if the observer can estimate what they lack, and else the cause."""
         channels = self._buffers[stream].stream.channels
-        broken = [channel for channel, v in zip(channels, readings) if not math.isfinite(v)]
-        if broken and self.sensorless.excuses(stream, broken, readings):
+        missing = [
+            channel for channel, value in zip(channels, readings) if not math.isfinite(value)
+        ]
+        if missing and self.sensorless.accept_missing(stream, missing, readings):
             return readings
-        self._broken.update(broken)
-        return "not finite"
+        self._faults.not_finite.update(missing)
+        return NOT_FINITE
 
-    def _arrange(self) -> None:
-        streams = [buffer.stream for buffer in self._buffers]
-        channels = [channel for stream in streams for channel in stream.channels]
-        self._slots = np.array([channel.slot for channel in channels])
-        self._scale, self._offset = np.array([(c.scale, c.offset) for c in channels]).T
-        self._scaled = bool((self._scale != 1).any() or self._offset.any())
-        self._zeros = [[-c.offset / c.scale for c in stream.channels] for stream in streams]
-        self._gathered = []
+    def _follow_jump(self, lost_samples: int) -> None:
+        """Begin anew after the lead stream has jumped back in time."""
+        self.dropped[TIME_JUMP] += lost_samples
+        now = self._buffers[LEAD].times[-1]
+        for buffer in self._buffers[1:]:
+            # A held value from before the jump lies in the future now, and would never apply.
+            if buffer.stream.held and buffer.times and buffer.times[0] > now:
+                buffer.restart()
+        self.sensorless.flush()
+        self._on_jump()
 
-    def _divide(self, stream: int, kept: list[bool]) -> int:
+    def _split_stream(self, stream: int, kept: list[bool]) -> int:
+        """Move the channels that are not `kept` into a new stream, and return its index."""
         whole = self._buffers[stream]
-        self._buffers[stream] = whole.part(kept, self.ignored if stream else self.dropped)
-        self._buffers.append(whole.part([not stays for stays in kept], self.ignored))
+        moved = [not stays for stays in kept]
+        self._buffers[stream] = whole.select(kept, self._losses_of(stream))
+        self._buffers.append(whole.select(moved, self.ignored))
         self._clocks.add(self._buffers[-1].stream)
-        self._last.pop(stream, None)
-        self._arrange()
+        self._last_messages.pop(stream, None)
+        streams = [buffer.stream for buffer in self._buffers]
+        self._assembler = SampleAssembler(self._mapping, streams)
+        self._gathered = []
         return len(self._buffers) - 1
 
-    def _retime(self, current: int) -> None:
-        """Begin these streams anew. Only the last message of each can still be of use."""
+    def _restart_retimed(self, current_stream: int) -> None:
+        """Restart the streams whose times no longer hold, each from its last message."""
         while self._clocks.retimed:
-            self._buffers[k := self._clocks.retimed.pop()].restart()
-            if k != current and k in self._last:
-                stamp, arrival, readings = self._last[k]
-                self._buffers[k].push(*self._clocks.place(k, stamp, arrival), readings)
+            stream = self._clocks.retimed.pop()
+            self._buffers[stream].restart()
+            if stream != current_stream and stream in self._last_messages:
+                stamp, arrival, readings = self._last_messages[stream]
+                time, stamped = self._clocks.time_of(stream, stamp, arrival)
+                self._buffers[stream].push(time, stamped, readings)
         self._gathered = []
 
-    def _emit(self, overdue: float) -> None:
-        buffers, lead = self._buffers, self._buffers[0]
+    def _complete_samples(self, overdue_before: float) -> None:
+        """Deliver the waiting samples in order, until one must wait on for some stream."""
+        buffers = self._buffers
+        lead = buffers[LEAD]
         while lead.times:
-            time, gathered = lead.times[0], self._gathered
-            following = lead.times[1] if len(lead.times) > 1 else math.inf
+            time = lead.times[0]
+            next_time = lead.times[1] if len(lead.times) > 1 else math.inf
+            overdue = time < overdue_before
+            gathered = self._gathered
             if not gathered:
                 gathered.append(lead.values[0])
             for buffer in buffers[len(gathered) :]:
-                value = buffer.value_at(time, following, time < overdue)
+                value = buffer.value_at(time, next_time, overdue)
                 if value is None:
                     return
                 gathered.append(value)
             lead.discard(1)
-            lead.floor, self._gathered = time, []
+            lead.used_until = time
+            self._gathered = []
             self._deliver(time, gathered)
 
     def _deliver(self, time: int, gathered: list[Readings]) -> None:
+        """Make a sample of each stream's value, or drop it if one of them has none."""
         readings: list[float] = []
-        for buffer, value, zeros in zip(self._buffers, gathered, self._zeros):
+        for buffer, value, zeros in zip(self._buffers, gathered, self._assembler.zero_readings):
             if isinstance(value, str):
-                self.dropped[value] += 1
-                if value == STALE:
-                    self._stale[buffer.stream.channels[0]] += 1
-                self._on_drop(value, buffer.stream.topic)
+                self._drop(value, buffer.stream)
                 return
-            readings += value or zeros
-        row = np.zeros(self._mapping.width)
-        row[self._slots] = readings * self._scale + self._offset if self._scaled else readings
-        sample, self._delivered = self._mapping.to_sample(time, row), self._delivered + 1
-        if not (self._mapping.differenced or self.sensorless.active):
+            readings += value or zeros  # An optional stream that never came has no readings.
+        sample = self._assembler.assemble(time, readings)
+        self._delivered += 1
+
+        needs_even_times = self._mapping.differenced or self.sensorless.active
+        if not needs_even_times:
             self.sensorless.add(sample)
-        elif self._exact:
+        elif self._lead_is_stamped:
             self._pacer.flush()
             self.sensorless.add(sample)
         else:
             self._pacer.add(sample)
+
+    def _drop(self, cause: str, stream: Stream) -> None:
+        self.dropped[cause] += 1
+        if cause == STALE:
+            self._faults.stale[stream.channels[0]] += 1
+        self._on_drop(cause, stream.topic)

@@ -1,4 +1,10 @@
-"""One topic's recent messages, and what they say its value was at a given time."""
+"""Keeps one stream's recent messages, and gives its value at the time of a sample.
+
+messages          value
+with stamps       linear interpolation between the two neighbours, or else the nearest
+without stamps    the next in order (see `pairing`), or else the nearest
+of a reference    the last one before (a zero-order hold), unless it is stale
+"""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -6,197 +12,223 @@ from collections import Counter
 from itertools import compress
 
 from bayesgame_ros.signals.mapping import Stream
-from bayesgame_ros.signals.sync.staleness import Staleness
+from bayesgame_ros.signals.readings import LATE, REPEATED, SILENT, STALE, UNMATCHED, Readings
+from bayesgame_ros.signals.sync.pairing import OrderPairing
+from bayesgame_ros.signals.sync.staleness import StalenessTest
 
-CAPACITY = 4096
-STALE = "stale reference"
-Readings = list[float] | str
-"""A message's numbers, or why it has none."""
-
-_KEPT = -(2**63)  # The time of a held value from before a jump.
-_CLEARLY = 8  # A message this many times nearer than the paired one is evidence of a slip.
-_SLIPS = 4  # This much net evidence ends pairing in order.
-_IN_STEP = 50  # This many samples in step resume it.
+_LONG_AGO = -(2**63)  # The time of a held value from before a restart, which any sample follows.
+_JUMP_TIMEOUTS = 2  # A step in time of more than so many timeouts is no delay, but a jump.
+_PRUNE_BATCH = 64  # Used messages are discarded in batches, since shifting the lists is slow.
+_PRUNE_MARGIN = 2  # So many of them stay, since pairing looks at the previous pair's neighbours.
 
 
 class Buffer:
-    """`value_at` answers with readings, a reason to drop the sample, or None for "not yet"."""
+    """The messages of one stream, sorted by their times in nanoseconds."""
 
-    def __init__(self, stream: Stream, tolerance: int, timeout: int, dropped: Counter[str]) -> None:
-        self.stream, self._tolerance, self._timeout = stream, tolerance, timeout
-        self._dropped = dropped
-        self._turns = [(k, math.tau / c.scale) for k, c in enumerate(stream.channels) if c.angle]
+    def __init__(self, stream: Stream, tolerance: int, timeout: int, losses: Counter[str]) -> None:
+        """`losses` counts the messages that come late or twice."""
+        self.stream = stream
+        self._tolerance = tolerance
+        self._timeout = timeout
+        self._jump = _JUMP_TIMEOUTS * timeout
+        self._losses = losses
+        self._full_turns = {
+            index: math.tau / channel.scale
+            for index, channel in enumerate(stream.channels)
+            if channel.angle
+        }
+        """A full turn of each channel that is an angle, in the unit of its readings."""
+
         self.times: list[int] = []
         self.values: list[Readings] = []
-        self.newest: int | None = None
-        self.floor = -math.inf
-        """Messages up to this time come too late."""
+        self.used_until = -math.inf
+        """The time of the last sample that was made of this stream. Earlier messages are late."""
+        self._newest: int | None = None
+        self._possible_jump: tuple[int, Readings] | None = None
+        """The time and the readings of a message from long ago, until the next one explains it."""
         self._stamped = True
-        self._stray: tuple[int, Readings] | None = None
-        self._next = 0  # The oldest message that has not been paired.
-        self._paired_at: int | None = None
-        self._slips, self._period = 0, 0.0
-        self._out_of_step = 0
         self._streaming = True
-        self._staleness = Staleness(stream.channels[0].streamed, tolerance, timeout)
-        self._absent: Readings | None = [] if stream.optional else None
-        """What stands for a held value before the first."""
+        """Whether the messages come so densely that a sample should wait for the next."""
+        self._before_first: Readings | None = [] if stream.optional else None
+        """What stands for the value before the first message. An empty list stands for zeros."""
+        self._pairing = OrderPairing(tolerance, timeout)
+        self._staleness = StalenessTest(stream.channels[0].streamed, tolerance, timeout)
 
     def push(self, time: int, stamped: bool, readings: Readings) -> bool:
-        """Store a message. True if it confirms that time has jumped back."""
-        newest, self._stamped = self.newest, stamped
-        if newest is not None and time < newest - 2 * self._timeout:
-            if self._stray is None and not self.stream.held:  # One alone is merely very late.
-                self._stray = time, readings
+        """Store a message, and return whether it confirms that time has jumped back."""
+        self._stamped = stamped
+        newest = self._newest
+        if newest is not None and time < newest - self._jump:
+            return self._push_from_long_ago(time, readings)
+        if self._possible_jump:
+            self._possible_jump = None
+            self._losses[LATE] += 1
+
+        if newest is not None and time <= newest:
+            if stamped:
+                self._insert(time, readings)
                 return False
-            stray = self._stray
-            self.restart()
-            if stray:
-                self.push(stray[0], stamped, stray[1])
-            self.push(time, stamped, readings)
-            return True
-        if self._stray:
-            self._stray = None
-            self._dropped["late"] += 1
-        if newest is not None and time <= newest and not stamped:
             time = newest + 1  # A simulated clock may not have ticked between two messages.
-        if newest is None or time > newest:
-            self._streaming = newest is None or time - newest <= self._tolerance
-            if self.stream.held and isinstance(readings, list):
-                self._staleness.note(time, readings)
-            self.newest = time
-            self.times.append(time)
-            self.values.append(readings)
-        else:
-            place = bisect_left(self.times, time)
-            if time == self.floor or self.times[place : place + 1] == [time]:
-                self._dropped["repeated"] += 1
-            elif time < self.floor:
-                self._dropped["late"] += 1
-            else:
-                self.times.insert(place, time)
-                self.values.insert(place, readings)
+        self._streaming = newest is None or time - newest <= self._tolerance
+        if self.stream.held and isinstance(readings, list):
+            self._staleness.observe(time, readings)
+        self._newest = time
+        self.times.append(time)
+        self.values.append(readings)
         return False
 
-    def part(self, kept: list[bool], dropped: Counter[str]) -> "Buffer":
-        """A buffer for some of the channels, with what has come for them."""
+    def value_at(self, time: int, next_time: float, overdue: bool) -> Readings | None:
+        """Return the readings at a sample's time, a cause to drop it, or None if it should wait.
+
+        `next_time` is that of the next sample, or infinite. An `overdue` sample can wait no longer.
+        """
+        times = self.times
+        if not times:
+            return self._value_without_messages(overdue)
+        held = self.stream.held
+        pairing = self._pairing
+        keeps_coming = self._streaming and times[-1] >= time - self._tolerance
+        if held and not keeps_coming and pairing.last_sample_time is None:
+            return self._hold(time, overdue)
+        if not overdue and times[0] > time + self._jump:
+            return None  # This topic may be about to follow a jump back in time.
+
+        if not self._stamped and not pairing.suspended_for:
+            index = pairing.next_index
+            if index < len(times):
+                if pairing.pair(times, time, next_time):
+                    value = self.values[index]
+                    self._prune(index)
+                    return value
+            elif not overdue:
+                return None
+
+        if times[-1] < time and not overdue:
+            return None
+        if held and (self._stamped or times[-1] < time - self._tolerance):
+            return self._hold(time, overdue)
+        return self._interpolate_or_take_nearest(time, overdue)
+
+    def select(self, kept: list[bool], losses: Counter[str]) -> "Buffer":
+        """Return a buffer for the channels that are `kept`, with the messages that have come."""
         stream = Stream(self.stream.topic, list(compress(self.stream.channels, kept)))
-        part = Buffer(stream, self._tolerance, self._timeout, dropped)
+        part = Buffer(stream, self._tolerance, self._timeout, losses)
         for time, value in zip(self.times, self.values):
-            own = value if isinstance(value, str) else list(compress(value, kept))
-            part.push(time, self._stamped, own)
+            readings = value if isinstance(value, str) else list(compress(value, kept))
+            part.push(time, self._stamped, readings)
         return part
 
     def restart(self) -> None:
         """Forget the past. A held value stays, since its publisher may never send it again."""
-        kept = self.values[-1:] if self.stream.held else []
-        self.times, self.values = [_KEPT] * len(kept), kept
-        self.newest = self._stray = self._paired_at = None
-        self.floor, self._next = -math.inf, 0
+        self.values = self.values[-1:] if self.stream.held else []
+        self.times = [_LONG_AGO for _ in self.values]
+        self.used_until = -math.inf
+        self._newest = None
+        self._possible_jump = None
+        self._pairing.next_index = 0
+        self._pairing.last_sample_time = None
 
     def forget(self) -> None:
-        """Forget a held value too, since it may have changed unheard."""
+        """Forget the past, and a held value too, since that may have changed unheard."""
         if self.stream.held and self.times:
-            self._absent = STALE
+            self._before_first = STALE
         self.values = []
         self.restart()
 
     def discard(self, count: int) -> None:
-        del self.times[:count], self.values[:count]
-        self._next = self._next - count if self._next > count else 0
+        """Remove so many of the oldest messages."""
+        del self.times[:count]
+        del self.values[:count]
+        unpaired = self._pairing.next_index
+        self._pairing.next_index = unpaired - count if unpaired > count else 0
 
-    def value_at(self, time: int, following: float, waited: bool) -> Readings | None:
-        """`following` is the next sample's time, if known. `waited` says that time is up."""
-        times, held = self.times, self.stream.held
-        if not times:
-            if not waited and self._streaming:
-                return None
-            self._streaming = not self.stream.optional
-            return "silent" if self._absent is None else self._absent
-        recent = self._streaming and times[-1] >= time - self._tolerance
-        if held and not recent and self._paired_at is None:
-            return self._last_before(time, waited)
-        if not waited and times[0] > time + 2 * self._timeout:
-            return None  # This topic may be about to follow a jump back in time.
-        if not self._stamped and not self._out_of_step:
-            if self._next < len(times):
-                if self._pair_in_order(time, following):
-                    return self.values[self._next - 1]
-            elif not waited:
-                return None
-        if times[-1] < time and not waited:
-            return None
-        if held and (self._stamped or times[-1] < time - self._tolerance):
-            return self._last_before(time, waited)
-        return self._nearest(time, waited)
+    def _push_from_long_ago(self, time: int, readings: Readings) -> bool:
+        """Restart at the second such message in a row, since one alone is merely very late.
 
-    def _pair_in_order(self, time: int, following: float) -> bool:
-        """Topics without stamps that tick together pair first with first, whatever the jitter.
-
-        That ends when the pairs drift apart, as after a loss or at another rate. A stall does not
-        end it, because the topics then still take turns.
+        A held value may not be followed by another, so there the first one counts.
         """
-        times, k, before = self.times, self._next, self._paired_at
-        if before is not None and k:
-            self._period += (0.05 if self._period else 1) * (time - before - self._period)
-            apart = abs(times[k - 1] - before)
-            if apart > self._period / 2 and apart > _CLEARLY * self._nearest_rival(k, before):
-                self._slips += 1
-            elif self._slips:
-                self._slips -= 1
-        overtaken = k + 1 < len(times) and times[k + 1] <= time
-        in_turn = before is not None and before <= times[k] <= following and not overtaken
-        reach = self._timeout if in_turn else self._tolerance
-        if self._slips >= _SLIPS or abs(times[k] - time) > reach:
-            self._slips, self._out_of_step, self._paired_at = 0, _IN_STEP, None
+        first = self._possible_jump
+        if first is None and not self.stream.held:
+            self._possible_jump = (time, readings)
             return False
-        self._next, self._paired_at = k + 1, time
-        self._prune(k)
+        self.restart()
+        if first:
+            first_time, first_readings = first
+            self.push(first_time, self._stamped, first_readings)
+        self.push(time, self._stamped, readings)
         return True
 
-    def _nearest_rival(self, k: int, time: int) -> int:
-        """How near to a time the neighbours of message k - 1 are."""
-        return min(abs(each - time) for each in (self.times[k], *self.times[max(k - 2, 0) : k - 1]))
+    def _insert(self, time: int, readings: Readings) -> None:
+        """Sort in a message that a newer one has overtaken, if it is still of use."""
+        index = bisect_left(self.times, time)
+        is_known = index < len(self.times) and self.times[index] == time
+        if is_known or time == self.used_until:
+            self._losses[REPEATED] += 1
+        elif time < self.used_until:
+            self._losses[LATE] += 1
+        else:
+            self.times.insert(index, time)
+            self.values.insert(index, readings)
 
-    def _last_before(self, time: int, waited: bool) -> Readings | None:
-        """In a hole of a stream, a value counts only if the next message confirms it."""
-        place, self._paired_at = bisect_right(self.times, time) - 1, None
-        if place < 0:
-            return "unmatched" if self._absent is None else self._absent
-        if self.times[place] > _KEPT and self._staleness.expires(time - self.times[place]):
-            if place + 1 == len(self.times):
-                return STALE if waited else None
-            if self.values[place + 1] != self.values[place]:
+    def _value_without_messages(self, overdue: bool) -> Readings | None:
+        """Wait for the first message. An optional stream is waited for only once."""
+        if self._streaming and not overdue:
+            return None
+        self._streaming = not self.stream.optional
+        return SILENT if self._before_first is None else self._before_first
+
+    def _hold(self, time: int, overdue: bool) -> Readings | None:
+        """Return the last value up to this time.
+
+        In a hole of a streamed reference, that value counts only if the next message confirms it.
+        """
+        self._pairing.last_sample_time = None
+        index = bisect_right(self.times, time) - 1
+        if index < 0:
+            return UNMATCHED if self._before_first is None else self._before_first
+        value = self.values[index]
+        sent = self.times[index]
+        if sent > _LONG_AGO and self._staleness.is_stale(age=time - sent):
+            if index + 1 == len(self.times):
+                return STALE if overdue else None
+            if self.values[index + 1] != value:
                 return STALE
-        value, self._next = self.values[place], place + 1
-        self._prune(place)
+        self._pairing.next_index = index + 1
+        self._prune(index)
         return value
 
-    def _nearest(self, time: int, waited: bool) -> Readings | None:
-        """Interpolated between stamped neighbours; else the nearest within the tolerance."""
-        times, values = self.times, self.values
+    def _interpolate_or_take_nearest(self, time: int, overdue: bool) -> Readings | None:
+        """Interpolate between stamped neighbours, or take the nearest within the tolerance."""
+        times = self.times
         after = min(bisect_left(times, time), len(times) - 1)
         before = max(after - 1, 0)
-        nearest = before if abs(times[before] - time) < abs(times[after] - time) else after
+        since = time - times[before]
+        until = times[after] - time
+        nearest = before if abs(since) < abs(until) else after
         if not self._stamped:
-            in_step = nearest == self._next
-            self._out_of_step = max(self._out_of_step - 1, 0) if in_step else _IN_STEP
-            self._next = nearest + 1
-        value, first, second = values[nearest], values[before], values[after]
-        early, late = time - times[before], times[after] - time
-        between = self._stamped and min(early, late) > 0 and max(early, late) <= self._tolerance
+            self._pairing.note_nearest(nearest)
+
+        value = self.values[nearest]
         if abs(times[nearest] - time) > self._tolerance:
             if self.stream.held:
-                return self._last_before(time, waited)
-            value = "silent" if time - times[-1] > self._tolerance else "unmatched"
-        elif between and isinstance(first, list) and isinstance(second, list):
-            share = early / (early + late)
-            value = [a + share * (b - a) for a, b in zip(first, second)]
-            for k, turn in self._turns:
-                value[k] = first[k] + share * math.remainder(second[k] - first[k], turn)
+                return self._hold(time, overdue)
+            value = SILENT if time - times[-1] > self._tolerance else UNMATCHED
+        elif self._stamped and 0 < since <= self._tolerance and 0 < until <= self._tolerance:
+            first = self.values[before]
+            second = self.values[after]
+            if isinstance(first, list) and isinstance(second, list):
+                value = self._interpolate(first, second, since / (since + until))
         self._prune(before)
         return value
 
+    def _interpolate(self, first: list[float], second: list[float], share: float) -> list[float]:
+        """Return first + share · (second - first), with angles going the shorter way round."""
+        value = [a + share * (b - a) for a, b in zip(first, second)]
+        for index, full_turn in self._full_turns.items():
+            change = math.remainder(second[index] - first[index], full_turn)
+            value[index] = first[index] + share * change
+        return value
+
     def _prune(self, oldest_needed: int) -> None:
-        if oldest_needed > 64:
-            self.discard(oldest_needed - 2)
+        if oldest_needed > _PRUNE_BATCH:
+            self.discard(oldest_needed - _PRUNE_MARGIN)

@@ -1,184 +1,152 @@
-"""Knows each topic's clock, by comparing its stamps with its arrivals.
+"""Gives each message its time on the clock of the lead stream, which times the samples.
 
-Samples are timed by the first topic. A topic's lag is its arrival less its stamp. Transport only
-ever adds a little to that, and a recorder whose own clock is off adds the same to all. So only
-three things prove that two topics are on different clocks: lags that are minutes apart, a stamp
-from the future beside one that is not, and lags that drift apart. Such a topic is timed by its
-arrival.
+A message is timed by its stamp. It is timed by its arrival if it has none, or if its topic proves
+to be on another clock than the lead (see `clock_check`). A message's lag is its arrival less its
+stamp. Times are in nanoseconds, and a stamp of zero stands for none.
 """
 
-from collections import deque
 from collections.abc import Sequence
 
-import numpy as np
-
 from bayesgame_ros.findings import Finding
-from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.mapping import Stream
+from bayesgame_ros.signals.sync.clock_check import (
+    FEWEST_COMPARISONS,
+    LONGEST_TRANSPORT,
+    RECENT_MESSAGES,
+    SYNCHRONISED,
+    TopicClock,
+    clocks_differ,
+    is_transport_delay,
+    only_one_is_stamped_ahead,
+    out_of_step,
+)
 
-_FOREIGN = 60 * NANOSECONDS  # No transport takes this long.
-_SYNCHRONISED = 2_000_000  # Hosts that share a time server agree this well.
-_DRIFTED = 10_000_000
-_STEADY = 0.95  # A drift is a straight line; congestion comes and goes.
-_FEWEST, _WINDOW, _SECONDS = 3, 16, 600
-
-
-class _Clock:
-    def __init__(self, stream: Stream) -> None:
-        self.stream, self.shift = stream, round(stream.time_shift * NANOSECONDS)
-        self.given = stream.time_base != "auto" or bool(self.shift)
-        self.lags: deque[int] = deque(maxlen=_WINDOW)
-        self.messages = self.lead_seen = self.arrival = 0
-        self.forget_comparisons()
-
-    def forget_comparisons(self) -> None:
-        self.by_arrival, self.compared = self.stream.time_base == "arrival", 0
-        self.apart: deque[int] = deque(maxlen=_WINDOW)
-        """Its lag less that of the first topic, once for each newer message of that."""
-        self.least: deque[list[int]] = deque(maxlen=_SECONDS)
-        """[second, the least of `apart` in it]."""
-        self.finding: Finding | None = None
+LEAD = 0
+"""The index of the lead stream."""
 
 
 class Clocks:
-    """After each `time`, `retimed` lists the streams whose earlier times no longer hold."""
+    """The clocks of all streams."""
 
     def __init__(self, streams: Sequence[Stream], timeout: int) -> None:
-        self._clocks, self._timeout = [_Clock(stream) for stream in streams], timeout
-        self._lead, self._shifted = self._clocks[0], any(each.shift for each in self._clocks)
-        self._lead_lag = self._base = 0
-        """The first topic's newest lag, and what an arrival is ahead of its clock."""
-        self._coarse = False
+        self._timeout = timeout
+        self._clocks = [TopicClock(stream) for stream in streams]
+        self._lead = self._clocks[LEAD]
+        self._any_shifted = any(clock.shift for clock in self._clocks)
+        self._lead_lag = 0
+        self._arrival_offset = 0
+        """How far the clock of the arrivals is ahead of the lead's. It is zero if they are one."""
+        self._arrivals_are_coarse = False
+        """Whether their clock ticks so slowly that a stamp may seem to come from the future."""
         self.retimed: list[int] = []
+        """The streams whose earlier times no longer hold. The caller empties this list."""
 
     def add(self, stream: Stream) -> None:
-        self._clocks.append(_Clock(stream))
+        """Add a stream, which gets the next index."""
+        self._clocks.append(TopicClock(stream))
 
     def findings(self) -> list[Finding]:
+        """Return a finding for each stream whose clock disagrees with the lead's."""
         return [clock.finding for clock in self._clocks if clock.finding]
 
-    def time(self, stream: int, stamp: int, arrival: int) -> tuple[int, bool]:
-        """A message's time, and whether that is exact. A stamp of zero is none."""
+    def observe(self, stream: int, stamp: int, arrival: int) -> tuple[int, bool]:
+        """Learn from a message, and then return its `time_of`."""
         clock = self._clocks[stream]
-        self._coarse |= arrival == clock.arrival and bool(clock.messages)
-        clock.messages, clock.arrival = clock.messages + 1, arrival
+        if arrival == clock.last_arrival and clock.messages:
+            self._arrivals_are_coarse = True
+        clock.messages += 1
+        clock.last_arrival = arrival
+
         if clock.lags and not stamp:  # It has had stamps, so its clock goes on.
             stamp = arrival - clock.lags[-1]
         if stamp and not clock.by_arrival:
-            if not clock.lags and clock.messages > 1 and abs(arrival - stamp) > self._timeout:
-                self._begin_anew(stream)
-            clock.lags.append(arrival - stamp)
-            if not stream:
-                self._follow_lead(arrival - stamp)
-            elif clock.lead_seen != self._lead.messages:
-                self._compare(stream, clock)
-        return self.place(stream, stamp, arrival)
+            lag = arrival - stamp
+            if not clock.lags and clock.messages > 1 and abs(lag) > self._timeout:
+                self._restart(stream)
+            clock.lags.append(lag)
+            if stream == LEAD:
+                self._follow_lead(lag)
+            elif clock.lead_messages_seen != self._lead.messages:
+                self._compare_with_lead(stream)
+        return self.time_of(stream, stamp, arrival)
 
-    def place(self, stream: int, stamp: int, arrival: int) -> tuple[int, bool]:
-        """The same, without learning from the message."""
+    def time_of(self, stream: int, stamp: int, arrival: int) -> tuple[int, bool]:
+        """Return a message's time, and whether that counts as a stamp.
+
+        Arrivals count as stamps if any stream has a time shift, since pairing messages in their
+        order would ignore the shift.
+        """
         clock = self._clocks[stream]
-        # A goal may be old, but one from another epoch's future would never take effect.
-        unreachable = clock.stream.held and not clock.given and self._lead.messages
-        unreachable = unreachable and stamp - (arrival - self._lead_lag) > _FOREIGN
-        if stamp and not (clock.by_arrival or unreachable):
+        use_stamp = bool(stamp) and not clock.by_arrival
+        if use_stamp and clock.stream.held and not clock.configured and self._lead.messages:
+            # A goal may be old, but one from another epoch's future would never take effect.
+            lead_time = arrival - self._lead_lag
+            use_stamp = stamp - lead_time <= LONGEST_TRANSPORT
+        if use_stamp:
             return stamp + clock.shift, True
-        return arrival - self._base + clock.shift, self._shifted
+        return arrival - self._arrival_offset + clock.shift, self._any_shifted
 
-    def _begin_anew(self, stream: int) -> None:
-        """Its clock began at zero, which passed for no stamp. Comparisons with it are void."""
+    def _restart(self, stream: int) -> None:
+        """Void a stream's past, since its clock began at zero, which passed for no stamp."""
         self.retimed.append(stream)
-        for clock in () if stream else self._clocks[1:]:
-            clock.forget_comparisons()
+        if stream == LEAD:
+            for clock in self._clocks[1:]:
+                clock.forget_comparisons()
 
     def _follow_lead(self, lag: int) -> None:
-        shared = self._is_transport(lag) or self._is_transport(lag - self._lead.shift)
-        self._lead_lag, self._base = lag, 0 if shared else lag
-        if len(self._lead.lags) == 1 and not shared:
-            self.retimed += [k for k, each in enumerate(self._clocks) if k and each.messages]
-
-    def _is_transport(self, lag: int) -> bool:
-        return -_SYNCHRONISED <= lag <= self._timeout
-
-    def _compare(self, stream: int, clock: _Clock) -> None:
-        clock.lead_seen = self._lead.messages
-        if clock.stream.held and abs(clock.arrival - self._lead.arrival) > self._timeout:
+        """Learn from the lead's newest lag how to turn an arrival into a time."""
+        self._lead_lag = lag
+        shifted_lag = lag - self._lead.shift
+        if is_transport_delay(lag, self._timeout) or is_transport_delay(shifted_lag, self._timeout):
+            self._arrival_offset = 0
             return
-        apart = clock.lags[-1] - clock.shift - (self._lead_lag - self._lead.shift)
-        clock.apart.append(apart)
-        clock.compared += 1
-        if clock.least and clock.least[-1][0] == clock.arrival // NANOSECONDS:
-            clock.least[-1][1] = min(clock.least[-1][1], apart)
-            drift = 0.0
-        else:
-            drift = self._drift(clock)
-            clock.least.append([clock.arrival // NANOSECONDS, apart])
-        if drift or clock.compared <= _FEWEST or not clock.compared % _WINDOW:
-            self._judge(stream, clock, drift)
+        self._arrival_offset = lag
+        if len(self._lead.lags) == 1:  # What came before was timed without this offset.
+            for stream, clock in enumerate(self._clocks):
+                if stream != LEAD and clock.messages:
+                    self.retimed.append(stream)
 
-    def _drift(self, clock: _Clock) -> float:
-        """In seconds per second, once it has added up to something that matters."""
-        if (
-            len(clock.least) <= 2 * _FEWEST
-            or abs(clock.least[-1][1] - clock.least[1][1]) < _DRIFTED
-        ):
-            return 0.0
-        seconds, apart = (np.array(clock.least)[1:] - clock.least[1]).T
-        steady = np.ptp(seconds) and np.corrcoef(seconds, apart)[0, 1] ** 2 > _STEADY
-        return float(np.polyfit(seconds, apart, 1)[0]) / NANOSECONDS if steady else 0.0
+    def _compare_with_lead(self, stream: int) -> None:
+        """Record a stream's offset from the lead, and judge its clock now and then."""
+        clock = self._clocks[stream]
+        lead = self._lead
+        clock.lead_messages_seen = lead.messages
+        if clock.stream.held and abs(clock.last_arrival - lead.last_arrival) > self._timeout:
+            return
+        offset = (clock.lags[-1] - clock.shift) - (self._lead_lag - lead.shift)
+        drift = clock.add_offset(offset)
+        is_new = clock.comparisons <= FEWEST_COMPARISONS
+        if drift or is_new or clock.comparisons % RECENT_MESSAGES == 0:
+            self._judge(stream, drift)
 
-    def _judge(self, stream: int, clock: _Clock, drift: float) -> None:
-        lead, nearest = self._lead, min(clock.apart, key=abs)
-        if clock.stream.held and clock.compared < _WINDOW:
+    def _judge(self, stream: int, drift: float) -> None:
+        """Renew a stream's finding, and time it by its arrivals if its clock is another."""
+        clock = self._clocks[stream]
+        lead = self._lead
+        if clock.stream.held and clock.comparisons < RECENT_MESSAGES:
             return  # A latched goal may have been sent long ago.
-        own, other = clock.lags, lead.lags or [0]
-        early = clock.compared >= _FEWEST and not self._coarse and abs(nearest) > _SYNCHRONISED
-        early = early and any(
-            max(first) < -_SYNCHRONISED and self._is_transport(min(second))
-            for first, second in ((own, other), (other, own))
+        offset = min(map(abs, clock.offsets))
+        stamped_ahead = (
+            offset > SYNCHRONISED
+            and clock.comparisons >= FEWEST_COMPARISONS
+            and not self._arrivals_are_coarse
+            and only_one_is_stamped_ahead(clock, lead, self._timeout)
         )
-        name, key = clock.stream.channels[0].topic_name, clock.stream.channels[0].key
-        clocks = f"{_describe(clock)}, and {_describe(lead)}"
-        if drift:
-            clocks += f"; they drift apart by {abs(drift) * 1e3:.2g} ms a second"
-        if (drift or early or abs(nearest) > _FOREIGN) and not (clock.given or lead.shift):
+        is_other_clock = drift != 0 or stamped_ahead or offset > LONGEST_TRANSPORT
+        is_configured = clock.configured or lead.shift != 0
+        if is_other_clock and not is_configured:
             clock.by_arrival = True
             self.retimed.append(stream)
-            clock.finding = Finding(
-                "clocks_differ",
-                f"Two clocks differ: {clocks}. So {name} is timed by its arrival, which is off by "
-                f"its transport delay. Synchronise the clocks, or set {key}.time_shift or "
-                f"{key}.time_base: arrival.",
-                subject=name,
-                settings=self._timing_by_arrival(clock.stream),
-            )
-        elif abs(nearest) > self._timeout:
-            clock.finding = Finding(
-                "out_of_step",
-                f"{name} is {_span(abs(nearest))} out of step, too far to be paired: {clocks}. If "
-                f"a clock is off, set {key}.time_base: arrival or {key}.time_shift. If the stamps "
-                "are right, raise signals.timeout.",
-                subject=name,
-            )
+            clock.finding = clocks_differ(clock, lead, drift, self._arrival_settings(clock.stream))
+        elif offset > self._timeout:
+            clock.finding = out_of_step(clock, lead, drift, offset)
         else:
             clock.finding = None
 
-    def _timing_by_arrival(self, stream: Stream) -> dict[str, str]:
+    def _arrival_settings(self, stream: Stream) -> dict[str, str]:
         """Return the settings that time this stream by its arrivals, if they touch no other."""
         keys = [channel.key for channel in stream.channels]
         others = [clock.stream for clock in self._clocks if clock.stream is not stream]
         if any(channel.key in keys for other in others for channel in other.channels):
             return {}
         return {f"{key}.time_base": "arrival" for key in keys}
-
-
-def _describe(clock: _Clock) -> str:
-    name = clock.stream.channels[0].topic_name
-    if not clock.lags:
-        return f"{name} is timed by its arrival"
-    lag = min(clock.lags)
-    return f"{name} is stamped {_span(abs(lag))} {'before' if lag >= 0 else 'after'} it arrives"
-
-
-def _span(nanoseconds: int) -> str:
-    seconds = nanoseconds / NANOSECONDS
-    return f"{seconds * 1e3:.0f} ms" if seconds < 1 else f"{seconds:,.1f} s"

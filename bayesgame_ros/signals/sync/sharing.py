@@ -1,30 +1,41 @@
-"""Divides a topic among its publishers, where each sends only some of the joints."""
+"""Splits a topic among its publishers, where each sends only some of the joints."""
 
 from collections.abc import Callable, Iterator
 
-from bayesgame_ros.signals.sync.buffer import Readings
+from bayesgame_ros.signals.readings import Partial, Readings
 
-Partial = dict[int, float]
-"""The readings that a message has, by their place among the stream's channels."""
+SplitStream = Callable[[int, list[bool]], int]
+"""Takes a stream's index and which of its channels it keeps. It moves the others into a new
+stream, and returns the index of that."""
 
 
-class Sharing:
-    """A topic begins as one stream. Each message that holds only part of a stream divides it."""
+class SharedTopic:
+    """A topic that begins as one stream. A message that holds only part of a stream splits it."""
 
-    def __init__(self, stream: int, size: int, divide: Callable[[int, list[bool]], int]) -> None:
-        """`divide(stream, kept)` moves the other channels into a new stream, which it returns."""
-        self._parts, self._divide = {stream: list(range(size))}, divide
+    def __init__(self, stream: int, channels: int, split_stream: SplitStream) -> None:
+        self._split_stream = split_stream
+        self._parts = {stream: list(range(channels))}
+        """For each of its streams, the places of their channels among those of the topic."""
 
-    def share(self, readings: Readings | Partial) -> Iterator[tuple[int, Readings]]:
+    def distribute(self, readings: Readings | Partial) -> Iterator[tuple[int, Readings]]:
+        """Yield the index and the readings of each stream that a message is about."""
         if isinstance(readings, str):
-            yield from ((stream, readings) for stream in self._parts)
+            for stream in self._parts:
+                yield stream, readings
             return
         values = readings if isinstance(readings, dict) else dict(enumerate(readings))
-        for stream, places in list(self._parts.items()):
-            if not all(kept := [(j in values) == (places[0] in values) for j in places]):
-                self._parts[stream] = [j for j, stays in zip(places, kept) if stays]
-                moved = [j for j, stays in zip(places, kept) if not stays]
-                self._parts[self._divide(stream, kept)] = moved
+        self._split_to_fit(values)
         for stream, places in self._parts.items():
             if places[0] in values:
-                yield stream, [values[j] for j in places]
+                yield stream, [values[place] for place in places]
+
+    def _split_to_fit(self, values: Partial) -> None:
+        """Split streams until the message has all channels of each, or none."""
+        for stream, places in list(self._parts.items()):
+            has_first = places[0] in values
+            kept = [(place in values) == has_first for place in places]
+            if all(kept):
+                continue
+            new_stream = self._split_stream(stream, kept)
+            self._parts[stream] = [place for place, stays in zip(places, kept) if stays]
+            self._parts[new_stream] = [place for place, stays in zip(places, kept) if not stays]

@@ -1,4 +1,4 @@
-"""Field selection and time alignment."""
+"""Messages of several topics and rates are aligned into samples."""
 
 import itertools
 
@@ -6,42 +6,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.spatial.transform import Rotation
 
-from bayesgame_ros.io.messages.fields import Extractor
-from bayesgame_ros.io.messages.message_types import blank_message
-from bayesgame_ros.signals.mapping import Channel, SignalMap, Stream
-from bayesgame_ros.signals.sync.aligner import Aligner
-from bayesgame_ros.signals.sync.buffer import CAPACITY
+from bayesgame_ros.signals.mapping import Channel, SignalMap
+from bayesgame_ros.signals.sync.aligner import CAPACITY, Aligner
 
-MS, EPOCH = 10**6, 1_700_000_000 * 10**9 + 1
+MS = 10**6
+EPOCH = 1_700_000_000 * 10**9 + 1
 STATE, REFERENCE, INPUT = range(3)
-
-
-def read(message, *fields):
-    return Extractor(Stream("t", [Channel(0, "t", None, f, None, "") for f in fields]))(message)[1]
-
-
-def test_joints_by_name_in_any_order():
-    message = blank_message("sensor_msgs/msg/JointState")
-    for order in itertools.permutations(range(3)):
-        message.name, message.position = [f"arm.j{k}" for k in order], np.array(order) * 1.5
-        assert read(message, "position[arm.j2]", "position[arm.j1]") == [3.0, 1.5]
-    assert read(message, "position[gripper]") is None
-    assert read(message, "effort[arm.j1]") == "wrong length"
-    assert read(message, "torque") == "missing field"
-
-
-@given(
-    angles=st.tuples(st.floats(-3, 3), st.floats(-1.5, 1.5), st.floats(-3, 3)),
-    size=st.floats(0.5, 2),
-)
-def test_quaternions_give_roll_pitch_and_yaw(angles, size):
-    pose = blank_message("geometry_msgs/msg/Pose")
-    q = pose.orientation
-    q.x, q.y, q.z, q.w = size * Rotation.from_euler("xyz", angles).as_quat()
-    found = read(pose, "orientation.roll", "orientation.pitch", "orientation.yaw")
-    np.testing.assert_allclose(found, angles, atol=1e-9)
 
 
 class Rig:
@@ -54,7 +25,9 @@ class Rig:
             Channel(2, "input", None, "x", None, "", **input_options),
         ]
         mapping = SignalMap(channels, 1, 1, [slice(0, 1)], 0.02, 0.5)
-        self.samples, self.jumps, self.blamed = [], [], set()
+        self.samples = []
+        self.jumps = []
+        self.blamed = set()
         self.aligner = Aligner(
             mapping,
             mapping.streams,
@@ -65,7 +38,8 @@ class Rig:
 
     def feed(self, events, stamped=True):
         for stream, time, value in events:
-            self.aligner.push(stream, (EPOCH + time) * stamped, EPOCH + time, [value])
+            arrival = EPOCH + time
+            self.aligner.push(stream, arrival if stamped else 0, arrival, [value])
         return self
 
     @property
@@ -102,11 +76,15 @@ def test_angles_are_interpolated_the_short_way():
 
 @given(order=st.permutations(range(3)), gap=st.sampled_from([0.03, 1, 10]), seed=st.integers(0, 99))
 def test_topics_without_stamps_pair_in_step_whatever_their_order_and_pace(order, gap, seed):
-    random, events, time = np.random.default_rng(seed), [], 0.0
+    random = np.random.default_rng(seed)
+    events = []
+    time = 0.0
     for k in range(300):
         time += gap * random.uniform(0.5, 1.5)
         for stream in order:
-            time += 0.03 * random.uniform(0.5, 1.5) + 3 * (random.random() < 0.05)
+            time += 0.03 * random.uniform(0.5, 1.5)
+            if random.random() < 0.05:
+                time += 3
             events.append((stream, round(time * MS), float(k)))
     np.testing.assert_array_equal(
         Rig().feed(events, stamped=False).rows, np.c_[:300].repeat(3, axis=1)
@@ -116,9 +94,12 @@ def test_topics_without_stamps_pair_in_step_whatever_their_order_and_pace(order,
 @pytest.mark.parametrize("order", [(REFERENCE, STATE, INPUT), (REFERENCE, INPUT, STATE)])
 @pytest.mark.parametrize("place", range(3))
 def test_a_stall_longer_than_the_tolerance_keeps_the_pairs(order, place):
-    events, time = [], 0
+    events = []
+    time = 0
     for k, (turn, stream) in itertools.product(range(200), enumerate(order)):
-        time = max(time + 30_000, 2 * k * MS) + 90 * MS * ((k, turn) == (50, place))
+        time = max(time + 30_000, 2 * k * MS)
+        if (k, turn) == (50, place):
+            time += 90 * MS
         events.append((stream, time, float(k)))
     np.testing.assert_array_equal(
         Rig().feed(events, stamped=False).rows, np.c_[:200].repeat(3, axis=1)

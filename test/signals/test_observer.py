@@ -12,7 +12,8 @@ from helpers import shipped
 
 
 def smoothed(game, hidden, samples):
-    ready, blank = [], np.isin(np.arange(game.states), hidden)
+    ready = []
+    blank = np.isin(np.arange(game.states), hidden)
     smoother = Smoother(game, hidden, ready.append)
     for sample in samples:
         smoother.add(sample._replace(state=np.where(blank, np.nan, sample.state)))
