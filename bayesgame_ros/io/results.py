@@ -26,9 +26,6 @@ HABITS_TYPE = "bayesgame_ros/msg/Habits"
 FORECAST_TYPE = "bayesgame_ros/msg/Forecast"
 CALIBRATION_TYPE = "bayesgame_ros/msg/Calibration"
 
-HABITS = ("delay", "feedforward", "offset")
-"""The habits that Habits.msg has fields for. Those never change, so a new habit is not here."""
-
 FIGURES = (
     "epsilon",
     "beta",
