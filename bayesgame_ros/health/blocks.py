@@ -1,4 +1,8 @@
-"""The last samples as means over short blocks, whatever their rate or their unit of time."""
+"""Block means of signals, and the two sides of ẋ = v over three blocks in a row.
+
+Means over short blocks of time make the checks independent of the sampling rate. The test of the
+plant and the starter's fit of a plant both compare a `central_difference` with a `simpson_mean`.
+"""
 
 from collections import deque
 from typing import NamedTuple
@@ -6,77 +10,160 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.numerics import NANOSECONDS, Array, Mask
+from bayesgame_ros.numerics.intervals import is_gap, update_usual_interval
 
-KEPT = 1200
-_LENGTH, _MOST_SAMPLES = NANOSECONDS // 20, 128
-_GAP = 5  # Usual intervals; and a gap is longer than a block.
-_THIRD = 20  # The variance of a third difference of white noise.
+BLOCK_SECONDS = 0.05
+"""Long enough to average noise away, and short beside the motion that a person can steer."""
+
+BRIDGED_BLOCKS = 2
+"""A pause of up to this many blocks is never a gap."""
+
+THIRD_DIFFERENCE_GAIN = 20
+"""The variance of the third difference of white noise of variance one: 1² + 3² + 3² + 1²."""
+
+_BLOCK_NANOSECONDS = round(BLOCK_SECONDS * NANOSECONDS)
+_BRIDGED_NANOSECONDS = BRIDGED_BLOCKS * _BLOCK_NANOSECONDS
+_KEPT_BLOCKS = 1200  # One minute.
+_MOST_SAMPLES = 128  # This ends a block even if the stamps hardly advance.
+_OVERLAP = 3  # A third difference reaches back so many samples, into the block before.
 
 
 class Block(NamedTuple):
-    """Or many, along a first axis."""
+    """The statistics of one block, or of many along a first axis."""
 
     time: float | Array
+    """The mean time of its samples, in seconds from the first sample."""
     joined: bool | Mask
-    """Whether it follows the one before without a gap."""
+    """Whether it follows the block before without a gap."""
     samples: int | Array
     mean: Array
-    roughness: Array
-    """The variance of white noise that would give its third differences."""
+    """The mean of its rows of signals, which are laid out by a `RowLayout`."""
+    noise_variance: Array
+    """For each signal, the variance of the white noise that would give its third differences."""
 
 
-def merge(blocks: Block, count: int) -> Block:
-    """Each `count` blocks as one. One that holds a gap is joined to neither neighbour."""
-    time, joined, samples, mean, roughness = (
-        np.reshape(part[: len(part) // count * count], (-1, count, *part.shape[1:]))
-        for part in map(np.asarray, blocks)
+def central_difference(times: Array, values: Array) -> Array:
+    """Return the mean rate of change (x₂ - x₀) / (t₂ - t₀) over each three blocks in a row.
+
+    `times` has the shape (blocks,), `values` (blocks, ...), and the result (blocks - 2, ...).
+    """
+    spans = _as_column(times[2:] - times[:-2], values)
+    return np.asarray((values[2:] - values[:-2]) / spans)
+
+
+def simpson_mean(times: Array, values: Array) -> Array:
+    """Return the mean over each three blocks in a row, by Simpson's rule for uneven steps.
+
+    With the steps a and b, it is ((2 - b/a) v₀ + (a + b)²/(a b) v₁ + (2 - a/b) v₂) / 6. If v is
+    the rate of x, this equals the `central_difference` of x, whose shapes it shares.
+    """
+    steps = _as_column(np.diff(times), values)
+    a = steps[:-1]
+    b = steps[1:]
+    first = (2 - b / a) * values[:-2]
+    middle = (a + b) ** 2 / (a * b) * values[1:-1]
+    last = (2 - a / b) * values[2:]
+    return np.asarray((first + middle + last) / 6)
+
+
+def _as_column(numbers: Array, values: Array) -> Array:
+    """Return one number per block in the shape that broadcasts against `values`."""
+    return numbers.reshape((len(numbers),) + (1,) * (values.ndim - 1))
+
+
+def merge_blocks(blocks: Block, count: int) -> Block:
+    """Return each `count` blocks as one. One that holds a gap is joined to neither neighbour."""
+
+    def grouped(field: float | Array | Mask) -> np.ndarray:
+        array = np.asarray(field)
+        groups = len(array) // count
+        return array[: groups * count].reshape(groups, count, *array.shape[1:])
+
+    gapless = np.asarray(grouped(blocks.joined).all(axis=1))
+    follows_gapless = np.append(True, gapless[:-1])
+    return Block(
+        time=grouped(blocks.time).mean(axis=1),
+        joined=gapless & follows_gapless,
+        samples=grouped(blocks.samples).sum(axis=1),
+        mean=grouped(blocks.mean).mean(axis=1),
+        noise_variance=grouped(blocks.noise_variance).mean(axis=1),
     )
-    whole = joined.sum(axis=1) == count
-    whole = whole & np.append(True, whole[:-1])
-    return Block(time.mean(1), whole, samples.sum(1), mean.mean(1), roughness.mean(1))
 
 
-class Blocks:
-    def __init__(self, turning: Mask) -> None:
-        """`turning` marks the columns that wrap."""
-        self.closed: deque[Block] = deque(maxlen=KEPT)
-        self._turning = np.flatnonzero(turning)
-        self.rows = np.zeros((3 + _MOST_SAMPLES, len(turning)))
-        """The three samples before the open block, then its own."""
-        self.count = self._first = self._last = self._times = self._before = 0
-        self._origin: int | None = None
-        self._interval, self._joined = 0.0, False
+class BlockAverager:
+    """Averages a stream of rows over blocks, and keeps the blocks of the last minute."""
 
-    def open_row(self, stamp: int) -> Array:
-        """The row to fill for the next sample."""
-        interval, self._last = stamp - self._last, stamp
-        if self._origin is None:
-            self._origin, interval = stamp, -1
-        usual = self._interval or interval
-        if interval < 0 or interval > max(_GAP * usual, 2 * _LENGTH):
-            self.count = self._before = 0
+    def __init__(self, is_angle: Mask) -> None:
+        """`is_angle` marks the columns of a row that wrap around."""
+        self.closed: deque[Block] = deque(maxlen=_KEPT_BLOCKS)
+        self._angles = np.flatnonzero(is_angle)
+
+        # The last samples before the open block come first, and then its own.
+        self._rows = np.zeros((_OVERLAP + _MOST_SAMPLES, len(is_angle)))
+        self._earlier_count = 0
+        self._count = 0
+        self._joined = False
+
+        # All times are in nanoseconds.
+        self._origin = 0
+        self._last_stamp: int | None = None
+        self._usual_interval = 0.0
+        self._block_start = 0
+        self._sum_of_offsets = 0  # Of the open block's stamps from its start.
+
+    def next_row(self, stamp: int) -> Array:
+        """Return the row that the caller must fill with the sample of this stamp."""
+        if self._last_stamp is None:
+            self._origin = stamp
+        else:
+            self._end_block_if_due(stamp, stamp - self._last_stamp)
+        self._last_stamp = stamp
+
+        if not self._count:
+            self._block_start = stamp
+            self._sum_of_offsets = 0
+        self._sum_of_offsets += stamp - self._block_start
+        row = self._rows[_OVERLAP + self._count]
+        self._count += 1
+        return row
+
+    def _end_block_if_due(self, stamp: int, interval: int) -> None:
+        """Discard the open block at a gap, or close it if it is full."""
+        usual_interval = self._usual_interval or interval
+        if is_gap(interval, usual_interval, _BRIDGED_NANOSECONDS):
+            self._count = 0
+            self._earlier_count = 0
             self._joined = False
-        elif self.count and (
-            stamp - self._first + usual / 2 > _LENGTH or self.count == _MOST_SAMPLES
-        ):
-            self._close(self._origin)
-        if interval > 0:
-            self._interval = usual + (min(interval, _GAP * usual) - usual) / 10
-        if not self.count:
-            self._first, self._times = stamp, 0
-        self._times += stamp - self._first
-        self.count += 1
-        return self.rows[2 + self.count]
+        else:
+            # Half an interval keeps jitter from moving a sample on the boundary to either side.
+            is_beyond = stamp - self._block_start + usual_interval / 2 > _BLOCK_NANOSECONDS
+            if is_beyond or self._count == _MOST_SAMPLES:
+                self._close_block()
+        self._usual_interval = update_usual_interval(self._usual_interval, interval)
 
-    def _close(self, origin: int) -> None:
-        rows = self.rows[3 - self._before : 3 + self.count]
-        if len(self._turning):
-            rows[:, self._turning] = np.unwrap(rows[:, self._turning], axis=0)
-        third = rows[3:] - rows[:-3] + 3 * (rows[1:-2] - rows[2:-1])
-        roughness = np.einsum("ij,ij->j", third, third) / (_THIRD * max(len(third), 1))
-        time = (self._first - origin + self._times / self.count) / NANOSECONDS
-        mean = rows[self._before :].sum(axis=0) / self.count
-        self.closed.append(Block(time, self._joined, self.count, mean, roughness))
-        self._before = min(len(rows), 3)
-        self.rows[3 - self._before : 3] = rows[-self._before :].copy()
-        self.count, self._joined = 0, True
+    def _close_block(self) -> None:
+        rows = self._rows[_OVERLAP - self._earlier_count : _OVERLAP + self._count]
+        if len(self._angles):
+            rows[:, self._angles] = np.unwrap(rows[:, self._angles], axis=0)
+        mean_stamp = self._block_start - self._origin + self._sum_of_offsets / self._count
+        block = Block(
+            time=mean_stamp / NANOSECONDS,
+            joined=self._joined,
+            samples=self._count,
+            mean=rows[self._earlier_count :].sum(axis=0) / self._count,
+            noise_variance=_white_noise_variance(rows),
+        )
+        self.closed.append(block)
+
+        carried = rows[-_OVERLAP:].copy()
+        self._earlier_count = len(carried)
+        self._rows[_OVERLAP - len(carried) : _OVERLAP] = carried
+        self._count = 0
+        self._joined = True
+
+
+def _white_noise_variance(rows: Array) -> Array:
+    """Return each column's noise variance from its third differences, which remove the motion."""
+    third = rows[3:] - rows[:-3] + 3 * (rows[1:-2] - rows[2:-1])
+    sum_of_squares = np.einsum("ij,ij->j", third, third)
+    return np.asarray(sum_of_squares / (THIRD_DIFFERENCE_GAIN * max(len(third), 1)))

@@ -8,15 +8,21 @@ import numpy as np
 from bayesgame_ros.config import Setup
 from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.health.blocks import Block, Blocks, merge
-from bayesgame_ros.health.diagnosis import diagnose
-from bayesgame_ros.health.leaps import find_excursion
-from bayesgame_ros.health.plant import Motion, Plant, Variant
-from bayesgame_ros.health.repeats import Repeats
+from bayesgame_ros.health.blocks import Block, BlockAverager, merge_blocks
+from bayesgame_ros.health.excursions import find_excursion
+from bayesgame_ros.health.plant.diagnosis import diagnose
+from bayesgame_ros.health.plant.model import PlantModel
+from bayesgame_ros.health.plant.repair import Evidence
+from bayesgame_ros.health.plant.residual import PlantResidual, rebuild_inputs
+from bayesgame_ros.health.plant.sources import Sources
+from bayesgame_ros.health.repeats import RepeatDetector
 from bayesgame_ros.numerics import Array
 
-_MERGED, _FEWEST = 4, 30
-_GUESSED = Finding(
+_FEWEST_BLOCKS = 3  # Simpson's rule needs so many.
+_MERGED_BLOCKS = 4  # Where noise hides the motion, blocks are made so many times longer, ...
+_FEWEST_MERGED = 30  # ... as long as this leaves enough of them for the test.
+
+_DYNAMICS_GUESSED = Finding(
     "dynamics_guessed",
     "The dynamics in the game file are a guess. Write in those of your system, and remove "
     "dynamics.guessed.",
@@ -25,82 +31,125 @@ _GUESSED = Finding(
 
 
 class Verdict(NamedTuple):
+    """What one examination of the blocks has found."""
+
     misfit: Finding | None
+    """That the plant's equation does not explain the motion."""
     excursion: Finding | None
+    """That a state jumped away and came back."""
 
 
 class Monitor:
-    """`examine` may run on another thread. A finding stands until the posterior is reset."""
+    """Tests the signals of a game, whatever its players do.
+
+    Give each sample to `observe`, call `examine` now and then, and read `findings`. `examine` may
+    run on another thread. A finding stands until `reset`, as the posterior that it concerns does.
+    """
 
     def __init__(self, setup: Setup, columns: bool = False) -> None:
-        """`columns` says that the samples come from a table, not from topics."""
-        self._setup, self._columns, game = setup, columns, setup.game
-        hidden = [game.role(name).inputs for name in setup.estimator_options.unmeasured]
-        self._plant = Plant(game, [k for part in hidden for k in range(part.start, part.stop)])
-        self._turning = np.zeros(setup.mapping.width, dtype=bool)
-        self._turning[: 2 * game.states] = np.tile(game.angles, 2)
+        """`columns` says that the samples come from a table, so that findings name its columns."""
+        self._setup = setup
+        self._from_table = columns
+        self._model = PlantModel(setup.game, setup.estimator_options.unmeasured)
+        layout = self._model.layout
+        self._is_angle = np.zeros(layout.width, dtype=bool)
+        self._is_angle[layout.state] = setup.game.angles
+        self._is_angle[layout.reference] = setup.game.angles
         self.reset()
 
     def reset(self) -> None:
-        self._blocks, self._repeats = Blocks(self._turning), Repeats()
-        self._misfit = _GUESSED if self._setup.file.dynamics.guessed else None
+        """Forget all samples and findings."""
+        self._averager = BlockAverager(self._is_angle)
+        self._repeats = RepeatDetector()
+        self._misfit = _DYNAMICS_GUESSED if self._setup.file.dynamics.guessed else None
         self._excursion: Finding | None = None
 
     def observe(self, sample: Sample) -> None:
-        row = self._blocks.open_row(sample.stamp)
+        """Take the next sample."""
+        row = self._averager.next_row(sample.stamp)
         self._setup.mapping.fill_row(sample, row)
         self._repeats.add(row.tobytes())
 
     def examine(
         self, pause: Callable[[], None] = lambda: None, estimated: Collection[int] = ()
     ) -> None:
-        """Test the last minute against the plant. The `estimated` states have no sensor."""
-        blocks = self._blocks
-        if len(closed := blocks.closed.copy()) < 3 or self._setup.file.dynamics.guessed:
+        """Test the last minute against the plant.
+
+        `pause` is called between the steps, so that other threads can run. `estimated` holds the
+        indices of the states that have no sensor.
+        """
+        averager = self._averager
+        closed = averager.closed.copy()
+        if len(closed) < _FEWEST_BLOCKS or self._setup.file.dynamics.guessed:
             return
-        parts = []
-        for part in zip(*closed):
-            pause()
-            parts.append(np.array(part))
-        found, excursion = self.judge(Block._make(parts), estimated, pause)
-        milder = found and self._misfit and found.effect < self._misfit.effect
-        if blocks is self._blocks:  # Else it was reset meanwhile.
-            self._misfit = found if found and not milder else self._misfit
-            self._excursion = self._excursion or excursion
+        verdict = self.judge(_stack(closed, pause), estimated, pause)
+        was_reset_meanwhile = averager is not self._averager
+        if not was_reset_meanwhile:
+            self._remember(verdict)
 
     def judge(
         self, blocks: Block, estimated: Collection[int], pause: Callable[[], None] = lambda: None
     ) -> Verdict:
-        interval = float(np.median(np.diff(blocks.time)) / np.median(blocks.samples))
+        """Return what these blocks show. This changes nothing, so another process can do it."""
+        sample_interval = float(np.median(np.diff(blocks.time)) / np.median(blocks.samples))
         with np.errstate(all="ignore"):
             excursion = find_excursion(self._setup, blocks)
-            motion = Motion(self._plant, blocks, estimated)
-            while motion.drowned and len(blocks.mean) >= _MERGED * _FEWEST:
-                motion = Motion(self._plant, blocks := merge(blocks, _MERGED), estimated)
-            return Verdict(diagnose(self._setup, motion, interval, self._columns, pause), excursion)
-
-    def rebuild(self) -> Array | None:
-        """[seconds, inputs] between the newest two blocks, with what the motion says of each input
-        that has no sensor. None if there is no such input, or a gap lies between them."""
-        closed, plant = self._blocks.closed, self._plant
-        if not plant.hidden or len(closed) < 2 or not closed[-1].joined:
-            return None
-        before, after, n = closed[-2], closed[-1], plant.game.states
-        middle = Variant((before.mean + after.mean)[None] / 2, plant.game.acts_on == "state")
-        rate = plant.game.error(after.mean[:n], before.mean[:n]) / (after.time - before.time)
-        g, inputs = plant.matrices(middle)[1][0][:, plant.hidden], middle.table[0, plant.inputs]
-        miss = np.nan_to_num(rate - plant.derivatives(middle)[0])
-        inputs[plant.hidden] = np.linalg.lstsq(np.nan_to_num(g), miss, rcond=None)[0]
-        return np.append((before.time + after.time) / 2, inputs)
+            evidence = Evidence(
+                setup=self._setup,
+                residual=self._residual_above_noise(blocks, estimated),
+                sources=Sources(self._setup, self._model.layout, estimated, self._from_table),
+                sample_interval=sample_interval,
+            )
+            return Verdict(misfit=diagnose(evidence, pause), excursion=excursion)
 
     def findings(self) -> list[Finding]:
-        return [each for each in (self._misfit, self._excursion, self._repeats.finding()) if each]
+        """Return all that has been found since the last reset."""
+        found = (self._misfit, self._excursion, self._repeats.finding())
+        return [finding for finding in found if finding]
+
+    def rebuild_inputs(self) -> Array | None:
+        """Return [seconds, inputs] between the newest two blocks, with unmeasured inputs rebuilt.
+
+        It is None if every input has a sensor, or if a gap lies between these blocks.
+        """
+        closed = self._averager.closed
+        if not self._model.unmeasured_inputs or len(closed) < 2 or not closed[-1].joined:
+            return None
+        before = closed[-2]
+        after = closed[-1]
+        time = (before.time + after.time) / 2
+        return np.append(time, rebuild_inputs(self._model, before, after))
+
+    def _residual_above_noise(self, blocks: Block, estimated: Collection[int]) -> PlantResidual:
+        """Return the residual over blocks that are long enough for the motion to show."""
+        residual = PlantResidual(self._model, blocks, estimated)
+        while residual.needs_longer_blocks and len(blocks.mean) >= _MERGED_BLOCKS * _FEWEST_MERGED:
+            blocks = merge_blocks(blocks, _MERGED_BLOCKS)
+            residual = PlantResidual(self._model, blocks, estimated)
+        return residual
+
+    def _remember(self, verdict: Verdict) -> None:
+        """Keep the first excursion, and the newest misfit unless an earlier one was graver."""
+        misfit = verdict.misfit
+        if misfit and (self._misfit is None or misfit.effect >= self._misfit.effect):
+            self._misfit = misfit
+        if self._excursion is None:
+            self._excursion = verdict.excursion
+
+
+def _stack(blocks: Iterable[Block], pause: Callable[[], None]) -> Block:
+    """Return single blocks as one record of arrays."""
+    fields = []
+    for values in zip(*blocks):
+        pause()
+        fields.append(np.array(values))
+    return Block._make(fields)
 
 
 def blame(
     warnings: Mapping[str, Sequence[str]], findings: Iterable[Finding]
 ) -> dict[str, list[str]]:
-    """Each player's warnings, given what is known of the signals."""
+    """Return each player's warnings, given what is known of the signals."""
     grave = [finding for finding in findings if finding.effect >= Effect.DOUBT]
     faulty = any(finding.effect >= Effect.FAULT for finding in grave)
     own = ["Until that is mended, the costs mean nothing, and say nothing about the players."]

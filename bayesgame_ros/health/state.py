@@ -11,6 +11,8 @@ ERROR = "error"
 
 
 class Health(NamedTuple):
+    """A level, and the sentences that explain it."""
+
     level: str = OK
     sentences: tuple[str, ...] = ()
     """What is wrong, the most basic first: the node, its signals, the players, the forecasts."""
@@ -24,15 +26,21 @@ class Health(NamedTuple):
         findings = list(findings)
         errors = [finding.text for finding in findings if finding.severity == ERROR]
         warnings = [finding.text for finding in findings if finding.severity == WARN]
-        return cls.of(warnings, errors)
+        sentences = tuple(dict.fromkeys([*errors, *warnings]))
+        if errors:
+            return cls(level=ERROR, sentences=sentences)
+        if warnings:
+            return cls(level=WARN, sentences=sentences)
+        return cls()
 
     @classmethod
     def of(cls, warnings: Iterable[str], errors: Iterable[str] = ()) -> "Health":
-        """Empty sentences and repeats are left out."""
+        """Return the health for bare sentences. Empty ones and repeats are left out."""
         grave = [*filter(None, errors)]
         sentences = tuple(dict.fromkeys([*grave, *filter(None, warnings)]))
         return cls(ERROR if grave else WARN if sentences else OK, sentences)
 
     @property
     def text(self) -> str:
+        """The sentences, one on each line."""
         return "\n".join(self.sentences) or "No warnings."

@@ -1,1 +1,6 @@
-"""The commands that need no ROS: replay, inspect, simulate and paper."""
+"""The commands that need no ROS.
+
+`replay` plays a `segment` of one log, writes files through `recorders`, and ends with a `summary`;
+`batch` does that for many logs. `survey` lists a log's `contents`, and `starter` drafts a game file
+from them. `paper` reproduces the paper's figures, and `console` prints for all of these.
+"""

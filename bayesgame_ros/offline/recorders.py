@@ -1,17 +1,17 @@
 """The files that a replay writes as it goes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.calibration.calibration import Standing
 from bayesgame_ros.forecast.calibration.scoring import Coverage
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
-from bayesgame_ros.health.monitor import blame
-from bayesgame_ros.inference.estimator import Estimator
-from bayesgame_ros.inference.posterior import Posterior
+from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
 from bayesgame_ros.io.bags.storage import Topic
+from bayesgame_ros.io.messages.encoding import set_stamp
 from bayesgame_ros.io.messages.message_types import blank_message
 from bayesgame_ros.io.results import (
     CALIBRATION_TYPE,
@@ -20,6 +20,7 @@ from bayesgame_ros.io.results import (
     POSTERIOR_TYPE,
     error_names,
     fill_calibration,
+    fill_finding,
     fill_forecast,
     fill_habits,
     fill_posterior,
@@ -27,93 +28,129 @@ from bayesgame_ros.io.results import (
 )
 from bayesgame_ros.io.writers import BagWriter, CsvWriter
 from bayesgame_ros.numerics import NANOSECONDS
-from bayesgame_ros.signals.findings import Finding
 
-_FORECASTS = "bayesgame/forecast", "bayesgame/error_forecast"
-_CALIBRATION = "bayesgame/calibration"
+_NODE = "bayesgame"  # A bag of results has the topics of a node with the default name.
+_FORECAST_TOPIC = f"{_NODE}/forecast"
+_ERROR_FORECAST_TOPIC = f"{_NODE}/error_forecast"
+_CALIBRATION_TOPIC = f"{_NODE}/calibration"
+_FINDINGS_TOPIC = f"{_NODE}/findings"
+_FINDING_TYPE = "bayesgame_ros/msg/Finding"
+_FINDINGS_TYPE = "bayesgame_ros/msg/Findings"
 
 
 class HistoryFile:
-    """The log's time, the sample count, and the mean and deviation of every weight."""
+    """Writes rows of the log's time, the sample count, and each weight's mean and deviation."""
 
     def __init__(self, path: Path, setup: Setup) -> None:
         self._file = path.open("w", encoding="utf-8", newline="")
         self._writer = CsvWriter(self._file)
-        columns = [
-            f"{role.name}.{name}.{part}"
-            for role in setup.game.roles
-            for part in ("mean", "std")
-            for name in role.names
-        ]
-        self._writer.write(["time", "samples", *columns])
+        header = ["time", "samples"]
+        for role in setup.game.roles:
+            header += [f"{role.name}.{weight}.mean" for weight in role.names]
+            header += [f"{role.name}.{weight}.std" for weight in role.names]
+        self._writer.write(header)
 
     def add(self, posteriors: Sequence[Posterior]) -> None:
-        numbers = [v for p in posteriors for part in (p.mean, p.std) for v in part.tolist()]
-        self._writer.write([posteriors[0].stamp / NANOSECONDS, posteriors[0].samples, *numbers])
+        """Write one row, from all players' posteriors at one time."""
+        row = [posteriors[0].stamp / NANOSECONDS, posteriors[0].samples]
+        for posterior in posteriors:
+            row += posterior.mean.tolist()
+            row += posterior.std.tolist()
+        self._writer.write(row)
 
     def close(self) -> None:
         self._file.close()
 
 
 class ForecastsFile:
-    """A row for each time ahead and each signal: the states, their errors, then the inputs."""
+    """Writes a row for each time ahead and each signal: the states, their errors, the inputs."""
 
     def __init__(self, path: Path, setup: Setup) -> None:
         self._file = path.open("w", encoding="utf-8", newline="")
-        self._writer, self._names = CsvWriter(self._file), [q.name for q in setup.quantities]
+        self._writer = CsvWriter(self._file)
+        self._names = [quantity.name for quantity in setup.quantities]
         self._writer.write(["time", "ahead", "signal", *CURVES])
 
     def add(self, forecast: Forecast, time: float) -> None:
-        n, names = len(forecast.reference), self._names + error_names(forecast, self._names)
-        order = [*range(n), *range(-n, 0), *range(n, len(self._names))]
-        for ahead, rows in zip(
-            forecast.times.tolist(), forecast.curves.transpose(1, 2, 0).tolist()
-        ):
-            for j in order:
-                self._writer.write([time, round(ahead, 9), names[j], *rows[j]])
+        """Write the forecast that was made `time` seconds after the log's first sample."""
+        # A forecast holds the errors last, after the states and the inputs.
+        names = self._names + error_names(forecast, self._names)
+        states = range(len(forecast.reference))
+        inputs = range(len(states), len(self._names))
+        errors = range(len(self._names), len(names))
+        curves_by_time = forecast.curves.transpose(1, 2, 0).tolist()  # (times, signals, curves)
+        for ahead, curves in zip(forecast.times.tolist(), curves_by_time):
+            for signal in (*states, *errors, *inputs):
+                self._writer.write([time, round(ahead, 9), names[signal], *curves[signal]])
 
     def close(self) -> None:
         self._file.close()
 
 
 class ResultsBag:
-    """Posteriors, habits and forecasts, on the topics of a node with the default name."""
+    """Writes posteriors, habits, forecasts and findings, as the node would publish them."""
 
-    def __init__(
-        self, path: Path, setup: Setup, estimator: Estimator, findings: Callable[[], list[Finding]]
+    def __init__(self, path: Path, setup: Setup) -> None:
+        self._names = [quantity.name for quantity in setup.quantities]
+        self._last_findings: list[Finding] | None = None
+        players = [role.name for role in setup.game.roles]
+        topics = [
+            *(Topic(posterior_topic(_NODE, player), POSTERIOR_TYPE) for player in players),
+            *(Topic(habits_topic(_NODE, player), HABITS_TYPE) for player in players),
+            Topic(_FORECAST_TOPIC, FORECAST_TYPE),
+            Topic(_ERROR_FORECAST_TOPIC, FORECAST_TYPE),
+            Topic(_CALIBRATION_TOPIC, CALIBRATION_TYPE),
+            Topic(_FINDINGS_TOPIC, _FINDINGS_TYPE),
+        ]
+        self._writer = BagWriter(path, topics)
+
+    def add_posteriors(
+        self,
+        posteriors: Sequence[Posterior],
+        habits: Mapping[str, HabitEstimates],
+        warnings: Mapping[str, list[str]],
     ) -> None:
-        self._findings = findings
-        self._estimator, self._names = estimator, [quantity.name for quantity in setup.quantities]
-        self._topics = [posterior_topic("bayesgame", role.name) for role in setup.game.roles]
-        topics = [Topic(name, POSTERIOR_TYPE) for name in self._topics]
-        topics += [Topic(habits_topic("bayesgame", r.name), HABITS_TYPE) for r in setup.game.roles]
-        topics += [Topic(name, FORECAST_TYPE) for name in _FORECASTS]
-        self._writer = BagWriter(path, [*topics, Topic(_CALIBRATION, CALIBRATION_TYPE)])
-
-    def add(self, posteriors: Sequence[Posterior]) -> None:
-        warnings, habits = (
-            blame(self._estimator.warnings(), self._findings()),
-            self._estimator.habits,
-        )
-        for topic, posterior in zip(self._topics, posteriors):
+        """Write each player's posterior and habits. The mappings go by the players' names."""
+        for posterior in posteriors:
+            player = posterior.player
             message = blank_message(POSTERIOR_TYPE)
-            message.player, message.names = posterior.player, list(posterior.names)
-            message.warnings = warnings[posterior.player]
+            message.player = player
+            message.names = list(posterior.names)
+            message.warnings = warnings[player]
             fill_posterior(message, posterior)
-            self._writer.write_message(topic, posterior.stamp, message)
-            message, player = blank_message(HABITS_TYPE), posterior.player
+            self._writer.write_message(posterior_topic(_NODE, player), posterior.stamp, message)
+
+            message = blank_message(HABITS_TYPE)
             fill_habits(message, posterior, habits[player])
-            self._writer.write_message(habits_topic("bayesgame", player), posterior.stamp, message)
+            self._writer.write_message(habits_topic(_NODE, player), posterior.stamp, message)
+
+    def add_findings(self, stamp: int, findings: list[Finding]) -> None:
+        """Write the findings, unless they are the same as those written last."""
+        if findings == self._last_findings:
+            return
+        self._last_findings = findings
+        message = blank_message(_FINDINGS_TYPE)
+        set_stamp(message.header.stamp, stamp)
+        message.findings = [blank_message(_FINDING_TYPE) for _ in findings]
+        for entry, finding in zip(message.findings, findings):
+            fill_finding(entry, finding)
+        self._writer.write_message(_FINDINGS_TOPIC, stamp, message)
 
     def add_forecast(self, forecast: Forecast, coverage: Coverage, standing: Standing) -> None:
-        errors = of_errors(forecast), error_names(forecast, self._names)
-        for topic, (own, names) in zip(_FORECASTS, [(forecast, self._names), errors]):
-            message = blank_message(FORECAST_TYPE)
-            fill_forecast(message, own, coverage, names)
-            self._writer.write_message(topic, forecast.stamp, message)
+        """Write a forecast of the signals, that of the tracking errors, and their calibration."""
+        self._write_forecast(_FORECAST_TOPIC, forecast, coverage, self._names)
+        names = error_names(forecast, self._names)
+        self._write_forecast(_ERROR_FORECAST_TOPIC, of_errors(forecast), coverage, names)
         message = blank_message(CALIBRATION_TYPE)
         fill_calibration(message, forecast, standing)
-        self._writer.write_message(_CALIBRATION, forecast.stamp, message)
+        self._writer.write_message(_CALIBRATION_TOPIC, forecast.stamp, message)
 
     def close(self) -> None:
         self._writer.close()
+
+    def _write_forecast(
+        self, topic: str, forecast: Forecast, coverage: Coverage, names: Sequence[str]
+    ) -> None:
+        message = blank_message(FORECAST_TYPE)
+        fill_forecast(message, forecast, coverage, names)
+        self._writer.write_message(topic, forecast.stamp, message)

@@ -14,25 +14,18 @@ from bayesgame_ros import checkpoint
 from bayesgame_ros.config import Setup
 from bayesgame_ros.engine import Engine
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.forecast.calibration.calibration import SHORT
+from bayesgame_ros.findings import Effect
 from bayesgame_ros.forecast.calibration.scoring import Coverage
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.health.monitor import blame
-from bayesgame_ros.health.state import Health
 from bayesgame_ros.inference.estimator import OutsideDomainWarning
 from bayesgame_ros.inference.history import History, Thinned
-from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
-from bayesgame_ros.io.logs import Log
-from bayesgame_ros.io.messages.message_types import blank_message
-from bayesgame_ros.io.results import HABITS_TYPE, fill_habits, summarise_habits
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.offline.foresight import Foresight
 from bayesgame_ros.offline.recorders import ForecastsFile, HistoryFile, ResultsBag
-from bayesgame_ros.offline.window import Window, why_empty
-from bayesgame_ros.signals.findings import FATAL
+from bayesgame_ros.offline.segment import LogSegment
+from bayesgame_ros.offline.summary import ReplayFindings, ReplayResult, summarise
 
-SUMMARY_FORMAT = 1
 OUTPUTS = (
     "summary.json",
     "history.csv",
@@ -42,19 +35,33 @@ OUTPUTS = (
     "report.html",
     "results",
 )
-_EXAMINATION_PERIOD = 30 * NANOSECONDS
-_HISTORY_PERIOD = NANOSECONDS // 20
+"""All that a replay may write into its folder."""
+
+_EXAMINATION_PERIOD = 30 * NANOSECONDS  # Half of what the monitor keeps, so no stretch is missed.
+_HISTORY_PERIOD = NANOSECONDS // 20  # Fine enough for a plot, whatever the rate of the samples.
+
+# The report is drawn from an even selection, so that a long log takes no more memory.
+_PLOTTED_SAMPLES = 3000
+_PLOTTED_FORECASTS = 100
+_FIGURE_DPI = 130
 
 
 class ReplayOptions(NamedTuple):
+    """Which part of a log is replayed, and what is written."""
+
     start: float = 0.0
+    """Seconds from the log's first sample, as `end` is."""
     end: float = float("inf")
     report: bool = True
+    """Whether to write report.html and posterior.png."""
     bag: bool = False
+    """Whether to write the bag `results`."""
     resume: Path | None = None
+    """A checkpoint to start from."""
     truth: bool = False
     """Whether the log is known to come from the game file's `true_cost`."""
     forecasts: bool = False
+    """Whether to write forecasts.csv."""
 
 
 def replay(
@@ -64,183 +71,181 @@ def replay(
     options: ReplayOptions | None = None,
     on_progress: Callable[[float], None] = lambda share: None,
 ) -> dict[str, Any]:
-    """Write the results into `folder`, which a failure leaves as it was. Returns the summary."""
+    """Write the results into `folder`, and return the summary. A failure leaves it as it was."""
     options = options or ReplayOptions()
     run = _Replay(setup, options)
     with setup.open_log(path) as log, warnings.catch_warnings():
         warnings.simplefilter("ignore", OutsideDomainWarning)  # The summary carries it.
-        window = Window(log, setup, options.start, options.end)
+        segment = LogSegment(log, setup, options.start, options.end)
         folder.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".replay") as scratch:
             draft = Path(scratch)
-            run.play(window, draft, lambda: on_progress(log.progress))
-            summary = run.summarise(window, log)
+            run.play(segment, draft, report_progress=lambda: on_progress(log.progress))
+            summary = summarise(setup, run.result(segment))
             run.write(summary, draft)
-            folder.mkdir(exist_ok=True)
-            for file in draft.iterdir():
-                if file.is_dir():
-                    shutil.rmtree(folder / file.name, ignore_errors=True)
-                os.replace(file, folder / file.name)
+            _move_files(draft, folder)
     on_progress(1.0)
     return summary
 
 
+def _move_files(draft: Path, folder: Path) -> None:
+    """Move all that `draft` holds into `folder`, in place of earlier results."""
+    folder.mkdir(exist_ok=True)
+    for file in draft.iterdir():
+        if file.is_dir():
+            shutil.rmtree(folder / file.name, ignore_errors=True)
+        os.replace(file, folder / file.name)
+
+
 class _Replay:
+    """The engine of one replay, its open files, and what it gathers for the report."""
+
     def __init__(self, setup: Setup, options: ReplayOptions) -> None:
-        self._setup, self._options, self._estimator = setup, options, setup.estimator()
+        self._setup = setup
+        self._options = options
+        self._estimator = setup.estimator()
+        forecaster = setup.forecaster(seed=0)
         rate = setup.file.forecast.rate
-        self._engine = Engine(self._estimator, setup.forecaster(seed=0), rate, self._record)
+        self._engine = Engine(self._estimator, forecaster, rate, self._record_forecast)
         self._predictor = self._engine.predictor
         if options.resume:
             checkpoint.resume(options.resume, self._estimator, self._predictor)
-        self._resumed, self._elapsed, self._history = self._estimator.samples, 0, History()
-        self._samples: Thinned[Sample] = Thinned(3000)
-        self._forecasts: Thinned[Forecast] = Thinned(100)
-        self._rebuilt: Thinned[Array] = Thinned(3000)
-        self._table: ForecastsFile | None = None
+        self._resumed_samples = self._estimator.samples
+        self._elapsed = 0  # Nanoseconds from the log's first sample to the present one.
+
+        self._history = History()
+        self._samples: Thinned[Sample] = Thinned(_PLOTTED_SAMPLES)
+        self._forecasts: Thinned[Forecast] = Thinned(_PLOTTED_FORECASTS)
+        self._rebuilt_inputs: Thinned[Array] = Thinned(_PLOTTED_SAMPLES)
+
+        self._history_file: HistoryFile | None = None
+        self._forecasts_file: ForecastsFile | None = None
         self._bag: ResultsBag | None = None
 
-    def play(self, window: Window, folder: Path, tick: Callable[[], None]) -> None:
-        setup, estimator = self._setup, self._estimator
-        with ExitStack() as stack:
-            history = stack.enter_context(closing(HistoryFile(folder / "history.csv", setup)))
-            if self._options.bag:
-                self._bag = ResultsBag(folder / "results", setup, estimator, window.findings)
-                stack.callback(self._bag.close)
-            if self._options.forecasts:
-                self._table = ForecastsFile(folder / "forecasts.csv", setup)
-                stack.callback(self._table.close)
-            sinks: list[Any] = [self._history, history, *filter(None, [self._bag])]
-            next_record, next_examination, recorded = 0, _EXAMINATION_PERIOD, True
-            for sample, elapsed in self._read(window):
+    def play(self, segment: LogSegment, folder: Path, report_progress: Callable[[], None]) -> None:
+        """Learn from every sample, and write the files that grow with the log into `folder`."""
+        with ExitStack() as open_files:
+            self._open_files(folder, open_files)
+            next_examination = _EXAMINATION_PERIOD
+            next_record = 0
+            is_recorded = True
+            for sample, elapsed in self._with_preview(segment):
                 self._elapsed = elapsed
                 if not self._engine.take(sample):
                     continue
                 self._samples.add(sample)
-                window.monitor.observe(sample)
+                segment.monitor.observe(sample)
                 if elapsed >= next_examination:
                     next_examination = elapsed + _EXAMINATION_PERIOD
-                    window.examine()
-                if recorded := elapsed >= next_record:
+                    segment.examine()
+                is_recorded = elapsed >= next_record
+                if is_recorded:
                     next_record = elapsed + _HISTORY_PERIOD
-                    for sink in sinks:
-                        sink.add(estimator.posteriors)
-                    if self._options.report and (row := window.monitor.rebuild()) is not None:
-                        self._rebuilt.add(row)
-                    tick()
-            window.examine()
-            for sink in () if recorded else sinks:
-                sink.add(estimator.posteriors)
+                    self._record_posteriors(segment)
+                    self._record_rebuilt_inputs(segment)
+                    report_progress()
 
-    def _read(self, window: Window) -> Iterable[tuple[Sample, int]]:
-        options = self._setup.forecast_options
-        if options.reference != "preview":
-            return window
-        future = Foresight(window, (options.points - 1) * options.step)
-        self._predictor.plan = future.plan
-        return future
+            segment.examine()
+            if not is_recorded:
+                self._record_posteriors(segment)
+            if self._bag and self._used_samples:  # The last examination may have found more.
+                stamp = self._estimator.posteriors[0].stamp
+                self._bag.add_findings(stamp, self._findings(segment).combined())
 
-    def _record(self, forecast: Forecast, coverage: Coverage) -> None:
-        self._forecasts.add(forecast)
-        if self._table:
-            self._table.add(forecast, self._elapsed / NANOSECONDS)
-        if self._bag:
-            self._bag.add_forecast(forecast, coverage, self._predictor.standing)
-
-    def summarise(self, window: Window, log: Log) -> dict[str, Any]:
-        setup, estimator = self._setup, self._estimator
-        used, dropped = estimator.samples - self._resumed, window.dropped + estimator.dropped
-        if not used:
-            raise InputError(why_empty(window, dropped, log))
-        noise, sentences, habits = (
-            estimator.noise,
-            estimator.warnings(),
-            estimator.habits,
-        )
-        findings, standing = window.findings(), self._predictor.standing
-        for finding in findings:
-            if finding.effect == FATAL:
+    def result(self, segment: LogSegment) -> ReplayResult:
+        """Return the state after `play`, or raise an InputError if it is of no use."""
+        dropped = segment.dropped + self._estimator.dropped
+        if not self._used_samples:
+            raise InputError(segment.explain_emptiness(dropped))
+        findings = self._findings(segment)
+        for finding in findings.signals:
+            if finding.effect == Effect.FATAL:
                 raise InputError(finding.text)
-        sentences = blame(sentences, findings)
-        deviations = zip(setup.quantities, [*noise.state_std, *noise.input_std])
-        notes = log.warnings + [f"Time jumps back {window.jumps} time(s)."] * bool(window.jumps)
-        notes += [
-            f"{count} samples were dropped because of {topic} ({cause})."
-            for (cause, topic), count in window.samples.at_fault.items()
-            if count > 0.01 * used
-        ]
-        notes += [finding.text for finding in findings]
-        doubts = [sentence for said in sentences.values() for sentence in said]
-        health = Health.of([*notes, *doubts, standing.text * (standing.state == SHORT)])
-        return {
-            "format": SUMMARY_FORMAT,
-            "name": log.path.name,
-            "log": str(log.path),
-            "game": setup.file.name,
-            "method": estimator.options.method,
-            "duration": window.duration / NANOSECONDS,
-            "samples": {
-                "used": used,
-                "dropped": dropped.total(),
-                "dropped_by_cause": dict(dropped),
-                "spikes": estimator.spikes,
-                "rate": (used - 1) * NANOSECONDS / max(window.duration, 1),
-                "longest_gap": window.longest_gap / NANOSECONDS,
-            },
-            "players": {
-                p.player: {
-                    "names": list(p.names),
-                    "mean": p.mean.tolist(),
-                    "std": p.std.tolist(),
-                    "covariance": p.covariance.tolist(),
-                    "habits": _habits(p, habits[p.player]),
-                    "warnings": sentences[p.player],
-                }
-                for p in estimator.posteriors
-            },
-            "noise": {quantity.name: float(std) for quantity, std in deviations if std},
-            "forecast": self._forecast_summary(),
-            "warnings": notes,
-            "health": health._asdict(),
-        }
+        return ReplayResult(
+            segment=segment,
+            estimator=self._estimator,
+            predictor=self._predictor,
+            used=self._used_samples,
+            dropped=dropped,
+            last_forecast=self._forecasts.items[-1] if self._forecasts.items else None,
+            findings=findings,
+        )
 
     def write(self, summary: dict[str, Any], folder: Path) -> None:
-        options = self._options
+        """Write the files that need the whole log: the summary, the checkpoint and the report."""
         text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
         (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
         checkpoint.save_checkpoint(folder / "checkpoint.npz", self._estimator, self._predictor)
-        if options.report:
-            from bayesgame_ros.viz.report import report  # Matplotlib takes a while to import.
+        if self._options.report:
+            self._write_report(summary, folder)
 
-            run = report.Run(
-                self._setup,
-                summary,
-                self._history.moments,
-                self._estimator.posteriors,
-                self._samples.items,
-                self._forecasts.items,
-                self._setup.truth.weights if options.truth else None,
-                self._rebuilt.items,
-            )
-            report.convergence_figure(run).savefig(folder / "posterior.png", dpi=130)
-            report.write_report(run, folder / "report.html")
+    @property
+    def _used_samples(self) -> int:
+        return self._estimator.samples - self._resumed_samples
 
-    def _forecast_summary(self) -> dict[str, Any] | None:
-        if not self._forecasts.items:
-            return None
-        last, coverage = self._forecasts.items[-1], self._predictor.coverage
-        keys = ["certificate", "epsilon", "beta", "rollouts", "invalid_share", "diverged_share"]
-        keys += ["crossing_probability", "crossing_bound"]
-        return {key: getattr(last, key) for key in keys} | {
-            "scored": coverage.scored,
-            "interrupted": coverage.interrupted,
-            "realised_coverage": coverage.share,
-            "pointwise_coverage": coverage.point_share,
-            "calibration": self._predictor.standing._asdict(),
-        }
+    def _open_files(self, folder: Path, stack: ExitStack) -> None:
+        history_file = HistoryFile(folder / "history.csv", self._setup)
+        self._history_file = stack.enter_context(closing(history_file))
+        if self._options.bag:
+            bag = ResultsBag(folder / "results", self._setup)
+            self._bag = stack.enter_context(closing(bag))
+        if self._options.forecasts:
+            forecasts_file = ForecastsFile(folder / "forecasts.csv", self._setup)
+            self._forecasts_file = stack.enter_context(closing(forecasts_file))
 
+    def _with_preview(self, segment: LogSegment) -> Iterable[tuple[Sample, int]]:
+        """Return the samples. If the game asks for a preview, the log's future is the plan."""
+        options = self._setup.forecast_options
+        if options.reference != "preview":
+            return segment
+        foresight = Foresight(segment, horizon=(options.points - 1) * options.step)
+        self._predictor.plan = foresight.plan
+        return foresight
 
-def _habits(posterior: Posterior, habits: HabitEstimates) -> dict[str, Any]:
-    message = blank_message(HABITS_TYPE)
-    fill_habits(message, posterior, habits)
-    return summarise_habits(message)
+    def _findings(self, segment: LogSegment) -> ReplayFindings:
+        return ReplayFindings(
+            signals=segment.findings(self._used_samples),
+            players=self._estimator.findings(),
+            forecasts=self._predictor.standing.findings(),
+        )
+
+    def _record_posteriors(self, segment: LogSegment) -> None:
+        posteriors = self._estimator.posteriors
+        self._history.add(posteriors)
+        if self._history_file:
+            self._history_file.add(posteriors)
+        if self._bag:
+            findings = self._findings(segment)
+            sentences = findings.warnings_by_player(self._setup)
+            self._bag.add_posteriors(posteriors, self._estimator.habits, sentences)
+            self._bag.add_findings(posteriors[0].stamp, findings.combined())
+
+    def _record_rebuilt_inputs(self, segment: LogSegment) -> None:
+        if not self._options.report:
+            return
+        inputs = segment.monitor.rebuild_inputs()
+        if inputs is not None:
+            self._rebuilt_inputs.add(inputs)
+
+    def _record_forecast(self, forecast: Forecast, coverage: Coverage) -> None:
+        self._forecasts.add(forecast)
+        if self._forecasts_file:
+            self._forecasts_file.add(forecast, self._elapsed / NANOSECONDS)
+        if self._bag:
+            self._bag.add_forecast(forecast, coverage, self._predictor.standing)
+
+    def _write_report(self, summary: dict[str, Any], folder: Path) -> None:
+        from bayesgame_ros.viz.report import report  # Matplotlib takes a while to import.
+
+        run = report.Run(
+            setup=self._setup,
+            summary=summary,
+            moments=self._history.moments,
+            posteriors=self._estimator.posteriors,
+            samples=self._samples.items,
+            forecasts=self._forecasts.items,
+            truth=self._setup.truth.weights if self._options.truth else None,
+            rebuilt=self._rebuilt_inputs.items,
+        )
+        report.convergence_figure(run).savefig(folder / "posterior.png", dpi=_FIGURE_DPI)
+        report.write_report(run, folder / "report.html")

@@ -1,175 +1,210 @@
-"""Lists what a log holds, from all of its messages."""
+"""Lists what a log holds, from all of its messages, and compares its clocks."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 
-from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.io.bags.bag_log import BagLog
 from bayesgame_ros.io.logs import Log
-from bayesgame_ros.io.messages.fields import header_stamp
-from bayesgame_ros.io.messages.paths import empty_arrays, numeric_fields
 from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.offline.contents import (
+    EMPTY_ARRAY,
+    LONGEST_TRANSPORT,
+    Entry,
+    FieldSummary,
+    read_numbers,
+)
 
-_MOST_FIELDS = 4096  # Of one topic.
-_APART, _FEWEST = 0.01, 10  # Seconds between two topics' clocks, and messages to judge one by.
-_TRANSPORT = 0.5  # No message is longer on its way.
+_MOST_FIELDS = 4096  # Of one topic, so that an image or a point cloud cannot fill the memory.
+_PROGRESS_READINGS = 1024  # Progress is reported once in so many readings, since that is slow.
 
-
-class Entry(NamedTuple):
-    """A topic, or a column."""
-
-    name: str
-    type: str
-    messages: int
-    rate: float
-    fields: list[str]
-    note: str = ""
-    flags: Mapping[str, str] = MappingProxyType({})
-    """What is odd about a field, such as "constant 0". A column's own is under its name."""
-    lag: float | None = None
-    """The least time from a stamp to its arrival in seconds, if there are stamps."""
+_SAME_CLOCK = 0.01  # Seconds. Lags that differ by less are ordinary differences of transport.
+_FEWEST_MESSAGES = 10  # Fewer may be latched, and so be old without any fault of a clock.
+_MOST_NAMED_TOPICS = 8  # The list of all topics shows the other lags.
 
 
-class Reading(NamedTuple):
-    source: str
-    """The topic, or "" for a table."""
-    stamp: int
-    arrival: int
-    values: Iterable[tuple[str, float]]
+class _Statistics:
+    """The running count, range, rate and lag of one topic, field or column."""
 
-
-class _Tally:
     def __init__(self) -> None:
-        self.count = self.broken = self._first = self._last = 0
-        self.low, self.high, self.lag = math.inf, -math.inf, math.inf
+        self.count = 0
+        self._not_finite = 0
+        self._first_arrival = 0
+        self._last_arrival = 0
+        self._lowest = math.inf
+        self._highest = -math.inf
+        self._least_lag = math.inf
 
     def add(self, stamp: int, arrival: int, value: float = 0.0) -> None:
+        """Take one value. The times are in nanoseconds, and a stamp of zero is none."""
         if not math.isfinite(value):
-            self.broken += 1
+            self._not_finite += 1
             return
-        self._first, self._last = self._first if self.count else arrival, arrival
+        if not self.count:
+            self._first_arrival = arrival
+        self._last_arrival = arrival
         self.count += 1
-        if not self.low <= value <= self.high:
-            self.low, self.high = min(self.low, value), max(self.high, value)
-        if stamp and arrival - stamp < self.lag:
-            self.lag = arrival - stamp
+        if value < self._lowest:
+            self._lowest = value
+        if value > self._highest:
+            self._highest = value
+        if stamp and arrival - stamp < self._least_lag:
+            self._least_lag = arrival - stamp
 
     @property
     def rate(self) -> float:
-        span = self._last - self._first
+        """The finite values per second."""
+        span = self._last_arrival - self._first_arrival
         return (self.count - 1) * NANOSECONDS / span if span > 0 else 0.0
 
     @property
-    def seconds_of_lag(self) -> float | None:
-        return self.lag / NANOSECONDS if self.lag < math.inf else None
+    def lag(self) -> float | None:
+        """The least seconds from a stamp to its arrival, if there are stamps."""
+        return self._least_lag / NANOSECONDS if self._least_lag < math.inf else None
 
-    def flag(self, sparse: bool = False) -> str:
-        """`sparse` says that a NaN may be just an empty cell."""
-        if not self.count:
-            return "always NaN"
-        flags = [f"constant {self.low:g}"] * (self.low == self.high)
-        return ", ".join(flags + [f"{self.broken} NaN"] * (self.broken > 0 and not sparse))
+    @property
+    def summary(self) -> FieldSummary:
+        constant = self._lowest if self._lowest == self._highest else None
+        return FieldSummary(finite=self.count, not_finite=self._not_finite, constant=constant)
 
 
 def survey(log: Log, on_progress: Callable[[float], None] = lambda share: None) -> list[Entry]:
-    wholes, fields, notes = dict[str, _Tally](), dict[str, dict[str, _Tally]](), dict[str, str]()
-    for count, (source, stamp, arrival, values) in enumerate(readings(log, None, notes)):
-        if source not in wholes:
-            wholes[source], fields[source] = _Tally(), {}
-        wholes[source].add(stamp, arrival)
-        tallies = fields[source]
-        for field, value in values:
-            if field not in tallies and len(tallies) < _MOST_FIELDS:
-                tallies[field] = _Tally()
-            if tally := tallies.get(field):
-                tally.add(stamp, arrival, value)
-        if count % 1024 == 0:
+    """Read the whole log, and return an entry for each of its topics or columns."""
+    topics: defaultdict[str, _Statistics] = defaultdict(_Statistics)
+    fields_by_topic: defaultdict[str, dict[str, _Statistics]] = defaultdict(dict)
+    problems: dict[str, str] = {}
+    for count, reading in enumerate(read_numbers(log, None, problems)):
+        stamp = reading.stamp
+        arrival = reading.arrival
+        topics[reading.topic].add(stamp, arrival)
+        fields = fields_by_topic[reading.topic]
+        for field, value in reading.values:
+            if field not in fields:
+                if len(fields) == _MOST_FIELDS:
+                    continue
+                fields[field] = _Statistics()
+            fields[field].add(stamp, arrival, value)
+        if count % _PROGRESS_READINGS == 0:
             on_progress(log.progress)
-    if not isinstance(log, BagLog):
-        stamped = log.path.is_dir()
-        return [_column(name, tally, stamped) for name, tally in fields.get("", {}).items()]
-    return [
-        _topic(name, topic.type, wholes.get(name, _Tally()), fields.get(name, {}), notes)
-        for name, topic in sorted(log.topics.items())
-    ]
 
-
-def readings(log: Log, wanted: Collection[str] | None, notes: dict[str, str]) -> Iterator[Reading]:
-    """Of these topics or columns, or of all. `notes` receives why a topic cannot be read."""
     if isinstance(log, BagLog):
-        yield from _messages(log, log.topics if wanted is None else wanted, notes)
-        return
-    for table in log.tables:
-        named = {k: log.name(table, k) for k in table.signals}
-        named = {k: name for k, name in named.items() if wanted is None or name in wanted}
-        for stamp, arrival, values in table.rows(list(named), lenient=True) if named else ():
-            if arrival is not None and not isinstance(values, str):
-                yield Reading("", stamp or 0, arrival, zip(named.values(), values))
+        return [
+            _topic_entry(name, topic.type, topics[name], fields_by_topic[name], problems)
+            for name, topic in sorted(log.topics.items())
+        ]
+    # One file has one clock, so only a folder of tables has lags worth showing.
+    shows_lag = log.path.is_dir()
+    return [_column_entry(name, column, shows_lag) for name, column in fields_by_topic[""].items()]
+
+
+def _topic_entry(
+    name: str,
+    message_type: str,
+    messages: _Statistics,
+    fields: Mapping[str, _Statistics],
+    problems: Mapping[str, str],
+) -> Entry:
+    summaries = {
+        field: statistics.summary
+        for field, statistics in fields.items()
+        if not field.endswith(EMPTY_ARRAY)
+    }
+    flags = {field: _flag_of_field(summary) for field, summary in summaries.items()}
+    flags = {field: flag for field, flag in flags.items() if flag}
+    for field in fields:
+        if field.endswith(EMPTY_ARRAY):
+            array = field.removesuffix(EMPTY_ARRAY)
+            was_filled_later = any(other.startswith(f"{array}[") for other in summaries)
+            if not was_filled_later:
+                flags[array] = "empty"
+    return Entry(
+        name=name,
+        type=message_type,
+        messages=messages.count,
+        rate=messages.rate,
+        fields=list(summaries),
+        note=problems.get(name, ""),
+        flags=flags,
+        lag=messages.lag,
+        summaries=summaries,
+    )
+
+
+def _flag_of_field(summary: FieldSummary) -> str:
+    """Return what is odd about a field of a topic, or "" if nothing is."""
+    if not summary.finite:
+        return "always NaN"
+    oddities = []
+    if summary.constant is not None:
+        oddities.append(f"constant {summary.constant:g}")
+    if summary.not_finite:
+        oddities.append(f"{summary.not_finite} NaN")
+    return ", ".join(oddities)
+
+
+def _column_entry(name: str, column: _Statistics, shows_lag: bool) -> Entry:
+    summary = column.summary
+    # Some NaN are no oddity here, since they may be just the empty cells of a sparse table.
+    flags = {}
+    if not summary.finite:
+        flags[name] = "always text, empty or NaN"
+    elif summary.constant is not None:
+        flags[name] = f"constant {summary.constant:g}"
+    return Entry(
+        name=name,
+        type="number" if summary.finite else "text",
+        messages=column.count,
+        rate=column.rate,
+        fields=[],
+        flags=flags,
+        lag=column.lag if shows_lag and column.lag else None,  # Zero means one time per row.
+        summaries={name: summary},
+    )
+
+
+def clock_findings(entries: Sequence[Entry]) -> list[Finding]:
+    """Return a finding if the topics' clocks differ from each other, or from the recorder's."""
+    lags = {
+        entry.name: entry.lag
+        for entry in entries
+        if entry.lag is not None and entry.messages >= _FEWEST_MESSAGES
+    }
+    if not lags:
+        return []
+    nearest = min(lags, key=lambda name: abs(lags[name]))
+
+    def describe(name: str) -> str:
+        return f"{name} is stamped {describe_lag(lags[name])}"
+
+    apart = [name for name, lag in lags.items() if abs(lag - lags[nearest]) > _SAME_CLOCK]
+    if apart:
+        descriptions = "; ".join(describe(name) for name in [*apart[:_MOST_NAMED_TOPICS], nearest])
+        text = (
+            f"The clocks differ: {descriptions}. If that is transport, all is well; if not, set "
+            "time_shift or time_base for that source under signals."
+        )
+        return [Finding("lags_differ", text, subject=", ".join(apart))]
+    if -_SAME_CLOCK < lags[nearest] < LONGEST_TRANSPORT:
+        return []
+    text = f"The stamps and the recorder's clock differ: {describe(nearest)}."
+    return [Finding("recorder_clock_differs", text)]
 
 
 def clock_warnings(entries: Sequence[Entry]) -> list[str]:
-    """Of each clock that stands apart from the recorder's, or from that of the nearest topic."""
-    lags = {e.name: e.lag for e in entries if e.lag is not None and e.messages >= _FEWEST}
-    if not lags:
-        return []
-    usual = min(lags, key=lambda name: abs(lags[name]))
-    if odd := [name for name, lag in lags.items() if abs(lag - lags[usual]) > _APART]:
-        told = "; ".join(
-            f"{name} is stamped {describe_lag(lags[name])}" for name in [*odd[:8], usual]
-        )
-        return [
-            f"The clocks differ: {told}. If that is transport, all is well; if not, set time_shift "
-            "or time_base for that source under signals."
-        ]
-    text = f"The stamps and the recorder's clock differ: {usual} is stamped "
-    return [f"{text}{describe_lag(lags[usual])}."] * (not -_APART < lags[usual] < _TRANSPORT)
+    """Return the texts of the `clock_findings`."""
+    return [finding.text for finding in clock_findings(entries)]
 
 
 def describe_lag(lag: float) -> str:
+    """Return a lag in seconds as words, such as "2.0 ms before arrival"."""
     size = f"{abs(lag) * 1e3:.1f} ms" if abs(lag) < 1 else f"{abs(lag):,.1f} s"
-    return f"{size} {'before' if lag >= 0 else 'after'} arrival"
+    side = "before" if lag >= 0 else "after"
+    return f"{size} {side} arrival"
 
 
 def starter_game(log: Log, entries: Sequence[Entry]) -> str:
-    """A game file that loads and runs on this log, with its guesses marked for the user to mend."""
-    from bayesgame_ros.offline.starter import draft  # It builds on this module.
+    """Return the text of `starter.draft_game`."""
+    from bayesgame_ros.offline.starter import draft_game
 
-    return draft(log, entries)
-
-
-def _messages(log: BagLog, topics: Collection[str], notes: dict[str, str]) -> Iterator[Reading]:
-    decoders: dict[str, Callable[[bytes], Any]] = {}
-    for name, arrival, data in log.messages(topics):
-        first, message = name not in decoders and name not in notes, None
-        try:
-            if first:
-                decoders[name] = log.decoder(log.topics[name])
-            message = decoders[name](data) if name in decoders else None
-        except Exception as error:  # One odd topic must not hide the others.
-            known = isinstance(error, InputError)
-            notes[name] = str(error) if known else "it has messages that cannot be decoded"
-        values = list(numeric_fields(message))
-        values += [(f"{array}[]", math.nan) for array in (empty_arrays(message) if first else ())]
-        stamp = header_stamp(message) or header_stamp([*getattr(message, "transforms", ()), 0][0])
-        yield Reading(name, stamp, arrival, values)
-
-
-def _topic(
-    name: str, kind: str, whole: _Tally, tallies: Mapping[str, _Tally], notes: Mapping[str, str]
-) -> Entry:
-    fields = [field for field in tallies if not field.endswith("[]")]
-    flags = {field: flag for field in fields if (flag := tallies[field].flag())}
-    for array in (field[:-2] for field in tallies if field.endswith("[]")):
-        if not any(field.startswith(f"{array}[") for field in fields):
-            flags[array] = "empty"
-    note = notes.get(name, "")
-    return Entry(name, kind, whole.count, whole.rate, fields, note, flags, whole.seconds_of_lag)
-
-
-def _column(name: str, tally: _Tally, stamped: bool) -> Entry:
-    flag = tally.flag(sparse=True) if tally.count else "always text, empty or NaN"
-    kind, flags = "number" if tally.count else "text", {name: flag} if flag else {}
-    lag = tally.seconds_of_lag if stamped and tally.lag else None
-    return Entry(name, kind, tally.count, tally.rate, [], "", flags, lag)
+    return draft_game(log, entries)

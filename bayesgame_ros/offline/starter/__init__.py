@@ -1,14 +1,22 @@
-"""Drafts a game file from a log: it reads an excerpt, casts its signals and fits the plant."""
+"""Drafts a game file from a log.
+
+It reads an `excerpt` as block means, gives the signals their `roles` by their `names` and by the
+data, fits a linear plant by least squares (`identification`), and writes the `game_text`.
+"""
 
 from collections.abc import Sequence
 
 from bayesgame_ros.io.logs import Log
+from bayesgame_ros.offline.contents import Entry
 from bayesgame_ros.offline.starter.excerpt import read_signals
-from bayesgame_ros.offline.starter.plant import fit_plant
-from bayesgame_ros.offline.starter.roles import cast
-from bayesgame_ros.offline.starter.text import write_game
-from bayesgame_ros.offline.survey import Entry
+from bayesgame_ros.offline.starter.game_text import write_game
+from bayesgame_ros.offline.starter.identification import identify_plant
+from bayesgame_ros.offline.starter.roles import assign_roles
 
 
-def draft(log: Log, entries: Sequence[Entry]) -> str:
-    return write_game(log, fit_plant(cast(read_signals(log, entries))))
+def draft_game(log: Log, entries: Sequence[Entry]) -> str:
+    """Return a game file that runs on this log, with its guesses marked for the user to check."""
+    signals = read_signals(log, entries)
+    roles = assign_roles(signals)
+    plant = identify_plant(roles)
+    return write_game(log, plant)

@@ -1,42 +1,62 @@
-"""A log's signals as means over the same short blocks of time, from its first minutes."""
+"""The first minutes of a log's signals, as means over the same blocks of time.
+
+Without a game file the signals cannot be aligned into samples, and each has its own times. So a
+block mean is here the mean of the signal's linear interpolant, on one grid for all signals.
+"""
 
 import math
 from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.health.blocks import (
+    BLOCK_SECONDS,
+    BRIDGED_BLOCKS,
+    THIRD_DIFFERENCE_GAIN,
+    central_difference,
+    simpson_mean,
+)
 from bayesgame_ros.io.logs import Log
 from bayesgame_ros.io.messages.paths import EULER
-from bayesgame_ros.numerics import NANOSECONDS, Array
-from bayesgame_ros.offline.starter import names
-from bayesgame_ros.offline.survey import Entry, readings
+from bayesgame_ros.numerics import NANOSECONDS, Array, Mask
+from bayesgame_ros.numerics.intervals import longest_pause
+from bayesgame_ros.offline.contents import LONGEST_TRANSPORT, Entry, Reading, read_numbers
+from bayesgame_ros.offline.starter.names import Kind, kind_of
 
-SECONDS = 300
-_CELL, _BLOCK = NANOSECONDS // 200, 0.05  # Faster signals are averaged over a cell as they come.
+# These bound the time and the memory that a large log takes.
+_EXCERPT_NANOSECONDS = 300 * NANOSECONDS
 _MOST_SIGNALS = 200
-_GAP, _SPARSE = 5, 10  # Usual intervals that are a gap, and blocks between the values of a goal.
-_TRANSPORT = NANOSECONDS // 2  # A stamp that is further from its arrival is on another clock.
-_THIRD = 20  # The variance of a third difference of white noise.
-_MOVING = 10  # Times the variance of its noise.
+_BIN_NANOSECONDS = NANOSECONDS // 200  # Faster signals are averaged over such bins as they come.
+
+_FEWEST_VALUES = 4  # A third difference needs so many.
+_FEWEST_PER_BLOCK = 2  # Blocks grow until they hold so many values of the fastest signal.
+_HELD_BLOCKS = 10  # A signal whose values lie more blocks apart holds each, as a goal does.
+_ONE_SIGMA = 0.68  # This quantile of a Gaussian's size is its deviation, and ignores outliers.
+_MOVING_OVER_NOISE = 10  # A signal moves if its variance is so many times that of its noise.
 
 
 @dataclass(eq=False)
 class Signal:
+    """One field or column. Two signals are equal only if they are the same object."""
+
     topic: str
-    """Or "" for a column."""
+    """This is "" for a column."""
     type: str
     field: str
-    kind: int
+    kind: Kind
     means: Array
-    """NaN in a gap."""
-    block: float = _BLOCK
-    noise: float = 0.0
-    """The variance that the sensor's noise gives a block's mean."""
+    """Its block means, with NaN in a gap."""
+    block_seconds: float = BLOCK_SECONDS
+    noise_variance: float = 0.0
+    """The variance that the sensor's noise gives a block mean."""
     interval: float = 0.0
+    """The usual seconds between its values."""
     held: bool = False
+    """Whether it comes so rarely that each value is taken to hold until the next."""
     measured: bool = True
 
     @property
@@ -47,101 +67,183 @@ class Signal:
     def is_angle(self) -> bool:
         return self.field.rpartition(".")[2] in EULER
 
-    @property
+    @cached_property
     def level(self) -> Array:
-        """Simpson's mean over three blocks, which `change` equals if this is another's rate."""
-        return np.asarray((self.means[:-2] + 4 * self.means[1:-1] + self.means[2:]) / 6)
+        """Its mean over each three blocks. A rate's `level` equals its position's `slope`."""
+        return simpson_mean(self._times(), self.means)
+
+    @cached_property
+    def slope(self) -> Array:
+        """Its mean rate of change over each three blocks."""
+        return central_difference(self._times(), self.means)
 
     @property
-    def change(self) -> Array:
-        return np.asarray((self.means[2:] - self.means[:-2]) / (2 * self.block))
+    def slope_noise_variance(self) -> float:
+        """The variance that the sensor's noise gives the `slope`."""
+        return self.noise_variance / (2 * self.block_seconds**2)
 
     @property
     def moves(self) -> bool:
+        """Whether it varies by clearly more than its noise."""
         seen = self.means[np.isfinite(self.means)]
-        return len(seen) > 3 and bool(np.ptp(seen) > 0 and seen.var() > _MOVING * self.noise)
+        if len(seen) < _FEWEST_VALUES:
+            return False
+        return bool(np.ptp(seen) > 0 and seen.var() > _MOVING_OVER_NOISE * self.noise_variance)
 
-    def rate(self) -> "Signal":
-        """Its derivative, which no sensor measured."""
-        means = np.pad(self.change, 1, constant_values=np.nan)
-        noise = self.noise / (2 * self.block**2)
-        return replace(self, field=f"{self.field} rate", means=means, noise=noise, measured=False)
+    def derivative(self) -> "Signal":
+        """Return its rate of change as a signal that no sensor measured."""
+        return replace(
+            self,
+            field=f"{self.field} rate",
+            means=np.pad(self.slope, 1, constant_values=np.nan),
+            noise_variance=self.slope_noise_variance,
+            measured=False,
+        )
+
+    def _times(self) -> Array:
+        return self.block_seconds * np.arange(len(self.means), dtype=float)
 
 
-class _Series:
-    def __init__(self) -> None:
-        self.times, self.values, self._cell, self._count = array("d"), array("d"), -math.inf, 0
+class _TimeSeries:
+    """The values of one signal as they are read, averaged over short bins to save memory."""
 
-    def add(self, time: int, value: float, angle: bool) -> None:
-        if angle and self.values:
+    def __init__(self, is_angle: bool) -> None:
+        self.times = array("d")
+        """Seconds from the log's first arrival."""
+        self.values = array("d")
+        self._is_angle = is_angle
+        self._bin = -math.inf
+        self._count_in_bin = 0
+
+    def add(self, nanoseconds: int, value: float) -> None:
+        """Take the next value, unless it belongs to an earlier bin. An angle is unwrapped."""
+        if self._is_angle and self.values:
             value = self.values[-1] + math.remainder(value - self.values[-1], math.tau)
-        if (cell := time // _CELL) > self._cell:
-            self._cell, self._count = cell, 1
-            self.times.append(time / NANOSECONDS)
+        own_bin = nanoseconds // _BIN_NANOSECONDS
+        if own_bin > self._bin:
+            self._bin = own_bin
+            self._count_in_bin = 1
+            self.times.append(nanoseconds / NANOSECONDS)
             self.values.append(value)
-        elif cell == self._cell:
-            self._count += 1
-            self.times[-1] += (time / NANOSECONDS - self.times[-1]) / self._count
-            self.values[-1] += (value - self.values[-1]) / self._count
+        elif own_bin == self._bin:
+            self._count_in_bin += 1
+            self.times[-1] += (nanoseconds / NANOSECONDS - self.times[-1]) / self._count_in_bin
+            self.values[-1] += (value - self.values[-1]) / self._count_in_bin
+
+    @property
+    def usual_interval(self) -> float:
+        """The median seconds between its values. It is infinite for a single value."""
+        return float(np.median(np.diff(self.times))) if len(self.times) > 1 else math.inf
 
 
 def read_signals(log: Log, entries: Sequence[Entry]) -> list[Signal]:
-    """All that vary, and the references that are constant."""
-    signals = _candidates(entries)
-    series = {(signal.topic, signal.field): _Series() for signal in signals}
-    first: int | None = None
-    wanted = {signal.topic or signal.field for signal in signals}
-    for source, stamp, arrival, values in readings(log, wanted, {}):
-        first = arrival if first is None else first
-        time = (stamp if stamp and abs(arrival - stamp) < _TRANSPORT else arrival) - first
-        for field, value in values if abs(time) < SECONDS * NANOSECONDS else ():
-            if (own := series.get((source, field))) and math.isfinite(value):
-                own.add(time, value, field.endswith(EULER))
-    found = [(s, np.array(e.times), np.array(e.values)) for s, e in zip(signals, series.values())]
-    found = [each for each in found if len(each[1])]
-    intervals = [float(np.median(np.diff(times))) for _, times, _ in found if len(times) > 3]
+    """Return the block means of all signals that vary, and of references that are constant."""
+    series = _read_series(log, _candidates(entries))
+    intervals = [
+        each.usual_interval for each in series.values() if len(each.times) >= _FEWEST_VALUES
+    ]
     if len(intervals) < 2:
         raise InputError(
             "it has too few signals that move for a game, which needs a state and an input"
         )
-    block = max(_BLOCK, 2 * min(intervals))
-    edges = np.arange(min(t[0] for _, t, _ in found), max(t[-1] for _, t, _ in found), block)
-    return [_in_blocks(*each, edges, block) for each in found]
+    block_seconds = max(BLOCK_SECONDS, _FEWEST_PER_BLOCK * min(intervals))
+    start = min(each.times[0] for each in series.values())
+    end = max(each.times[-1] for each in series.values())
+    edges = np.arange(start, end, block_seconds)
+    return [
+        _with_block_means(signal, each, edges, block_seconds) for signal, each in series.items()
+    ]
 
 
 def _candidates(entries: Sequence[Entry]) -> list[Signal]:
-    found = []
+    """Return the signals that could have a role, in the log's order and still without values."""
+    topic_sizes: dict[Signal, int] = {}
     for entry in entries:
-        column = entry.type == "number"
-        for field in [entry.name] if column else entry.fields:
-            topic, flag = "" if column else entry.name, entry.flags.get(field, "")
-            kind = names.kind_of(f"{topic} {field}".strip(), entry.type)
-            dead = "always" in flag or ("constant" in flag and kind != names.REFERENCE)
-            if kind != names.OTHER and not dead:
-                found.append(
-                    (len(entry.fields), Signal(topic, entry.type, field, kind, np.zeros(0)))
-                )
-    # Topics with very many numbers, such as scans, come last.
-    kept = {signal for _, signal in sorted(found, key=lambda each: each[0])[:_MOST_SIGNALS]}
-    return [signal for _, signal in found if signal in kept]
+        topic = entry.name if entry.fields else ""
+        for field, summary in entry.summaries.items():
+            kind = kind_of(f"{topic} {field}".strip(), entry.type)
+            is_idle = summary.constant is not None and kind != Kind.REFERENCE
+            if kind == Kind.IRRELEVANT or is_idle or not summary.finite:
+                continue
+            signal = Signal(topic=topic, type=entry.type, field=field, kind=kind, means=np.zeros(0))
+            topic_sizes[signal] = len(entry.fields)
+    # Topics with very many numbers, such as scans, are the first to be left out.
+    kept = set(sorted(topic_sizes, key=lambda signal: topic_sizes[signal])[:_MOST_SIGNALS])
+    return [signal for signal in topic_sizes if signal in kept]
 
 
-def _in_blocks(signal: Signal, times: Array, values: Array, edges: Array, block: float) -> Signal:
-    steps = np.diff(times)
-    interval = float(np.median(steps)) if len(steps) else math.inf
-    if interval > _SPARSE * block:
+def _read_series(log: Log, signals: Sequence[Signal]) -> dict[Signal, _TimeSeries]:
+    """Return the finite values of each signal that has any within the excerpt."""
+    series = {signal: _TimeSeries(is_angle=signal.field.endswith(EULER)) for signal in signals}
+    by_name = {(signal.topic, signal.field): each for signal, each in series.items()}
+    wanted = {signal.topic or signal.field for signal in signals}
+    first_arrival: int | None = None
+    for reading in read_numbers(log, wanted, problems={}):
+        if first_arrival is None:
+            first_arrival = reading.arrival
+        time = _time_of(reading) - first_arrival
+        if abs(time) >= _EXCERPT_NANOSECONDS:
+            continue
+        for field, value in reading.values:
+            own_series = by_name.get((reading.topic, field))
+            if own_series and math.isfinite(value):
+                own_series.add(time, value)
+    return {signal: each for signal, each in series.items() if each.values}
+
+
+def _time_of(reading: Reading) -> int:
+    """Return the stamp if it is on the recorder's clock, and else the arrival."""
+    if reading.stamp and abs(reading.arrival - reading.stamp) < LONGEST_TRANSPORT * NANOSECONDS:
+        return reading.stamp
+    return reading.arrival
+
+
+def _with_block_means(
+    signal: Signal, series: _TimeSeries, edges: Array, block_seconds: float
+) -> Signal:
+    """Return the signal with its means between the `edges`, and with its noise."""
+    times = np.array(series.times)
+    values = np.array(series.values)
+    interval = series.usual_interval
+    if interval > _HELD_BLOCKS * block_seconds:
         latest = np.searchsorted(times, edges[1:], "right") - 1
         means = np.where(latest < 0, np.nan, values[latest])
-        return replace(signal, means=means, block=block, held=True)
+        return replace(signal, means=means, block_seconds=block_seconds, held=True)
+
+    means = _integrate_between(edges, times, values) / block_seconds
+    longest = longest_pause(interval, BRIDGED_BLOCKS * block_seconds)
+    means[~_is_covered(edges, times, longest)] = np.nan
+    averaging_gain = min(interval / block_seconds, 1)
+    return replace(
+        signal,
+        means=means,
+        block_seconds=block_seconds,
+        noise_variance=averaging_gain * _white_noise_variance(values),
+        interval=interval,
+    )
+
+
+def _integrate_between(edges: Array, times: Array, values: Array) -> Array:
+    """Return the integral of the linear interpolant over each block, by the trapezoidal rule."""
     knots = np.union1d(times, edges)
     heights = np.interp(knots, times, values)
-    areas = np.append(0, np.cumsum(np.diff(knots) * (heights[1:] + heights[:-1]) / 2))
-    means = np.diff(np.interp(edges, knots, areas)) / block
-    gaps = np.append(0, np.cumsum(steps * (steps > max(_GAP * interval, 2 * block))))
-    inside = (edges[:-1] >= times[0]) & (edges[1:] <= times[-1])
-    means[~inside | (np.diff(np.interp(edges, times, gaps)) > 0)] = np.nan
-    third = np.abs(np.diff(values, 3))
-    noise = (np.quantile(third, 0.68) ** 2 / _THIRD if len(third) else 0.0) * min(
-        interval / block, 1
-    )
-    return replace(signal, means=means, block=block, noise=float(noise), interval=interval)
+    areas = np.diff(knots) * (heights[1:] + heights[:-1]) / 2
+    antiderivative = np.append(0, np.cumsum(areas))
+    return np.diff(np.interp(edges, knots, antiderivative))
+
+
+def _is_covered(edges: Array, times: Array, longest: float) -> Mask:
+    """Mark the blocks that lie within the times, and overlap no pause longer than `longest`."""
+    pauses = np.diff(times)
+    gap_seconds_so_far = np.append(0, np.cumsum(np.where(pauses > longest, pauses, 0.0)))
+    overlaps_gap = np.diff(np.interp(edges, times, gap_seconds_so_far)) > 0
+    is_within = (edges[:-1] >= times[0]) & (edges[1:] <= times[-1])
+    return np.asarray(is_within & ~overlaps_gap)
+
+
+def _white_noise_variance(values: Array) -> float:
+    """Return a robust estimate of the noise variance, from the third differences."""
+    if len(values) < _FEWEST_VALUES:
+        return 0.0
+    deviation = np.quantile(np.abs(np.diff(values, 3)), _ONE_SIGMA)
+    return float(deviation**2 / THIRD_DIFFERENCE_GAIN)

@@ -1,82 +1,135 @@
-"""What the name of a signal suggests."""
+"""What the name of a signal suggests. Each pattern here must match one whole word of a name."""
 
+import itertools
 import re
 from collections.abc import Sequence
+from enum import Enum, auto
 
-OTHER, DISTURBANCE, REFERENCE, INPUT, PLAIN = range(5)
+
+class Kind(Enum):
+    """The role that a name suggests."""
+
+    IRRELEVANT = auto()
+    """A counter, a time, or anything else that is no signal of the game."""
+    DISTURBANCE = auto()
+    REFERENCE = auto()
+    INPUT = auto()
+    UNKNOWN = auto()
+    """The name does not tell. The states are among these."""
+
 
 _REFERENCE = r"ref|reference|goal|target|desired|des|setpoint|r\d+"
-_FORCE = r"torques?|forces?|wrench|efforts?|tau|f[xyz]?"
-_KINDS = {
-    OTHER: r"header|seq|stamp|time|timestamp|covariance|true|truth|error|err|buttons\d*|id|index",
-    DISTURBANCE: r"dist|disturbances?|probe|perturbation",
-    REFERENCE: _REFERENCE,
-    INPUT: rf"({_FORCE})\d*|cmd|commands?|inputs?|output|u\d*|joy|axes\d*",
+_FORCE = r"(torques?|forces?|wrench|efforts?|tau|f[xyz]?)\d*"
+_POSITION = r"(positions?|pos|pose|angle|translation|q|theta)\d*"
+_VELOCITY = r"(vel|velocity|velocities|speed|twist|rate)\d*"
+_FILLERS = r"field|data|pose|twist|wrench|transforms?|joint|states?|feedback|actual|measured|msg"
+
+# The first kind that matches counts, so `target_force` is a reference.
+_WORDS_BY_KIND = {
+    Kind.IRRELEVANT: (
+        r"header|seq|stamp|time|timestamp|covariance|true|truth|error|err|buttons\d*|id|index"
+    ),
+    Kind.DISTURBANCE: r"dist|disturbances?|probe|perturbation",
+    Kind.REFERENCE: _REFERENCE,
+    Kind.INPUT: rf"{_FORCE}|cmd|commands?|inputs?|output|u\d*|joy|axes\d*",
 }
-_NO_SIGNALS = (
+_IRRELEVANT_PACKAGES = (
     "bayesgame_ros",
     "rcl_interfaces",
     "rosgraph_msgs",
     "diagnostic_msgs",
     "visualization",
 )
-_FILLERS = r"field|data|pose|twist|wrench|transforms?|joint|states?|feedback|actual|measured|msg"
+
+_COMPARED_LETTERS = 5  # Of each word, so that `position` matches `positions`.
+_FEWEST_SHARED_WORDS = 2  # One last word, such as `x`, is shared by chance.
+_IDENTIFIER_WORDS = 2  # So many last words usually tell the quantity and its axis.
 
 
-def words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
-
-
-def has(name: str, pattern: str) -> bool:
-    return any(re.fullmatch(pattern, word) for word in words(name))
-
-
-def kind_of(name: str, message_type: str) -> int:
-    quaternion = re.search(r"(orientation|rotation)\W[xyzw]$", name)
-    if quaternion or message_type.startswith(_NO_SIGNALS) or message_type.endswith("Image"):
-        return OTHER
-    if re.fullmatch(r"\W*d(_?\d+)?( data.*)?", name):
-        return DISTURBANCE
-    name = f"{name} {message_type.rpartition('/')[2] * message_type.endswith('/Joy')}"
-    return next((kind for kind, pattern in _KINDS.items() if has(name, pattern)), PLAIN)
+def kind_of(name: str, message_type: str) -> Kind:
+    """Return the role that a signal's name and the type of its message suggest."""
+    is_quaternion = re.search(r"(orientation|rotation)\W[xyzw]$", name)
+    is_image = message_type.endswith("Image")
+    if is_quaternion or is_image or message_type.startswith(_IRRELEVANT_PACKAGES):
+        return Kind.IRRELEVANT
+    if re.fullmatch(r"\W*d(_?\d+)?( data.*)?", name):  # A lone `d`, as in `/d data[0]` or `d_1`.
+        return Kind.DISTURBANCE
+    if message_type.endswith("/Joy"):
+        name += " joy"
+    for kind, pattern in _WORDS_BY_KIND.items():
+        if _has_word(name, pattern):
+            return kind
+    return Kind.UNKNOWN
 
 
 def is_position(name: str) -> bool:
-    return has(name, r"(positions?|pos|pose|angle|translation|q|theta)\d*")
+    return _has_word(name, _POSITION)
 
 
 def is_velocity(name: str) -> bool:
-    return has(name, r"(vel|velocity|velocities|speed|twist|rate)\d*")
+    return _has_word(name, _VELOCITY)
 
 
 def is_force(name: str) -> bool:
-    return has(name, rf"({_FORCE})\d*")
+    return _has_word(name, _FORCE)
 
 
-def likeness(state: str, reference: str) -> int:
-    """How many last words a reference shares with a state, if it is named after it."""
-    ends = []
-    for name in (state, reference):
-        plain = (re.sub(r"^[xr](?=\d)", "", word) for word in words(name))
-        ends.append([w[:5] for w in plain if not re.fullmatch(f"{_REFERENCE}|{_FILLERS}", w)][::-1])
-    shared = next((k for k, (a, b) in enumerate(zip(*ends)) if a != b), min(map(len, ends)))
-    return shared if shared >= min(2, *map(len, ends)) else 0
+def shared_ending(state: str, reference: str) -> int:
+    """Return how many last words a reference shares with a state, if it is named after that."""
+    state_words = _telling_words(state)
+    reference_words = _telling_words(reference)
+    shared = 0
+    for state_word, reference_word in zip(reversed(state_words), reversed(reference_words)):
+        if state_word != reference_word:
+            break
+        shared += 1
+    needed = min(_FEWEST_SHARED_WORDS, len(state_words), len(reference_words))
+    return shared if shared >= needed else 0
 
 
-def stem(name: str) -> str:
-    """What the axes or joints of one vector have in common."""
+def vector_name(name: str) -> str:
+    """Return a name without its last index or axis, which is what a vector's entries share."""
     return re.sub(r"\[[^\]]*\]$|(?<=[\W_])\d+$|(?<=[\W_f])[xyz]$", "", name)
 
 
-def identifiers(names: Sequence[str], taken: Sequence[str] = (), most: int = 2) -> list[str]:
-    """Short ones that differ, from each name's last words."""
-    found: list[str] = []
-    for name in names:
-        parts = [w for w in words(name) if w.isascii() and not re.fullmatch(_FILLERS, w)]
-        short = name if name.isidentifier() and name.isascii() else "_".join(parts[-most:])
-        # In formulas x0, x1 and so on are the states in their order.
-        if not short[:1].isalpha() or (re.fullmatch(r"x\d+", short) and short != f"x{len(found)}"):
-            short = f"signal_{short}".rstrip("_")
-        numbered = (short + f"_{k}" * (k > 1) for k in range(1, len(names) + len(taken) + 2))
-        found.append(next(each for each in numbered if each not in (*found, *taken)))
-    return found
+def identifiers(names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
+    """Return a short identifier for each name. They differ from each other and from `taken`."""
+    chosen: list[str] = []
+    for position, name in enumerate(names):
+        short = _shorten(name, position)
+        numbered = (f"{short}_{number}" for number in itertools.count(2))
+        candidates = itertools.chain([short], numbered)
+        chosen.append(next(each for each in candidates if each not in (*chosen, *taken)))
+    return chosen
+
+
+def _shorten(name: str, position: int) -> str:
+    """Return the name itself if it is an identifier, and else one from its last words."""
+    if name.isidentifier() and name.isascii():
+        short = name
+    else:
+        words = [word for word in _words(name) if word.isascii()]
+        words = [word for word in words if not re.fullmatch(_FILLERS, word)]
+        short = "_".join(words[-_IDENTIFIER_WORDS:])
+    # In formulas x0, x1 and so on are the states in their order.
+    names_another_state = re.fullmatch(r"x\d+", short) and short != f"x{position}"
+    if names_another_state or not short[:1].isalpha():
+        return f"signal_{short}".rstrip("_")
+    return short
+
+
+def _telling_words(name: str) -> list[str]:
+    """Return the beginnings of the words that say which quantity a state or a reference is."""
+    words = [re.sub(r"^[xr](?=\d)", "", word) for word in _words(name)]  # x1 and r1 both give 1.
+    ignored = f"{_REFERENCE}|{_FILLERS}"
+    return [word[:_COMPARED_LETTERS] for word in words if not re.fullmatch(ignored, word)]
+
+
+def _has_word(name: str, pattern: str) -> bool:
+    return any(re.fullmatch(pattern, word) for word in _words(name))
+
+
+def _words(name: str) -> list[str]:
+    """Return a name's words in lower case. Punctuation and camelCase both separate them."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.findall(r"[^\W_]+", spaced.casefold())

@@ -1,4 +1,4 @@
-"""Casts signals as states, references, inputs and disturbances, by their names and by the data."""
+"""Sorts signals into states, references, inputs and disturbances, by their names and the data."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,164 +11,268 @@ from bayesgame_ros.game.model import MAX_INPUTS, MAX_STATES
 from bayesgame_ros.numerics import Array
 from bayesgame_ros.offline.starter import names
 from bayesgame_ros.offline.starter.excerpt import Signal
+from bayesgame_ros.offline.starter.names import Kind
+from bayesgame_ros.offline.starter.regression import adjusted_r_squared
 
-# Shares of a signal's variance.
-_DERIVATIVE = 0.2  # That a rate may leave unexplained of its position's change.
-_SAME = 1e-3  # That two sensors of one quantity differ by.
-_RELATED, _DETERMINED = 0.25, 0.8  # That ties a signal to the motion: if named as an input; if not.
-_MOST_AXES, _MOST_PLAYERS = 12, 4
+# These are shares of a signal's variance.
+_RATE_MISMATCH = 0.2  # A rate may differ by this much from its position's slope.
+_DUPLICATE_MISMATCH = 1e-3  # Two sensors of one quantity differ by less.
+_RELATED = 0.25  # This much explained confirms what a name suggests.
+_DRIVING = 0.5  # Whatever its name, a signal that explains this much of a slope acts on the plant.
+_FEEDBACK = 0.8  # Whatever its name, a signal that the states explain this well is an input.
+_SMALLEST_REMAINDER = 0.01  # What is left below this is noise, and explaining it says nothing.
+
+_CLIPPED_QUANTILE = 0.97  # Clipped there, a jump counts no more than a fast motion.
+
+# A draft with more than these would be of no help.
+_MOST_AXES = 12
+_MOST_PLAYERS = 4
+_MOST_DISTURBANCES = 4
 
 
-class Cast(NamedTuple):
+class Roles(NamedTuple):
+    """The signals of a game."""
+
     states: list[Signal]
     rates: dict[int, int]
     """{i: j} where state j is the rate of state i."""
     references: list[Signal | None]
+    """One for each state, or None if the log has none for it."""
     players: list[list[Signal]]
+    """The inputs of each player."""
     disturbances: list[Signal]
 
     @property
     def driven(self) -> list[int]:
-        """The states whose equations must be fitted."""
-        return [j for j in range(len(self.states)) if j not in self.rates]
+        """The states whose equations must be fitted, which are all but those with a rate."""
+        return [state for state in range(len(self.states)) if state not in self.rates]
+
+    @property
+    def inputs(self) -> list[Signal]:
+        """All players' inputs, one after the other."""
+        return [signal for inputs in self.players for signal in inputs]
 
 
-def cast(signals: Sequence[Signal]) -> Cast:
-    moving = [signal for signal in signals if signal.moves and not signal.held]
+def assign_roles(signals: Sequence[Signal]) -> Roles:
+    """Return the likeliest roles. Signals that have nothing to do with the motion get none."""
+    sampled = [signal for signal in signals if not signal.held]
+    moving = [signal for signal in sampled if signal.moves]
     if len(moving) < 2:  # A log of a system at rest still gets a file to begin with.
-        moving = [signal for signal in signals if not signal.held]
-    plain, named = ([s for s in moving if s.kind == kind] for kind in (names.PLAIN, names.INPUT))
-    states, rates = _choose_states(plain, named)
-    goals = [s for s in signals if s.kind == names.REFERENCE or (s.held and s.kind == names.PLAIN)]
-    references = _match_references(states, rates, goals)
-    rest = [s for s in plain if not any(_is_same(s, state) for state in states)]
-    known = [each for each in (*states, *references) if each and each.moves]
-    driven = [state for j, state in enumerate(states) if j not in rates]
-    disturbances = [signal for signal in moving if signal.kind == names.DISTURBANCE]
-    inputs: list[Signal] = []
-    for signal in (*named, *rest):
-        follows = explained(signal.level, [each.level for each in known])
-        drives = max(_adds(signal, state, [*states, *inputs, *disturbances]) for state in driven)
-        if any(_is_same(signal, other) for other in inputs):
-            continue
-        if max(follows, drives) > _RELATED if signal in named else follows > _DETERMINED:
-            inputs.append(signal)
-        elif drives > 2 * _RELATED:
-            (inputs if follows > _RELATED else disturbances).append(signal)
-    if not (inputs := inputs or (named or rest)[: len(driven)]):  # Then a person pushes unseen.
-        inputs = [replace(s.rate(), topic="", field=f"person_{k}") for k, s in enumerate(driven)]
-    return Cast(states, rates, references, _group(inputs, states, len(driven)), disturbances[:4])
+        moving = sampled
+    unnamed = [signal for signal in moving if signal.kind == Kind.UNKNOWN]
+    named_inputs = [signal for signal in moving if signal.kind == Kind.INPUT]
+    named_disturbances = [signal for signal in moving if signal.kind == Kind.DISTURBANCE]
+    goals = [signal for signal in signals if _may_be_reference(signal)]
+
+    states, rates = _choose_states(unnamed, named_inputs)
+    roles = Roles(
+        states=states,
+        rates=rates,
+        references=_match_references(states, rates, goals),
+        players=[],
+        disturbances=named_disturbances,
+    )
+    others = [each for each in unnamed if not any(_is_duplicate(each, state) for state in states)]
+    inputs, disturbances = _find_forcing(roles, [*named_inputs, *others])
+    if not inputs:
+        inputs = _guess_inputs(roles, named_inputs or others)
+    return roles._replace(
+        players=_group_into_players(roles, inputs),
+        disturbances=disturbances[:_MOST_DISTURBANCES],
+    )
 
 
-def explained(target: Array, regressors: Sequence[Array]) -> float:
-    """The share of the target's variance that a linear fit explains, beyond chance."""
-    rows = np.column_stack([*regressors, np.ones(len(target)), target])
-    rows = rows[np.isfinite(rows).all(axis=1)]
-    if (free := len(rows) - rows.shape[1]) <= 0 or not rows[:, -1].var():
-        return 0.0
-    left = rows[:, -1] - rows[:, :-1] @ np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=None)[0]
-    return float(1 - (left @ left / free) / rows[:, -1].var())
+def _may_be_reference(signal: Signal) -> bool:
+    return signal.kind == Kind.REFERENCE or (signal.held and signal.kind == Kind.UNKNOWN)
 
 
 def _choose_states(
-    plain: list[Signal], inputs: list[Signal]
+    unnamed: list[Signal], inputs: list[Signal]
 ) -> tuple[list[Signal], dict[int, int]]:
-    """Pairs of a position and its rate. Without any, the positions of one source, or all of it."""
-    pairs = _find_pairs(plain)[:_MOST_AXES]
+    """Return the states and `Roles.rates`. Pairs of a position and its rate are preferred."""
+    if not unnamed:
+        raise InputError("no signal in it looks like a state; record the system's motion too")
+    pairs = _find_rates(unnamed)
     if not pairs:
-        if not plain:
-            raise InputError("no signal in it looks like a state; record the system's motion too")
-        placed = [signal for signal in plain if names.is_position(signal.name)]
-        source = [s for s in placed or plain if s.topic == (placed or plain)[0].topic]
-        states = source[: _MOST_AXES if inputs or placed else 1]
-        pushed = any(names.is_force(each.name) for each in inputs)
-        if any(names.is_velocity(each.name) for each in (*inputs, *states)) or not (
-            placed or pushed
-        ):
+        states, is_second_order = _states_without_rates(unnamed, inputs)
+        if not is_second_order:
             return states[:MAX_STATES], {}
-        pairs = [(position, position.rate()) for position in states]
-    positions, rates = zip(*pairs)
-    return [*positions, *rates], {k: len(pairs) + k for k in range(len(pairs))}
+        pairs = {position: position.derivative() for position in states}
+    positions = list(pairs)[:_MOST_AXES]
+    rates = [pairs[position] for position in positions]
+    return positions + rates, {axis: len(positions) + axis for axis in range(len(positions))}
 
 
-def _find_pairs(signals: Sequence[Signal]) -> list[tuple[Signal, Signal]]:
-    """In the log's order. A rate is nobody's position, and a second sensor of one is left out."""
+def _states_without_rates(unnamed: list[Signal], inputs: list[Signal]) -> tuple[list[Signal], bool]:
+    """Return the states of one topic, and whether their rates are states too, as under a force."""
+    positions = [signal for signal in unnamed if names.is_position(signal.name)]
+    candidates = positions or unnamed
+    states = [signal for signal in candidates if signal.topic == candidates[0].topic]
+    # If no name says anything, the other signals may be the inputs.
+    states = states[:_MOST_AXES] if inputs or positions else states[:1]
+    has_force = any(names.is_force(signal.name) for signal in inputs)
+    has_velocity = any(names.is_velocity(signal.name) for signal in (*inputs, *states))
+    return states, (bool(positions) or has_force) and not has_velocity
+
+
+def _find_rates(signals: Sequence[Signal]) -> dict[Signal, Signal]:
+    """Return {position: its rate} in the log's order.
+
+    A rate is nobody's position, and a second sensor of one position is left out.
+    """
     if len(signals) < 2:
-        return []
-    changes, levels = (
-        np.array([_clipped(getattr(each, part)) for each in signals])
-        for part in ("change", "level")
-    )
-    c, v = np.nan_to_num(changes), np.nan_to_num(levels)
-    size = np.isfinite(changes) @ (v**2).T
-    shares = (c**2 @ np.isfinite(levels).T - 2 * c @ v.T + size) / np.where(size > 0, size, np.nan)
-    np.fill_diagonal(shares, np.nan)
-    found = np.argwhere(shares < _DERIVATIVE).tolist()
-    rates, chosen = {b for _, b in found}, list[tuple[int, int]]()
-    for a, b in sorted(
-        found, key=lambda p: (signals[p[0]].topic != signals[p[1]].topic, shares[p[0], p[1]])
-    ):
-        if a not in rates and not any(
-            b == j or _is_same(signals[a], signals[i]) for i, j in chosen
-        ):
-            chosen.append((a, b))
-    return [(signals[a], signals[b]) for a, b in sorted(chosen)]
+        return {}
+    mismatches = _rate_mismatches(signals)
+    matches = [(position, rate) for position, rate in np.argwhere(mismatches < _RATE_MISMATCH)]
+    all_rates = {rate for _, rate in matches}
+
+    def preference(match: tuple[int, int]) -> tuple[bool, float]:
+        position, rate = match
+        return signals[position].topic != signals[rate].topic, mismatches[position, rate]
+
+    chosen: dict[int, int] = {}
+    for position, rate in sorted(matches, key=preference):
+        if position in all_rates or rate in chosen.values():
+            continue
+        if not any(_is_duplicate(signals[position], signals[other]) for other in chosen):
+            chosen[position] = rate
+    return {signals[position]: signals[chosen[position]] for position in sorted(chosen)}
 
 
-def _clipped(values: Array) -> Array:
-    """So that a leap counts no more than a fast motion."""
-    seen = np.abs(values[np.isfinite(values)])
-    limit = np.quantile(seen, 0.97) if len(seen) else 0.0
+def _rate_mismatches(signals: Sequence[Signal]) -> Array:
+    """Return Σ (slope_i - level_j)² / Σ level_j² for all i ≠ j, over the blocks that both have."""
+    slopes = np.array([_clip_jumps(signal.slope) for signal in signals])
+    levels = np.array([_clip_jumps(signal.level) for signal in signals])
+    filled_slopes = np.nan_to_num(slopes)
+    filled_levels = np.nan_to_num(levels)
+    slope_squares = filled_slopes**2 @ np.isfinite(levels).T
+    products = filled_slopes @ filled_levels.T
+    level_squares = np.isfinite(slopes) @ (filled_levels**2).T
+    squared_differences = slope_squares - 2 * products + level_squares
+    mismatches = squared_differences / np.where(level_squares > 0, level_squares, np.nan)
+    np.fill_diagonal(mismatches, np.nan)
+    return np.asarray(mismatches)
+
+
+def _clip_jumps(values: Array) -> Array:
+    sizes = np.abs(values[np.isfinite(values)])
+    limit = np.quantile(sizes, _CLIPPED_QUANTILE) if len(sizes) else 0.0
     return np.asarray(np.clip(values, -limit, limit))
 
 
-def _is_same(first: Signal, second: Signal) -> bool:
-    """Entries of one vector are never taken for the same."""
-    if first is second or names.stem(first.name) == names.stem(second.name):
-        return first is second
-    both = np.isfinite(first.means + second.means)
-    return bool(
-        both.any() and (first.means - second.means)[both].var() < _SAME * first.means[both].var()
-    )
-
-
-def _adds(signal: Signal, state: Signal, others: Sequence[Signal]) -> float:
-    """The share of what the others leave of a state's change that this signal explains."""
-    levels = [other.level for other in others]
-    before, after = (explained(state.change, each) for each in (levels, [*levels, signal.level]))
-    return (after - before) / max(1 - before, 0.01)
+def _is_duplicate(first: Signal, second: Signal) -> bool:
+    """Return whether two signals measure one quantity. Two entries of one vector never do."""
+    if first is second:
+        return True
+    if names.vector_name(first.name) == names.vector_name(second.name):
+        return False
+    difference = first.means - second.means
+    in_both = np.isfinite(difference)
+    if not in_both.any():
+        return False
+    return bool(difference[in_both].var() < _DUPLICATE_MISMATCH * first.means[in_both].var())
 
 
 def _match_references(
     states: Sequence[Signal], rates: dict[int, int], goals: Sequence[Signal]
 ) -> list[Signal | None]:
-    """By name; else a position's is the one that it follows, and a rate's is the rate of that."""
-    found: list[Signal | None] = []
-    goal_rates, positions = dict(_find_pairs(goals)), {j: i for i, j in rates.items()}
-    for j, state in enumerate(states):
-        free = [goal for goal in goals if goal not in found]
-        scores = [float(names.likeness(state.field, goal.field) * state.measured) for goal in free]
-        if not any(scores) and j in positions:
-            position = found[positions[j]]
-            free, scores = [goal_rates[position]] if position in goal_rates else [], [1]
-        elif not any(scores):
-            free = [goal for goal in free if goal.kind == names.REFERENCE]
-            scores = [max(explained(state.level, [g.level]) - _RELATED, 0) for g in free]
-        found.append(free[int(np.argmax(scores))] if free and any(scores) else None)
-    return found
+    """Return each state's reference, which is the goal that is named after it.
+
+    Without one, a position's is the goal that it follows, and a rate's is the rate of that goal.
+    """
+    goal_rates = _find_rates(goals)
+    position_of = {rate: position for position, rate in rates.items()}
+    references: list[Signal | None] = []
+    for index, state in enumerate(states):
+        free = [goal for goal in goals if goal not in references]
+        reference = _goal_named_after(state, free)
+        if reference is None and index in position_of:
+            position_goal = references[position_of[index]]
+            reference = goal_rates.get(position_goal) if position_goal else None
+        elif reference is None:
+            reference = _goal_followed_by(state, free)
+        references.append(reference)
+    return references
 
 
-def _group(inputs: Sequence[Signal], states: Sequence[Signal], axes: int) -> list[list[Signal]]:
-    """A player for each vector. Joints that are no states, such as a sensor's, form their own."""
-    joints = {state.field.partition("[")[2] for state in states}
-    groups: dict[object, list[Signal]] = {}
-    for signal in inputs[:MAX_INPUTS]:
-        joint = signal.field.partition("[")[2]
-        foreign = joint[:1].isalpha() and joint not in joints
-        groups.setdefault((names.stem(signal.name), foreign), []).append(signal)
-    players = [
-        group[start : start + axes]
-        for group in groups.values()
-        for start in range(0, len(group), axes)
+def _goal_named_after(state: Signal, goals: Sequence[Signal]) -> Signal | None:
+    if not state.measured:
+        return None
+    scores = {goal: names.shared_ending(state.field, goal.field) for goal in goals}
+    matches = [goal for goal in goals if scores[goal] > 0]
+    return max(matches, key=lambda goal: scores[goal], default=None)
+
+
+def _goal_followed_by(state: Signal, goals: Sequence[Signal]) -> Signal | None:
+    named = [goal for goal in goals if goal.kind == Kind.REFERENCE]
+    scores = {goal: adjusted_r_squared(state.level, [goal.level]) for goal in named}
+    matches = [goal for goal in named if scores[goal] > _RELATED]
+    return max(matches, key=lambda goal: scores[goal], default=None)
+
+
+def _find_forcing(roles: Roles, candidates: Sequence[Signal]) -> tuple[list[Signal], list[Signal]]:
+    """Return the inputs and the disturbances.
+
+    An input follows the states and the references, as feedback does, or it drives the plant. A
+    signal that drives the plant, follows nothing and is not named as an input is a disturbance.
+    """
+    feedback_signals = [
+        signal.level for signal in (*roles.states, *roles.references) if signal and signal.moves
     ]
+    inputs: list[Signal] = []
+    disturbances = list(roles.disturbances)
+    for signal in candidates:
+        if any(_is_duplicate(signal, other) for other in inputs):
+            continue
+        follows = adjusted_r_squared(signal.level, feedback_signals)
+        known = [*roles.states, *inputs, *disturbances]
+        drives = max(_partial_r_squared(signal, roles.states[j], known) for j in roles.driven)
+        if signal.kind == Kind.INPUT:
+            if max(follows, drives) > _RELATED:
+                inputs.append(signal)
+        elif follows > _FEEDBACK or (drives > _DRIVING and follows > _RELATED):
+            inputs.append(signal)
+        elif drives > _DRIVING:
+            disturbances.append(signal)
+    return inputs, disturbances
+
+
+def _partial_r_squared(signal: Signal, state: Signal, known: Sequence[Signal]) -> float:
+    """Return the share that a signal explains of what the `known` ones leave of a state's slope."""
+    levels = [other.level for other in known]
+    before = adjusted_r_squared(state.slope, levels)
+    after = adjusted_r_squared(state.slope, [*levels, signal.level])
+    return (after - before) / max(1 - before, _SMALLEST_REMAINDER)
+
+
+def _guess_inputs(roles: Roles, candidates: list[Signal]) -> list[Signal]:
+    """Return an input for each driven state: the first candidates, or else an unseen person's."""
+    if candidates:
+        return candidates[: len(roles.driven)]
+    return [
+        replace(roles.states[state].derivative(), topic="", field=f"person_{axis}")
+        for axis, state in enumerate(roles.driven)
+    ]
+
+
+def _group_into_players(roles: Roles, inputs: Sequence[Signal]) -> list[list[Signal]]:
+    """Return a player for each vector, with one input for each driven state at most.
+
+    Joints that are no states, such as a sensor's, form a vector of their own.
+    """
+    state_joints = {_index_of(state) for state in roles.states}
+    vectors: dict[tuple[str, bool], list[Signal]] = {}
+    for signal in inputs[:MAX_INPUTS]:
+        joint = _index_of(signal)
+        is_other_joint = joint[:1].isalpha() and joint not in state_joints
+        vectors.setdefault((names.vector_name(signal.name), is_other_joint), []).append(signal)
+    axes = len(roles.driven)
+    players = []
+    for vector in vectors.values():
+        players += [vector[start : start + axes] for start in range(0, len(vector), axes)]
     return players[:_MOST_PLAYERS]
+
+
+def _index_of(signal: Signal) -> str:
+    """Return what follows the first bracket of a field, which begins with a number or a joint."""
+    return signal.field.partition("[")[2]
