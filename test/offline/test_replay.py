@@ -7,6 +7,9 @@ import shutil
 import numpy as np
 import pytest
 
+import knee
+from bayesgame_ros.health.monitor import Monitor
+from bayesgame_ros.io.logs import open_log
 from bayesgame_ros.io.writers import write_samples
 from helpers import ROOT, assert_same_players, shipped, unavailable
 
@@ -146,14 +149,38 @@ def test_the_report_flags_coverage_that_falls_short_and_logs_are_compared(bayesg
 
 
 def test_an_unmeasured_input_is_rebuilt_for_the_report():
-    from bayesgame_ros.health.monitor import Monitor
-
     quiet = ["simulation.input_noise=0", "simulation.episodes.0.duration=5"]
     setup = shipped("person", "signals.unmeasured=[human]", *quiet)
-    monitor, samples, rows = Monitor(setup), list(setup.simulate()), []
+    monitor = Monitor(setup)
+    samples = list(setup.simulate())
+    rows = []
     for sample in samples:
         monitor.observe(sample._replace(inputs=[None, sample.inputs[1]]))
-        rows += [row] if (row := monitor.rebuild()) is not None else []
-    times, rebuilt, _ = np.transpose(rows)
+        rows.append(monitor.rebuild_inputs())
+    times, rebuilt, _ = np.transpose([row for row in rows if row is not None])
     true = np.interp(times, np.arange(500) / 100, [sample.inputs[0][0] for sample in samples])
     assert np.std(rebuilt - true) < 0.1 * true.std()
+
+
+def test_the_findings_are_in_the_summary_and_in_the_bag(summary_of, tmp_path):
+    log = knee.write_bag(tmp_path / "bag", knee.rig(), knee.run() * [1, 1, 1, -1, 1])
+    summary = summary_of(log, knee.write_game(tmp_path), "--bag")
+    fault, consequence = summary["findings"]
+    assert fault == {
+        "code": "sign_reversed",
+        "severity": "warn",
+        "subject": "signals.inputs.person",
+        "text": summary["warnings"][0],
+        "settings": {"signals.inputs.person.scale": -1},
+    }
+    assert consequence["code"] == "costs_invalid"
+    assert summary["health"]["sentences"] == [fault["text"], consequence["text"]]
+
+    with open_log(tmp_path / "out/bag/results") as bag:
+        (topic,) = (name for name in bag.topics if name.endswith("bayesgame/findings"))
+        decode = bag.decoder(bag.topics[topic])
+        messages = [decode(data) for _, _, data in bag.messages([topic])]
+    assert "sign_reversed" not in [finding.code for finding in messages[0].findings]
+    assert [finding.text for finding in messages[-1].findings] == summary["health"]["sentences"]
+    (setting,) = messages[-1].findings[0].settings
+    assert summary_of(log, knee.write_game(tmp_path), "--set", setting)["findings"] == []

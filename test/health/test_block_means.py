@@ -1,0 +1,44 @@
+"""Block means, and the two sides of ẋ = v, against plain NumPy."""
+
+import numpy as np
+import pytest
+
+from bayesgame_ros.health.blocks import BlockAverager, central_difference, simpson_mean
+
+MILLISECOND = 1_000_000
+
+
+def averaged(milliseconds, values, is_angle=False):
+    averager = BlockAverager(np.array([is_angle]))
+    for time, value in zip(milliseconds, values):
+        averager.next_row(int(time) * MILLISECOND)[0] = value
+    return list(averager.closed)
+
+
+def test_the_mean_of_a_rate_is_the_slope_of_its_position_even_with_uneven_steps():
+    times = np.cumsum(np.random.default_rng(0).uniform(0.03, 0.07, 20))
+    positions = np.column_stack([times**3, times])
+    rates = np.column_stack([3 * times**2, np.ones(20)])
+    np.testing.assert_allclose(simpson_mean(times, rates), central_difference(times, positions))
+
+
+def test_blocks_hold_the_means_and_the_noise_but_not_the_motion():
+    milliseconds = np.arange(20_001)
+    values = np.sin(milliseconds / 300) + np.random.default_rng(0).normal(0, 0.1, 20_001)
+    blocks = averaged(milliseconds, values)
+    means = [block.mean[0] for block in blocks]
+    np.testing.assert_allclose(means, values[:-1].reshape(-1, 50).mean(axis=1))
+    assert np.mean([block.noise_variance for block in blocks]) == pytest.approx(0.01, rel=0.05)
+
+
+@pytest.mark.parametrize(("pause", "stretches"), [(100, 1), (110, 2), (-10, 2)])
+def test_a_gap_or_a_jump_back_begins_a_new_stretch(pause, stretches):
+    milliseconds = [*range(0, 510, 10), *range(500 + pause, 1000, 10)]
+    blocks = averaged(milliseconds, np.zeros(len(milliseconds)))
+    assert sum(not block.joined for block in blocks) == stretches
+
+
+def test_an_angle_is_unwrapped():
+    angles = np.arange(200) / 10
+    blocks = averaged(range(0, 2000, 10), np.angle(np.exp(1j * angles)), is_angle=True)
+    np.testing.assert_allclose(np.diff([block.mean[0] for block in blocks]), 0.5)

@@ -1,0 +1,146 @@
+"""A finding's settings mend its fault, and are absent wherever they might do harm."""
+
+import json
+
+import numpy as np
+import pytest
+
+import knee
+from bayesgame_ros import load_game
+from bayesgame_ros.health.monitor import Monitor
+from bayesgame_ros.io.logs import Samples
+from bayesgame_ros.io.writers import write_samples
+from helpers import shipped
+
+TIME, ANGLE, RATE, PERSON, MOTOR = range(5)
+RIG_COSTS = {"human": [8, 0.15], "robot": [12, 0.8]}
+
+
+def as_overrides(settings):
+    return [f"{key}={json.dumps(value)}" for key, value in settings.items()]
+
+
+def as_options(overrides):
+    return [word for override in overrides for word in ("--set", override)]
+
+
+def scaled(column, factor):
+    rows = knee.run().copy()
+    rows[:, column] *= factor
+    return rows
+
+
+def write_knee_table(folder, rows):
+    header = "time,angle,rate,u1_0,u2_0"
+    np.savetxt(folder / "log.csv", rows, "%.6f", ",", header=header, comments="")
+    return folder / "log.csv"
+
+
+def examine(setup, log):
+    """Return the monitor's findings on a table, without any estimator."""
+    monitor = Monitor(setup, columns=True)
+    with setup.open_log(log) as opened:
+        samples = Samples(opened, setup.mapping)
+        for sample in samples:
+            monitor.observe(sample)
+        monitor.examine(estimated=samples.estimated)
+    return monitor.findings()
+
+
+def assert_sound(summary, costs):
+    assert summary["findings"] == []
+    for player, cost in zip(summary["players"].values(), costs):
+        assert (
+            np.abs(np.subtract(player["mean"][3:], cost)) < 3 * np.array(player["std"][3:])
+        ).all()
+        assert player["std"][3] < 0.1 * cost[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rows", "overrides", "code", "keys"),
+    [
+        (scaled(PERSON, -1), [], "sign_reversed", ["signals.inputs.person.scale"]),
+        (scaled(MOTOR, 0.5), [], "scale_wrong", ["signals.inputs.motor.scale"]),
+        (scaled(RATE, 60), [], "scale_wrong", ["signals.state.scale"]),
+        (scaled(RATE, 0), [], "field_dead", ["signals.unmeasured"]),
+        (
+            knee.run() + 0.4 * np.eye(5)[PERSON],
+            [],
+            "input_offset",
+            ["signals.inputs.person.offset"],
+        ),
+        (
+            scaled(PERSON, -1) + 0.4 * np.eye(5)[PERSON],
+            ["signals.inputs.person.offset=-0.4"],
+            "sign_reversed",
+            ["signals.inputs.person.scale", "signals.inputs.person.offset"],
+        ),
+        (knee.run(), ["constants.k=6"], "constant_wrong", ["constants.k"]),
+        (knee.run(), ["constants.J=1"], "constant_wrong", ["constants.J"]),
+        (knee.run(), ["dynamics.A.1.1=-2"], "matrix_entry_wrong", ["dynamics.A.1.1"]),
+        (
+            knee.run(),
+            ["signals.inputs.person.time_shift=0.04"],
+            "time_shifted",
+            ["signals.inputs.person.time_shift"],
+        ),
+    ],
+)
+def test_the_settings_mend_the_fault(summary_of, tmp_path, rows, overrides, code, keys):
+    log = knee.write_bag(tmp_path / "bag", knee.rig(), rows)
+    game = knee.write_game(tmp_path)
+    finding = summary_of(log, game, *as_options(overrides))["findings"][0]
+    assert (finding["code"], list(finding["settings"])) == (code, keys), finding["text"]
+    mended = as_options([*overrides, *as_overrides(finding["settings"])])
+    assert_sound(summary_of(log, game, *mended), knee.COSTS)
+
+
+def test_the_settings_mend_what_the_plant_acts_on(tmp_path):
+    sound = shipped("person", "simulation.episodes.0.duration=15")
+    write_samples(tmp_path / "log.csv", sound.mapping, sound.simulate())
+    (finding,) = examine(shipped("person", "dynamics.acts_on=error"), tmp_path / "log.csv")
+    assert (finding.code, finding.settings) == ("acts_on_wrong", {"dynamics.acts_on": "state"})
+    assert examine(shipped("person", *as_overrides(finding.settings)), tmp_path / "log.csv") == []
+
+
+def test_the_settings_mend_the_unit_of_time(tmp_path):
+    log = write_knee_table(tmp_path, scaled(TIME, 1000))
+    game = knee.write_game(tmp_path)
+    (finding,) = examine(load_game(game, ["signals.csv.time_unit=s"]), log)
+    assert (finding.code, finding.settings) == ("time_unit_wrong", {"signals.csv.time_unit": "ms"})
+    assert examine(load_game(game, as_overrides(finding.settings)), log) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rig", "code"),
+    [
+        ("admittance_deadband", "scale_wrong"),  # These leave more than noise.
+        ("coulomb_friction", "scale_wrong"),
+        ("force_filtered", "time_shifted"),
+        ("rate_filtered", "time_shifted"),
+        ("rate_filtered_more", "time_shifted"),
+        ("admittance_filter", "time_shifted"),  # The plant feels the input late.
+        ("degrees_angle", "scale_wrong"),  # The reference is in degrees too.
+        ("degrees_all", "scale_wrong"),
+    ],
+)
+def test_a_repair_that_only_mimics_the_cause_or_is_incomplete_has_no_settings(shared, rig, code):
+    folder = shared / "rigs" / rig
+    (finding,) = examine(load_game(folder / "game.yaml"), folder / "log.csv")
+    assert (finding.code, finding.settings) == (code, {})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fault",
+    ["signals.inputs.human.scale=-1", "signals.inputs.robot.scale=2", "constants.D=0.6"],
+)
+def test_the_settings_mend_a_rig_with_a_reference(shared, summary_of, fault):
+    log = shared / "rigs/control/log.csv"
+    game = shared / "rigs/control/game.yaml"
+    (finding,) = examine(load_game(game, [fault]), log)
+    assert list(finding.settings) == [fault.partition("=")[0]], finding.text
+    mended = summary_of(log, game, *as_options(as_overrides(finding.settings)))
+    assert_sound(mended, RIG_COSTS.values())
