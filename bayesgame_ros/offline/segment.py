@@ -63,7 +63,7 @@ class LogSegment:
         findings = list(self.log.notices)
         if self._backward_jumps:
             text = f"Time jumps back {self._backward_jumps} time(s)."
-            findings.append(Finding("time_jumped_back", text))
+            findings.append(Finding("time_jumped", text))
         for (cause, topic), count in self._samples.at_fault.items():
             if count > _NOTABLE_DROPS * used:
                 text = f"{count} samples were dropped because of {topic} ({cause})."
