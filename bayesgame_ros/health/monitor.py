@@ -1,6 +1,6 @@
 """Watches the samples for what no player could cause: a plant that misfits, and repeated data."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -144,14 +144,3 @@ def _stack(blocks: Iterable[Block], pause: Callable[[], None]) -> Block:
         pause()
         fields.append(np.array(values))
     return Block._make(fields)
-
-
-def blame(
-    warnings: Mapping[str, Sequence[str]], findings: Iterable[Finding]
-) -> dict[str, list[str]]:
-    """Return each player's warnings, given what is known of the signals."""
-    grave = [finding for finding in findings if finding.effect >= Effect.DOUBT]
-    faulty = any(finding.effect >= Effect.FAULT for finding in grave)
-    own = ["Until that is mended, the costs mean nothing, and say nothing about the players."]
-    texts = [finding.text for finding in grave]
-    return {player: [*texts, *(own if faulty else said)] for player, said in warnings.items()}

@@ -33,13 +33,6 @@ class Health(NamedTuple):
             return cls(level=WARN, sentences=sentences)
         return cls()
 
-    @classmethod
-    def of(cls, warnings: Iterable[str], errors: Iterable[str] = ()) -> "Health":
-        """Return the health for bare sentences. Empty ones and repeats are left out."""
-        grave = [*filter(None, errors)]
-        sentences = tuple(dict.fromkeys([*grave, *filter(None, warnings)]))
-        return cls(ERROR if grave else WARN if sentences else OK, sentences)
-
     @property
     def text(self) -> str:
         """The sentences, one on each line."""
