@@ -6,7 +6,6 @@ the other functions of a file are not part of it.
 """
 
 import dis
-import hashlib
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
@@ -18,7 +17,7 @@ import numba
 import numpy as np
 from numba import types
 
-from bayesgame_ros.support.cache import source_digest
+from bayesgame_ros.support.cache import digest, source_digest
 
 # What comes from these is known by its name, since their versions are part of each fingerprint.
 _LIBRARIES = ("builtins", "llvmlite", "math", "numba", "numpy", "typing")
@@ -50,13 +49,9 @@ def still_hold() -> bool:
     return not _globals_changed
 
 
-def digest(facts: object) -> str:
-    """Return a short name for anything that has a stable `repr`."""
-    return hashlib.sha256(repr(facts).encode()).hexdigest()[:20]
-
-
 @cache
 def _toolchain() -> object:
+    """Return the versions and settings that decide what machine code a function becomes."""
     settings = [getattr(numba.config, name, None) for name in _SETTINGS]
     versions = [library.__version__ for library in (llvmlite, numba, np)]
     return sys.version_info[:2], versions, settings, source_digest("_jit/numba_internals.py")
@@ -134,9 +129,12 @@ def _find_global(
     namespace: Mapping[str, Any], name: str, steps: Iterator[dis.Instruction]
 ) -> tuple[Mapping[str, Any], str]:
     """Follow a module of ours to what the next instructions take from it: `levels.OUTLIER`."""
-    while isinstance(module := namespace.get(name), ModuleType) and not _is_from_library(module):
+    while True:
+        value = namespace.get(name)
+        if not isinstance(value, ModuleType) or _is_from_library(value):
+            return namespace, name
         step = next(steps)
         if step.opname not in ("LOAD_ATTR", "LOAD_METHOD"):
-            break
-        namespace, name = vars(module), step.argval
-    return namespace, name
+            return namespace, name
+        namespace = vars(value)
+        name = step.argval

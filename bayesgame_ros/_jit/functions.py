@@ -48,7 +48,8 @@ def bind(function: Any, *arguments: Any, then: tuple[Any, ...] = ()) -> Callable
 
 def c_address(function: Callable[..., Any], signature: Any, **options: Any) -> tuple[int, object]:
     """Compile a C function. Return its address, and the object that keeps the code alive."""
-    if internals := _internals():
+    internals = _internals()
+    if internals:
         return cast(tuple[int, object], internals.c_function(function, signature, options))
     callback = numba.cfunc(signature, **options)(function)
     return callback.address, callback
@@ -71,13 +72,16 @@ class _Compiled:
 
     @cached_property
     def entry(self) -> Any:
-        if internals := _internals():
+        """The form that Python calls."""
+        internals = _internals()
+        if internals:
             return internals.Entry(self._function, self.targetoptions)
         return numba.njit(**_OPTIONS)(self._function)
 
     @cached_property
     def _callee(self) -> Any:
-        if internals := _internals():
+        internals = _internals()
+        if internals:
             return internals.Callee(self._function, self.targetoptions)
         return numba.njit(**_OPTIONS)(self._function)
 

@@ -6,8 +6,10 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import get_cython_function_address, intrinsic
 
-UPPER, PLAIN = ord("U"), ord("N")
-"""Fortran goes by columns, so its upper triangle is our lower one, and its A is our Aᵀ."""
+UPPER = ord("U")
+"""Fortran goes by columns, so its upper triangle is our lower one."""
+NO_TRANSPOSE = ord("N")
+"""For the same reason, its A is our Aᵀ."""
 
 
 @intrinsic

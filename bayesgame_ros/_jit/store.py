@@ -1,19 +1,16 @@
 """The files that keep machine code between runs."""
 
 import sys
-import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import IO
 
-from bayesgame_ros._jit.fingerprints import digest
-from bayesgame_ros.support.cache import cache_directory, read_entry, write_entry
+from bayesgame_ros.support.cache import cache_directory, digest, read_entry, write_entry
+from bayesgame_ros.support.files import file_lock
 
 _PACKAGE = Path(__file__).parents[1]
-_PATIENCE = 120.0  # Seconds to wait for another process, which may have been suspended.
-_POLL = 0.05
+_LOCK_TIMEOUT = 120.0  # Seconds to wait for another process, which may have been suspended.
 
 
 class Slot:
@@ -46,24 +43,11 @@ class Slot:
     def locked(self) -> Iterator[None]:
         """Keep other processes from compiling the same. Without file locks, they merely may."""
         path = self._path.with_name(f"{self._path.name}.lock")
-        with ExitStack() as stack:
-            with suppress(ImportError, OSError):
-                self._folder.mkdir(parents=True, exist_ok=True)
-                file = stack.enter_context(path.open("ab"))
-                stack.callback(_remove, path)
-                _wait_for_lock(file)
-            yield
-
-
-def _wait_for_lock(file: IO[bytes]) -> None:
-    import fcntl  # Windows lacks it.
-
-    deadline = time.monotonic() + _PATIENCE
-    while time.monotonic() < deadline:
-        with suppress(BlockingIOError):
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return
-        time.sleep(_POLL)
+        with file_lock(path, _LOCK_TIMEOUT):
+            try:
+                yield
+            finally:
+                _remove(path)
 
 
 @cache

@@ -12,22 +12,28 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 NANOSECONDS = 1_000_000_000
+"""In a second."""
+
+_CACHE_LINE_BYTES = 64
+_DOUBLE_BYTES = 8
 
 
 def records(names: str, count: int = 1) -> np.ndarray:
-    """Zeroed records of named numbers, which compiled code can change in place."""
+    """Return zeroed records with these fields, which compiled code can change in place."""
     return np.zeros(count, dtype=[(name, "f8") for name in names.split()])
 
 
 def aligned_zeros(*shape: int) -> Array:
-    """Zeros that start on a cache line, where vector loads are quickest."""
+    """Return zeros that start on a cache line, where vector loads are quickest."""
     size = math.prod(shape)
-    room = np.zeros(size + 8)
-    return room[-room.ctypes.data % 64 // 8 :][:size].reshape(shape)
+    padded = np.zeros(size + _CACHE_LINE_BYTES // _DOUBLE_BYTES)
+    bytes_to_next_line = -padded.ctypes.data % _CACHE_LINE_BYTES
+    start = bytes_to_next_line // _DOUBLE_BYTES
+    return padded[start : start + size].reshape(shape)
 
 
 def frozen(values: ArrayLike) -> Array:
-    """A read-only copy, safe to hand to another thread."""
+    """Return a read-only copy, which is safe to hand to another thread."""
     copy = np.array(values, dtype=float, order="C")
     copy.setflags(write=False)
     return copy
@@ -35,5 +41,5 @@ def frozen(values: ArrayLike) -> Array:
 
 @lean
 def wrap(angle: float) -> float:
-    """The same angle in [-pi, pi)."""
+    """Return the same angle in [-π, π)."""
     return angle - math.tau * np.floor(angle / math.tau + 0.5)

@@ -1,17 +1,23 @@
-"""Small dense linear algebra for compiled code."""
+"""Small dense linear algebra for compiled code.
+
+A `factor` is a matrix whose lower triangle holds the Cholesky factor L, as `cholesky` leaves it.
+Its upper triangle is never read. Results are written in place, so that few of these allocate.
+"""
 
 import math
 
 import numpy as np
 
 from bayesgame_ros._jit import compiled, lean
-from bayesgame_ros._jit.intrinsics import PLAIN, UPPER, dpotrf, dpotri, dsyrk
+from bayesgame_ros._jit.intrinsics import NO_TRANSPOSE, UPPER, dpotrf, dpotri, dsyrk
 from bayesgame_ros.numerics.arrays import Array
 
-_LARGE = 48  # From this size on, LAPACK is quicker than plain loops.
+_LAPACK_SIZE = 48  # From this size on, LAPACK is quicker than plain loops.
+_DOUBLE_BYTES = 8
 
 
 def is_positive_definite(matrix: Array) -> bool:
+    """Return whether a matrix is finite, symmetric and positive definite. This is for Python."""
     if not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.T):
         return False
     try:
@@ -23,20 +29,22 @@ def is_positive_definite(matrix: Array) -> bool:
 
 @lean
 def cholesky(matrix: Array) -> bool:
-    """Overwrite the lower triangle with L, where L Lᵀ = matrix. False if there is no such L."""
+    """Overwrite the lower triangle with L, where L Lᵀ = matrix. Return False if there is none."""
     size = len(matrix)
-    if size >= _LARGE and matrix.strides[1] == 8:
-        failed = dpotrf((UPPER, size, matrix, matrix.strides[0] // 8, 0))
+    if size >= _LAPACK_SIZE and matrix.strides[1] == _DOUBLE_BYTES:
+        leading_dimension = matrix.strides[0] // _DOUBLE_BYTES
+        failed = dpotrf((UPPER, size, matrix, leading_dimension, 0))
+        # LAPACK may pass an entry that is not finite, which then reaches the last pivot.
         return not failed and matrix[size - 1, size - 1] < math.inf
     for i in range(size):
         for j in range(i + 1):
-            rest = matrix[i, j]
+            remainder = matrix[i, j]
             for k in range(j):
-                rest -= matrix[i, k] * matrix[j, k]
+                remainder -= matrix[i, k] * matrix[j, k]
             if j < i:
-                matrix[i, j] = rest / matrix[j, j]
-            elif 0.0 < rest < math.inf:
-                matrix[i, i] = math.sqrt(rest)
+                matrix[i, j] = remainder / matrix[j, j]
+            elif 0.0 < remainder < math.inf:
+                matrix[i, i] = math.sqrt(remainder)
             else:
                 return False
     return True
@@ -45,19 +53,19 @@ def cholesky(matrix: Array) -> bool:
 @lean
 def whiten(factor: Array, vector: Array) -> float:
     """Overwrite v with L⁻¹ v, and return its squared length vᵀ (L Lᵀ)⁻¹ v."""
-    length = 0.0
+    squared_length = 0.0
     for i in range(len(vector)):
-        rest = vector[i]
+        remainder = vector[i]
         for k in range(i):
-            rest -= factor[i, k] * vector[k]
-        vector[i] = rest / factor[i, i]
-        length += vector[i] ** 2
-    return length
+            remainder -= factor[i, k] * vector[k]
+        vector[i] = remainder / factor[i, i]
+        squared_length += vector[i] ** 2
+    return squared_length
 
 
 @lean
 def solve(factor: Array, vector: Array) -> None:
-    """Overwrite v with (L Lᵀ)⁻¹ v."""
+    """Overwrite v with (L Lᵀ)⁻¹ v, by forward and back substitution."""
     whiten(factor, vector)
     for i in range(len(vector) - 1, -1, -1):
         value = vector[i] / factor[i, i]
@@ -70,50 +78,56 @@ def solve(factor: Array, vector: Array) -> None:
 def inverse(factor: Array, result: Array) -> None:
     """Overwrite `result` with (L Lᵀ)⁻¹."""
     size = len(result)
-    if size >= _LARGE:
-        columns = factor.copy()
-        dpotri((UPPER, size, columns, size, 0))
+    if size >= _LAPACK_SIZE:
+        triangle = factor.copy()
+        dpotri((UPPER, size, triangle, size, 0))
         for a in range(size):
             for b in range(a + 1):
-                result[a, b] = result[b, a] = columns[a, b]
+                result[a, b] = triangle[a, b]
+                result[b, a] = triangle[a, b]
         return
-    columns = np.zeros(result.shape)
-    for a in range(len(result)):
+    columns = np.zeros(result.shape)  # Those of L⁻¹, whose inner products are the result.
+    for a in range(size):
         columns[a, a] = 1.0
         whiten(factor, columns[a])
         for b in range(a + 1):
-            result[a, b] = result[b, a] = dot(columns[a], columns[b])
+            entry = dot(columns[a], columns[b])
+            result[a, b] = entry
+            result[b, a] = entry
 
 
 @compiled
 def gram(rows: Array) -> Array:
-    """The lower triangle of rowsᵀ rows."""
+    """Return the lower triangle of the Gram matrix rowsᵀ rows."""
     count, size = rows.shape
     result = np.zeros((size, size))
-    dsyrk((UPPER, PLAIN, size, count, 1.0, np.ascontiguousarray(rows), size, 0.0, result, size))
+    contiguous = np.ascontiguousarray(rows)
+    dsyrk((UPPER, NO_TRANSPOSE, size, count, 1.0, contiguous, size, 0.0, result, size))
     return result
 
 
 @lean
 def quadratic(matrix: Array, vector: Array) -> float:
-    """vᵀ M v, over the leading block of M that v reaches."""
+    """Return vᵀ M v, over the leading block of M that v reaches."""
     total = 0.0
     for a in range(len(vector)):
-        along = 0.0
+        row_product = 0.0
         for b in range(len(vector)):
-            along += matrix[a, b] * vector[b]
-        total += vector[a] * along
+            row_product += matrix[a, b] * vector[b]
+        total += vector[a] * row_product
     return total
 
 
 @lean
 def add_scaled(target: Array, factor: float, source: Array) -> None:
+    """Add factor · source to the target. The source may be the longer."""
     for i in range(len(target)):
         target[i] += factor * source[i]
 
 
 @lean
 def dot(left: Array, right: Array) -> float:
+    """Return the inner product. The right vector may be the longer."""
     total = 0.0
     for i in range(len(left)):
         total += left[i] * right[i]
@@ -122,6 +136,6 @@ def dot(left: Array, right: Array) -> float:
 
 @lean
 def copy_into(target: Array, source: Array) -> None:
-    """target[:] = source, which Numba takes seconds to compile in that form."""
+    """Fill the target from the source. Numba takes seconds to compile `target[:] = source`."""
     for i in range(len(target)):
         target[i] = source[i]

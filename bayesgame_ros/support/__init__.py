@@ -1,1 +1,1 @@
-"""Small services that every layer may use: the cache, files, text, colours and progress."""
+"""Small services that every layer may use: the cache, files, cores, text, colours and progress."""

@@ -18,8 +18,10 @@ _PACKAGE = Path(__file__).parents[1]
 MOST_BYTES = 200_000_000
 """Of all entries together. One installation's compiled code takes a few per cent of that."""
 
+_DIGEST_LENGTH = 20  # In hexadecimal digits: short enough for a file name, and still unique.
+
 # The folder may hold a user's files too, so only these are ever removed.
-_DIGEST = "[0-9a-f]" * 20
+_DIGEST = "[0-9a-f]" * _DIGEST_LENGTH
 _ENTRIES = (
     f"compiled/{_DIGEST}/*-{_DIGEST}-{_DIGEST}*",
     f"formulas/{_DIGEST}.json",
@@ -31,7 +33,7 @@ _ENTRIES = (
 
 
 def is_writable(directory: Path) -> bool:
-    """It is made if it is missing."""
+    """Return whether files can be made in a folder, which is itself made if it is missing."""
     try:
         directory.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=directory).close()
@@ -42,12 +44,17 @@ def is_writable(directory: Path) -> bool:
 
 @cache
 def cache_directory() -> Path:
-    """Without a home that can be written to, it lies among the temporary files."""
+    """Return the cache's folder. Without a writable home, it lies among the temporary files."""
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     directory = Path(os.environ.get("BAYESGAME_CACHE") or Path(base, "bayesgame_ros"))
     if not str(directory).startswith("~") and is_writable(directory):
         return directory
-    with suppress(AttributeError, OSError):
+    return _private_temporary_directory()
+
+
+def _private_temporary_directory() -> Path:
+    """Return this user's lasting folder among the temporary files, or else one for this run."""
+    with suppress(AttributeError, OSError):  # Windows has no getuid.
         directory = Path(tempfile.gettempdir(), f"bayesgame_ros-{os.getuid()}")
         directory.mkdir(0o700, exist_ok=True)
         found = directory.lstat()  # Code is run from there, so nobody else may write to it.
@@ -56,6 +63,11 @@ def cache_directory() -> Path:
     temporary = tempfile.mkdtemp("bayesgame")
     atexit.register(shutil.rmtree, temporary, ignore_errors=True)
     return Path(temporary)
+
+
+def digest(facts: object) -> str:
+    """Return a short name for anything that has a stable `repr`."""
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
 def read_entry(path: Path) -> bytes:
@@ -78,11 +90,10 @@ def write_entry(path: Path, data: bytes) -> None:
 def _trim() -> None:
     """Remove the entries that were used longest ago, until the rest fit into MOST_BYTES."""
     paths = (path for pattern in _ENTRIES for path in cache_directory().glob(pattern))
-    entries = [(path.stat(), path) for path in paths]
-    entries.sort(key=lambda entry: entry[0].st_mtime, reverse=True)
+    statuses = {path: path.stat() for path in paths}
     total = 0
-    for status, path in entries:
-        total += status.st_size
+    for path in sorted(statuses, key=lambda path: statuses[path].st_mtime, reverse=True):
+        total += statuses[path].st_size
         if total > MOST_BYTES:
             path.unlink()
 

@@ -4,4 +4,5 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 
 
 def colour(index: int) -> str:
+    """Return the colour of the player or curve with this index. After eight, they repeat."""
     return COLOURS[index % len(COLOURS)]

@@ -7,22 +7,27 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import NamedTuple
 
 _PERIOD = 0.5  # Seconds between two reports.
-_BETWEEN_SENTENCES = 5.0
+_BETWEEN_SENTENCES = 5.0  # Seconds. More sentences would flood a log.
 _NOTICEABLE = 2.0  # A shorter wait, as for the formulas of a new game, is not reported.
 
 _current: str | None = None
+"""The function that is being compiled."""
 _finished = 0
+"""The number of functions that this process has compiled."""
 
 
 class Progress(NamedTuple):
     """How far the compiler has come since the watch began."""
 
     function: str
+    """The one that it works on now."""
     finished: int
     seconds: float
+    """The time spent on compiling alone."""
 
     @property
     def text(self) -> str:
+        """A sentence for the user."""
         return (
             f"Compiling, which takes about a minute at the first start: {self.finished} parts done "
             f"in {self.seconds:.0f} s, now {self.function}."
@@ -68,6 +73,7 @@ def announcing(say: Callable[[str], None]) -> AbstractContextManager[None]:
 
 
 def _watch(report: Callable[[Progress], None], ended: threading.Event, before: int) -> None:
+    """Report until `ended`. `before` is the number of functions that were finished at the start."""
     seconds = 0.0
     last = time.monotonic()
     while not ended.wait(_PERIOD):

@@ -5,23 +5,29 @@ from pathlib import Path
 
 from bayesgame_ros.errors import InputError
 
+_FIRST_EXAMPLE = "lq"  # It is listed first, since it is the one to begin with.
+
 
 @cache
 def share_directory() -> Path:
-    here = Path(__file__).absolute().parents[1]
-    for candidate in (here.parent, *(parent / "share" / here.name for parent in here.parents)):
+    """Return the folder that holds config/, launch/ and msg/."""
+    package = Path(__file__).absolute().parents[1]
+    checkout = package.parent
+    prefixes = [parent / "share" / package.name for parent in package.parents]
+    for candidate in (checkout, *prefixes):
         if (candidate / "msg" / "Posterior.msg").is_file():
             return candidate
     raise InputError("the files that ship with bayesgame_ros are missing; install it again")
 
 
 def find_game_file(name: str | Path) -> Path:
-    """A path, or the bare name of a shipped game file."""
+    """Return the game file at this path, or else the shipped one of this name."""
     path = Path(name).expanduser()
     if path.is_file():
         return path
-    files = (share_directory() / "config").glob("*.yaml")
-    shipped = {f.stem: f for f in sorted(files, key=lambda f: (f.stem != "lq", f.stem))}
-    if (stem := str(name).removesuffix(".yaml")) in shipped:
+    shipped = {file.stem: file for file in (share_directory() / "config").glob("*.yaml")}
+    stem = str(name).removesuffix(".yaml")
+    if stem in shipped:
         return shipped[stem]
-    raise InputError(f"there is no game file '{name}'; give a path, or one of {', '.join(shipped)}")
+    names = sorted(shipped, key=lambda each: (each != _FIRST_EXAMPLE, each))
+    raise InputError(f"there is no game file '{name}'; give a path, or one of {', '.join(names)}")
