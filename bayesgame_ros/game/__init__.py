@@ -1,1 +1,15 @@
-"""What a game is: dynamics, bases, costs, forward solvers and simulation."""
+"""The differential game, and its forward problem: from the costs to the players' behaviour.
+
+formulas       Reads the formulas of a game file.
+dynamics       ẋ = f(x) + Σ g_i(x) u_i.
+bases          The features φ in which the value function V and the state cost Q are linear.
+compiled       f, g and φ as machine code.
+player         One player's cost and weights.
+collocation    The points at which the HJB equations are imposed.
+model          The `Game`, which joins all of the above.
+equilibrium    The feedback Nash equilibrium of given costs.
+closed_loop    Integrates the plant under the players' policies.
+habits         How real players depart from those policies.
+sample         The signals of one instant.
+simulation     Samples of simulated players.
+"""

@@ -1,4 +1,8 @@
-"""Feature bases for a value function V and a state cost Q."""
+"""Feature bases for a value function V and a state cost Q.
+
+Both are linear in their weights: V(x) = W_Vᵀ φ_V(x) and Q(x) = W_Qᵀ φ_Q(x). A value function has
+its minimum of zero at the origin, so its features have neither a value nor a slope there.
+"""
 
 import itertools
 import math
@@ -16,6 +20,9 @@ from bayesgame_ros.numerics import Array
 
 MAX_DEGREE = 25  # Beyond it, polynomials lose too many digits to cancellation.
 
+Monomial = tuple[int, ...]
+"""The indices of the states that are multiplied: (0, 0, 2) is x0² x2."""
+
 
 class Basis(ABC):
     """Features φ(x), so that a function is Wᵀ φ(x)."""
@@ -25,43 +32,49 @@ class Basis(ABC):
 
     @abstractmethod
     def size(self, states: int) -> int:
-        """The number of features, without building them."""
+        """Return the number of features, without building them."""
 
     @abstractmethod
     def names(self, states: int, letter: str) -> list[str]:
-        """The names of the weights of the function `letter`, which is V or Q."""
+        """Return the names of the weights of the function `letter`, which is V or Q."""
 
     @abstractmethod
     def expressions(self, x: Sequence[Any], domain: Array, letter: str) -> list[Any]:
-        """The features as SymPy expressions of the symbols `x`."""
+        """Return the features as SymPy expressions of the symbols `x`."""
 
 
 @dataclass(frozen=True)
 class Quadratic(Basis):
-    """xᵀ M x: the upper triangle of M by rows, or its diagonal."""
+    """The form xᵀ M x. Its weights are the upper triangle of M by rows, or M's diagonal."""
 
     full: bool = True
 
     def size(self, states: int) -> int:
         return states * (states + 1) // 2 if self.full else states
 
-    def entries(self, states: int) -> list[tuple[int, ...]]:
-        return [pair for pair in _products(states, 2) if self.full or pair[0] == pair[1]]
+    def entries(self, states: int) -> list[Monomial]:
+        """Return the (row, column) of M that each weight stands for."""
+        if self.full:
+            return _monomials(states, degree=2)
+        return [(j, j) for j in range(states)]
 
     def names(self, states: int, letter: str) -> list[str]:
-        return [_monomial_name(pair, letter) for pair in self.entries(states)]
+        return [_monomial_name(entry, letter) for entry in self.entries(states)]
 
     def expressions(self, x: Sequence[Any], domain: Array, letter: str) -> list[Any]:
-        return [_monomial(x, pair) for pair in self.entries(len(x))]
+        return [_monomial_feature(x, entry) for entry in self.entries(len(x))]
 
     def matrix(self, weights: Array, states: int) -> Array:
+        """Return the symmetric matrix M that has these weights."""
         rows, columns = np.array(self.entries(states)).T
         matrix = np.zeros((states, states))
-        matrix[rows, columns] = matrix[columns, rows] = weights
+        matrix[rows, columns] = weights
+        matrix[columns, rows] = weights
         return matrix
 
     def weights(self, matrix: Array) -> Array:
-        return np.array([matrix[pair] for pair in self.entries(len(matrix))], dtype=float)
+        """Return the weights of a symmetric matrix M."""
+        return np.array([matrix[entry] for entry in self.entries(len(matrix))], dtype=float)
 
 
 @dataclass(frozen=True)
@@ -75,13 +88,14 @@ class Polynomial(Basis):
             raise InputError(f"degree is {self.degree}; choose one from 2 to {MAX_DEGREE}")
 
     def size(self, states: int) -> int:
-        return math.comb(states + self.degree, states) - states - 1
+        constant_and_linear = 1 + states
+        return math.comb(states + self.degree, states) - constant_and_linear
 
     def names(self, states: int, letter: str) -> list[str]:
-        return [_monomial_name(term, letter) for term in _products(states, self.degree)]
+        return [_monomial_name(each, letter) for each in _monomials(states, self.degree)]
 
     def expressions(self, x: Sequence[Any], domain: Array, letter: str) -> list[Any]:
-        return [_monomial(x, term) for term in _products(len(x), self.degree)]
+        return [_monomial_feature(x, each) for each in _monomials(len(x), self.degree)]
 
 
 @dataclass(frozen=True)
@@ -91,21 +105,27 @@ class Legendre(Polynomial):
     bounded: ClassVar[bool] = True
 
     def names(self, states: int, letter: str) -> list[str]:
-        return [
-            f"{letter}[{'*'.join(f'L{power}(x{j})' for j, power in Counter(term).items())}]"
-            for term in _products(states, self.degree)
-        ]
+        names = []
+        for monomial in _monomials(states, self.degree):
+            factors = [f"L{power}(x{j})" for j, power in Counter(monomial).items()]
+            names.append(f"{letter}[{'*'.join(factors)}]")
+        return names
 
     def expressions(self, x: Sequence[Any], domain: Array, letter: str) -> list[Any]:
         import sympy
 
-        ends = [[sympy.Rational(str(end)) for end in pair] for pair in domain.tolist()]
-        unit = [(2 * xj - low - high) / (high - low) for xj, (low, high) in zip(x, ends)]
-        products = [
-            math.prod(sympy.legendre(power, unit[j]) for j, power in Counter(term).items())
-            for term in _products(len(x), self.degree)
-        ]
-        return [sympy.expand(_anchored(product, x)) for product in products]
+        # The domain is mapped onto [-1, 1] in fractions, so that the expansion below is exact.
+        normalised = []
+        for state, ends in zip(x, domain.tolist()):
+            low, high = (sympy.Rational(str(end)) for end in ends)
+            normalised.append((2 * state - low - high) / (high - low))
+
+        features = []
+        for monomial in _monomials(len(x), self.degree):
+            powers = Counter(monomial).items()
+            product = math.prod(sympy.legendre(power, normalised[j]) for j, power in powers)
+            features.append(sympy.expand(_without_affine_part(product, x)))
+        return features
 
 
 @dataclass(frozen=True)
@@ -130,9 +150,12 @@ class Radial(Basis):
         import sympy
 
         widths = (self.width * np.ptp(domain, axis=1) / (self.count - 1)).tolist()
-        grid = itertools.product(*(np.linspace(a, b, self.count).tolist() for a, b in domain))
-        distances = (sum(((a - c) / w) ** 2 for a, c, w in zip(x, at, widths)) for at in grid)
-        return [_anchored(sympy.exp(-distance / 2), x) for distance in distances]
+        axes = [np.linspace(low, high, self.count).tolist() for low, high in domain]
+        features = []
+        for centre in itertools.product(*axes):
+            squared_distance = sum(((x[j] - centre[j]) / widths[j]) ** 2 for j in range(len(x)))
+            features.append(_without_affine_part(sympy.exp(-squared_distance / 2), x))
+        return features
 
 
 @dataclass(frozen=True)
@@ -143,6 +166,7 @@ class FormulaBasis(Basis):
     constants: Mapping[str, float | str] = field(default_factory=dict)
     state_names: Sequence[str] = ()
     where: str = field(default="terms", repr=False)
+    """The key that an error names."""
 
     def size(self, states: int) -> int:
         return len(self.terms)
@@ -157,7 +181,8 @@ class FormulaBasis(Basis):
         features = []
         for k, term in enumerate(self.terms):
             feature = formulas.to_expression(term, values, f"{self.where}[{k}]")
-            feature = _anchored(feature, x) if letter == "V" else feature
+            if letter == "V":
+                feature = _without_affine_part(feature, x)
             if feature == 0 or feature.has(sympy.nan, sympy.zoo, sympy.oo):
                 raise InputError(
                     f"{self.where}[{k}]: '{term}' cannot be a feature; it must curve, and "
@@ -167,28 +192,35 @@ class FormulaBasis(Basis):
         return features
 
 
-def _products(states: int, degree: int) -> list[tuple[int, ...]]:
-    """Each monomial of degree 2 to `degree` as the indices of its factors."""
-    return [
-        term
-        for order in range(2, degree + 1)
-        for term in itertools.combinations_with_replacement(range(states), order)
-    ]
+def _monomials(states: int, degree: int) -> list[Monomial]:
+    """Return all monomials of degree 2 to `degree`, the lowest degree first."""
+    monomials: list[Monomial] = []
+    for order in range(2, degree + 1):
+        monomials += itertools.combinations_with_replacement(range(states), order)
+    return monomials
 
 
-def _monomial(x: Sequence[Any], term: tuple[int, ...]) -> Any:
-    off_diagonal = len(term) == 2 and term[0] != term[1]
-    return math.prod((x[j] for j in term), start=2 if off_diagonal else 1)
+def _monomial_feature(x: Sequence[Any], monomial: Monomial) -> Any:
+    """Return the product of the states. A cross term of degree 2 counts twice, as in xᵀ M x."""
+    is_cross_term = len(monomial) == 2 and monomial[0] != monomial[1]
+    multiplicity = 2 if is_cross_term else 1
+    return math.prod((x[j] for j in monomial), start=multiplicity)
 
 
-def _monomial_name(term: tuple[int, ...], letter: str) -> str:
-    if len(term) == 2:
-        return f"{'P' if letter == 'V' else letter}[{term[0]},{term[1]}]"
-    factors = (f"x{j}^{power}" if power > 1 else f"x{j}" for j, power in Counter(term).items())
+def _monomial_name(monomial: Monomial, letter: str) -> str:
+    """Return a name such as Q[0,1] or V[x0^2*x1]. The quadratic part of V is the Riccati P."""
+    if len(monomial) == 2:
+        matrix = "P" if letter == "V" else letter
+        row, column = monomial
+        return f"{matrix}[{row},{column}]"
+    powers = Counter(monomial).items()
+    factors = [f"x{j}^{power}" if power > 1 else f"x{j}" for j, power in powers]
     return f"{letter}[{'*'.join(factors)}]"
 
 
-def _anchored(feature: Any, x: Sequence[Any]) -> Any:
-    """φ(x) - φ(0) - ∇φ(0)ᵀ x, which vanishes at the origin together with its gradient."""
+def _without_affine_part(feature: Any, x: Sequence[Any]) -> Any:
+    """Return φ(x) - φ(0) - ∇φ(0)ᵀ x, which vanishes at the origin together with its gradient."""
     origin = dict.fromkeys(x, 0)
-    return feature - feature.subs(origin) - sum(feature.diff(xj).subs(origin) * xj for xj in x)
+    constant_part = feature.subs(origin)
+    linear_part = sum(feature.diff(state).subs(origin) * state for state in x)
+    return feature - constant_part - linear_part

@@ -1,4 +1,4 @@
-"""Control-affine dynamics ẋ = f(x) + Σ g_i(x) u_i, given in one of three ways."""
+"""Control-affine dynamics ẋ = f(x) + Σ g_i(x) u_i, given as matrices, formulas or Python code."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,44 +16,53 @@ class PythonDynamics(Protocol):
     """Any object with these members. Compiled code calls back into it, and so takes the GIL."""
 
     @property
-    def states(self) -> int: ...
+    def states(self) -> int:
+        """The number of states."""
 
     def drift(self, x: Array) -> ArrayLike:
-        """f(x), of shape (states,)."""
+        """Return f(x), of shape (states,)."""
 
     def input_matrices(self, x: Array) -> Sequence[ArrayLike]:
-        """Each player's g_i(x), of shape (states, inputs of i)."""
+        """Return each player's g_i(x), of shape (states, inputs of i)."""
 
 
 @dataclass(frozen=True)
 class FormulaDynamics:
-    """f and each g_i as formulas or numbers."""
+    """The drift f and each player's input matrix g_i, as formulas or numbers."""
 
     f: Sequence[str | float]
     g: Sequence[Sequence[Sequence[str | float]]]
+    """Indexed by player, state and input."""
     constants: Mapping[str, float | str] = field(default_factory=dict)
     """Each is a number, or a formula that its name stands for."""
     state_names: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for i, matrix in enumerate(self.g):
-            if len(matrix) != self.states or len({len(row) for row in matrix} - {0}) != 1:
+            if not _is_input_matrix(matrix, self.states):
                 raise InputError(f"g[{i}] needs {self.states} rows of equal length, one per state")
 
     @property
     def states(self) -> int:
+        """The number of states."""
         return len(self.f)
 
     def expressions(self, x: Sequence[Any]) -> list[Any]:
-        """f, then the rows of [g_1 ... g_N]."""
+        """Return f and then the rows of [g_1 ... g_N], as SymPy expressions of the symbols `x`."""
         values = formulas.scope(x, self.state_names, self.constants)
-        entries = [(entry, f"dynamics.f[{j}]") for j, entry in enumerate(self.f)] + [
-            (entry, f"player {i + 1}: g[{j}][{k}]")
-            for j in range(self.states)
-            for i, matrix in enumerate(self.g)
-            for k, entry in enumerate(matrix[j])
+        expressions = [
+            formulas.to_expression(str(entry), values, f"dynamics.f[{j}]")
+            for j, entry in enumerate(self.f)
         ]
-        return [formulas.to_expression(str(entry), values, where) for entry, where in entries]
+        for j in range(self.states):
+            for player, matrix in enumerate(self.g, start=1):
+                for k, entry in enumerate(matrix[j]):
+                    where = f"player {player}: g[{j}][{k}]"
+                    expressions.append(formulas.to_expression(str(entry), values, where))
+        return expressions
+
+
+Dynamics = FormulaDynamics | PythonDynamics
 
 
 @dataclass(frozen=True)
@@ -66,20 +75,55 @@ class KnownInput:
 
     @property
     def size(self) -> int:
+        """The length of w."""
         return len(self.g[0])
 
+    def check_shape(self, states: int) -> None:
+        """Raise an error unless g is a matrix with one row per state."""
+        if not _is_input_matrix(self.g, states):
+            raise InputError(f"disturbances.{self.name} needs {states} rows of equal length")
+
     def expressions(self, values: Mapping[str, Any], row: int) -> list[Any]:
+        """Return one row of g as SymPy expressions. `values` is the scope of its formulas."""
         where = f"disturbances.{self.name}: g[{row}]"
         return [formulas.to_expression(str(entry), values, where) for entry in self.g[row]]
 
 
 def linear_dynamics(a: ArrayLike, b: Sequence[ArrayLike]) -> FormulaDynamics:
-    """ẋ = A x + Σ B_i u_i."""
-    matrix = np.asarray(a, dtype=float)
-    if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
-        raise InputError(f"A has shape {matrix.shape}; it must be square")
-    rows = [[f"{v!r}*x{j}" for j, v in enumerate(row) if v] for row in matrix.tolist()]
-    inputs = [np.asarray(matrix, dtype=float) for matrix in b]
-    if any(matrix.ndim != 2 for matrix in inputs):
+    """Return the dynamics ẋ = A x + Σ B_i u_i."""
+    system_matrix = np.asarray(a, dtype=float)
+    if system_matrix.ndim != 2 or len(system_matrix) != system_matrix.shape[1]:
+        raise InputError(f"A has shape {system_matrix.shape}; it must be square")
+    input_matrices = [np.asarray(matrix, dtype=float) for matrix in b]
+    if any(matrix.ndim != 2 for matrix in input_matrices):
         raise InputError("each B must be a matrix, with one row per state")
-    return FormulaDynamics([" + ".join(row) or "0" for row in rows], [m.tolist() for m in inputs])
+    return FormulaDynamics(
+        f=[_linear_formula(row) for row in system_matrix.tolist()],
+        g=[matrix.tolist() for matrix in input_matrices],
+    )
+
+
+def count_inputs(dynamics: Dynamics) -> list[int]:
+    """Return the number of each player's inputs. Python code is asked once, at the origin."""
+    if isinstance(dynamics, FormulaDynamics):
+        return [len(matrix[0]) for matrix in dynamics.g]
+    origin = np.zeros(dynamics.states)
+    shapes = [np.shape(matrix) for matrix in dynamics.input_matrices(origin)]
+    drift_fits = np.shape(dynamics.drift(origin)) == origin.shape
+    matrices_fit = all(len(shape) == 2 and shape[0] == dynamics.states for shape in shapes)
+    if not (drift_fits and matrices_fit):
+        raise InputError(
+            "drift must return shape (states,), and each input matrix (states, inputs)"
+        )
+    return [shape[1] for shape in shapes]
+
+
+def _linear_formula(coefficients: Sequence[float]) -> str:
+    terms = [f"{value!r}*x{j}" for j, value in enumerate(coefficients) if value]
+    return " + ".join(terms) or "0"
+
+
+def _is_input_matrix(rows: Sequence[Sequence[object]], states: int) -> bool:
+    """Return whether there is one row per state, and all have the same length of one or more."""
+    widths = {len(row) for row in rows}
+    return len(rows) == states and len(widths) == 1 and 0 not in widths

@@ -1,24 +1,35 @@
-"""Formulas from a game file, read as mathematics and never run as Python."""
+"""Formulas from a game file, read as mathematics and never run as Python.
+
+Python's parser makes a syntax tree of a formula. The tree is checked against a short list of what
+is allowed, and then translated node by node into a SymPy expression.
+"""
 
 import ast
 import keyword
 import math
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from bayesgame_ros.errors import InputError
 
+# These limits keep a mistaken file from exhausting the time, the memory or the stack.
 MAX_LENGTH = 4000
 MAX_DEPTH = 100
 MAX_EXPANDED = 20_000
 """Numbers, names and operations in a definition, with all that it refers to written out."""
+
+_LARGEST_NUMBER = 1e300  # Python's integers have no limit, but a formula's must fit a double.
+_LARGEST_INTEGER_POWER = 64  # Up to this, a whole exponent is compiled to multiplications.
+
 FUNCTIONS = {
     **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"], 1),
     **dict.fromkeys(["exp", "log", "sqrt", "abs", "sign"], 1),
     **dict.fromkeys(["atan2", "min", "max"], 2),
 }
+"""The functions that a formula may call, with the number of their arguments."""
+
+_SYMPY_NAMES = {"abs": "Abs", "min": "Min", "max": "Max"}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -33,15 +44,20 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 def scope(
     x: Sequence[Any], state_names: Sequence[str], constants: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """What each name in a formula stands for. x0, x1, ... always name the states.
+    """Return what each name in a formula stands for. x0, x1, ... always name the states.
 
     A constant that is text is a definition: a formula that the name stands for.
     """
-    return {**{f"x{j}": xj for j, xj in enumerate(x)}, **dict(zip(state_names, x)), **constants}
+    numbered_states = {f"x{j}": state for j, state in enumerate(x)}
+    named_states = dict(zip(state_names, x))
+    return {**numbered_states, **named_states, **constants}
 
 
 def parse(text: str, names: Collection[str], where: str) -> ast.expr:
-    """The syntax tree of `text`, if it holds only numbers, `names`, arithmetic and FUNCTIONS."""
+    """Return the syntax tree of `text`, which may hold numbers, `names`, arithmetic and FUNCTIONS.
+
+    `where` is the key that an error names.
+    """
     if len(text) > MAX_LENGTH:
         raise InputError(f"{where}: the formula is longer than {MAX_LENGTH} characters; shorten it")
     source = " ".join(text.replace("^", "**").split())
@@ -55,111 +71,160 @@ def parse(text: str, names: Collection[str], where: str) -> ast.expr:
     def check(node: ast.expr, depth: int) -> None:
         if depth > MAX_DEPTH:
             raise InputError(f"{where}: the formula nests deeper than {MAX_DEPTH}; simplify it")
-        children: list[ast.expr] = []
-        match node:
-            case ast.Constant(value=int() | float() as value) if (
-                not isinstance(value, bool) and abs(value) < 1e300
-            ):
-                pass
-            case ast.Name(id=name):
-                if name not in names and name != "pi":
-                    known = ", ".join([*names, "pi"])
-                    raise InputError(f"{where}: unknown name '{name}'; use one of {known}")
-            case ast.BinOp(op=op) if type(op) in _OPERATORS:
-                children = [node.left, node.right]
-            case ast.UnaryOp(op=op) if type(op) in _OPERATORS:
-                children = [node.operand]
-            case ast.Call(func=ast.Name(id=name), keywords=[]) if name in FUNCTIONS:
-                if len(node.args) != FUNCTIONS[name]:
-                    raise InputError(f"{where}: give {name} {FUNCTIONS[name]} argument(s)")
-                children = node.args
-            case _:
-                raise InputError(
-                    f"{where}: '{ast.get_source_segment(source, node)}' is not allowed; use "
-                    f"numbers, names, + - * / ^ and {', '.join(FUNCTIONS)}"
-                )
-        for child in children:
-            check(child, depth + 1)
+        for operand in _checked_operands(node, source, names, where):
+            check(operand, depth + 1)
 
-    check(tree, 0)
+    check(tree, depth=0)
     return tree
+
+
+def _checked_operands(
+    node: ast.expr, source: str, names: Collection[str], where: str
+) -> list[ast.expr]:
+    """Return the operands of a node, or raise an error if the node is not allowed."""
+    match node:
+        case ast.Constant(value=value) if _is_number(value):
+            return []
+        case ast.Name(id=name):
+            if name not in names and name != "pi":
+                known = ", ".join([*names, "pi"])
+                raise InputError(f"{where}: unknown name '{name}'; use one of {known}")
+            return []
+        case ast.BinOp(op=operation) if type(operation) in _OPERATORS:
+            return [node.left, node.right]
+        case ast.UnaryOp(op=operation) if type(operation) in _OPERATORS:
+            return [node.operand]
+        case ast.Call(func=ast.Name(id=name), keywords=[]) if name in FUNCTIONS:
+            if len(node.args) != FUNCTIONS[name]:
+                raise InputError(f"{where}: give {name} {FUNCTIONS[name]} argument(s)")
+            return node.args
+    raise InputError(
+        f"{where}: '{ast.get_source_segment(source, node)}' is not allowed; use "
+        f"numbers, names, + - * / ^ and {', '.join(FUNCTIONS)}"
+    )
+
+
+def _is_number(value: object) -> bool:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return False
+    return abs(value) < _LARGEST_NUMBER
+
+
+class _TreeSize(NamedTuple):
+    """The size of a formula with all its definitions written out. The default is a leaf's."""
+
+    nodes: int = 1
+    depth: int = 1
 
 
 def check_definitions(
     definitions: Mapping[str, str], constants: Collection[str], states: Collection[str]
 ) -> list[str]:
-    """Each may use those before it. Returns the names of those that hold no state."""
-    sizes = dict.fromkeys([*constants, *states, "pi"], (1, 1))
-    varying = {*states}
+    """Check named formulas, each of which may use those before it.
 
-    def measure(node: ast.AST) -> tuple[int, int]:
-        """Its size and its depth, written out."""
-        if isinstance(node, ast.Name):
-            return sizes.get(node.id, (1, 1))
-        parts = [measure(each) for each in ast.iter_child_nodes(node) if isinstance(each, ast.expr)]
-        return 1 + sum(size for size, _ in parts), 1 + max((d for _, d in parts), default=0)
-
+    Return the names of those that depend on no state, and so may stand in a constant matrix.
+    """
+    sizes = dict.fromkeys([*constants, *states, "pi"], _TreeSize())
+    state_dependent = set(states)
     for name, text in definitions.items():
         where = f"definitions.{name}"
-        if name in sizes or name in FUNCTIONS or not name.isidentifier() or keyword.iskeyword(name):
+        is_taken = name in sizes or name in FUNCTIONS or keyword.iskeyword(name)
+        if is_taken or not name.isidentifier():
             raise InputError(f"{where}: that name is taken, or cannot be in a formula; rename it")
-        tree = parse(text, [each for each in sizes if each != "pi"], where)
-        size, depth = measure(tree)
-        sizes[name] = size, depth + 1
-        if size > MAX_EXPANDED or depth > MAX_DEPTH:
+        tree = parse(text, [known for known in sizes if known != "pi"], where)
+        size = _measure(tree, sizes)
+        if size.nodes > MAX_EXPANDED or size.depth > MAX_DEPTH:
             raise InputError(
                 f"{where}: written out, it has over {MAX_EXPANDED:,} parts or nests deeper than "
                 f"{MAX_DEPTH}; simplify it"
             )
-        if any(isinstance(node, ast.Name) and node.id in varying for node in ast.walk(tree)):
-            varying.add(name)
-    return [name for name in definitions if name not in varying]
+        sizes[name] = _TreeSize(nodes=size.nodes, depth=size.depth + 1)
+        used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        if used & state_dependent:
+            state_dependent.add(name)
+    return [name for name in definitions if name not in state_dependent]
+
+
+def _measure(node: ast.AST, sizes: Mapping[str, _TreeSize]) -> _TreeSize:
+    """Return the size of a tree, in which each name counts with its entry of `sizes`."""
+    if isinstance(node, ast.Name):
+        return sizes.get(node.id, _TreeSize())
+    children = (child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr))
+    parts = [_measure(child, sizes) for child in children]
+    return _TreeSize(
+        nodes=1 + sum(part.nodes for part in parts),
+        depth=1 + max((part.depth for part in parts), default=0),
+    )
 
 
 def to_expression(text: str, values: Mapping[str, Any], where: str) -> Any:
-    """The SymPy expression of `text`. `values` maps each name to a symbol, number or formula."""
-    import sympy  # Half a second, which a start from the cache does not pay.
+    """Return `text` as a SymPy expression. `values` maps names to symbols, numbers or formulas."""
+    return _Translator(values, where).translate(parse(text, values, where))
 
-    renamed = {"abs": sympy.Abs, "min": sympy.Min, "max": sympy.Max}
 
-    @cache
-    def define(name: str) -> Any:
-        return build(parse(values[name], values, f"definitions.{name}"))
+class _Translator:
+    """Translates checked syntax trees into SymPy expressions."""
 
-    def combine(node: ast.expr) -> Any:
+    def __init__(self, values: Mapping[str, Any], where: str) -> None:
+        import sympy  # This takes half a second, which a start from the cache does not pay.
+
+        self._sympy = sympy
+        self._values = values
+        self._where = where
+        self._definitions: dict[str, Any] = {}
+
+    def translate(self, node: ast.expr) -> Any:
+        """Return the node's expression, or raise an error that names the part with no value."""
+        try:
+            expression = self._translate_unchecked(node)
+            if self._is_finite_and_real(expression):
+                return expression
+        except InputError:
+            raise
+        except (ArithmeticError, TypeError, ValueError):
+            pass
+        raise InputError(
+            f"{self._where}: '{ast.unparse(node)}' has no finite real value; correct it"
+        )
+
+    def _translate_unchecked(self, node: ast.expr) -> Any:
         match node:
             case ast.Constant(value=value):
-                return sympy.Float(value)
+                return self._sympy.Float(value)
             case ast.Name(id=name):
-                value = values.get(name, math.pi)
-                if isinstance(value, str):
-                    value = define(name)
-                return value if isinstance(value, sympy.Expr) else sympy.Float(value)
-            case ast.BinOp(op=op):
-                left, right = build(node.left), build(node.right)
-                if isinstance(op, ast.Pow) and right.is_number:
-                    if left.is_number:
-                        return sympy.Float(math.pow(left, right))
-                    if float(right).is_integer() and abs(right) <= 64:
-                        right = int(right)
-                return _OPERATORS[type(op)](left, right)
-            case ast.UnaryOp(op=op):
-                return _OPERATORS[type(op)](build(node.operand))
+                return self._look_up(name)
+            case ast.BinOp(op=ast.Pow()):
+                return self._power(self.translate(node.left), self.translate(node.right))
+            case ast.BinOp(op=operation):
+                apply = _OPERATORS[type(operation)]
+                return apply(self.translate(node.left), self.translate(node.right))
+            case ast.UnaryOp(op=operation):
+                return _OPERATORS[type(operation)](self.translate(node.operand))
             case ast.Call(func=ast.Name(id=name)):
-                return (renamed.get(name) or getattr(sympy, name))(*map(build, node.args))
+                function = getattr(self._sympy, _SYMPY_NAMES.get(name, name))
+                return function(*map(self.translate, node.args))
 
-    def build(node: ast.expr) -> Any:
-        try:
-            result = combine(node)
-            broken = result.has(sympy.zoo, sympy.nan, sympy.I) or (
-                result.is_number and not math.isfinite(result)
-            )
-        except (ArithmeticError, TypeError, ValueError) as error:
-            if isinstance(error, InputError):
-                raise
-            broken = True
-        if broken:
-            raise InputError(f"{where}: '{ast.unparse(node)}' has no finite real value; correct it")
-        return result
+    def _look_up(self, name: str) -> Any:
+        value = self._values.get(name, math.pi)  # `parse` admits no other name without a value.
+        if isinstance(value, str):
+            if name not in self._definitions:
+                tree = parse(value, self._values, f"definitions.{name}")
+                self._definitions[name] = self.translate(tree)
+            return self._definitions[name]
+        if isinstance(value, self._sympy.Expr):
+            return value
+        return self._sympy.Float(value)
 
-    return build(parse(text, values, where))
+    def _power(self, base: Any, exponent: Any) -> Any:
+        if not exponent.is_number:
+            return base**exponent
+        if base.is_number:  # This overflows at once, where SymPy would work out 9^9^9^9.
+            return self._sympy.Float(math.pow(base, exponent))
+        if float(exponent).is_integer() and abs(exponent) <= _LARGEST_INTEGER_POWER:
+            return base ** int(exponent)
+        return base**exponent
+
+    def _is_finite_and_real(self, expression: Any) -> bool:
+        if expression.has(self._sympy.zoo, self._sympy.nan, self._sympy.I):
+            return False
+        return not expression.is_number or math.isfinite(expression)

@@ -12,7 +12,8 @@ from helpers import fed, shipped
 def test_the_two_link_arm_obeys_its_mass_matrix():
     game = shipped("two_link").game
     for x, f, g in zip(game.points, *game.drift_and_input(game.points)):
-        cosine, h = np.cos(1.2 + x[1]), 0.12 * np.sin(1.2 + x[1])
+        cosine = np.cos(1.2 + x[1])
+        h = 0.12 * np.sin(1.2 + x[1])
         mass = np.array([[0.7 + 0.24 * cosine, 0.25 + 0.12 * cosine], [0.25 + 0.12 * cosine, 0.25]])
         coriolis = h * np.array([[-x[3], -x[2] - x[3]], [x[2], 0]])
         np.testing.assert_allclose(mass @ f[2:], -(coriolis + 0.5 * np.eye(2)) @ x[2:], atol=1e-12)

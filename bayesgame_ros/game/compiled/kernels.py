@@ -1,30 +1,35 @@
 """Turns a game's expressions into machine code, cached on disk and called by address.
 
-A kernel is a C function `void(double *rows, int64 lanes)`. It reads states from the first rows of
-a (rows, LANES) buffer and writes one result to each row after them. Because the estimator and the
+A kernel is a C function `void(double *rows, int64 lanes)` on a buffer of shape (rows, LANES). Each
+column, or lane, is one point at which the expressions are evaluated. The kernel reads its arguments
+from the first rows, and writes one result to each row after them. Because the estimator and the
 rollouts call it by address, they are compiled once for all games.
 """
 
-import ctypes
 import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 from numba import types
 
 from bayesgame_ros._jit import c_address
-from bayesgame_ros._jit.fingerprints import digest
 from bayesgame_ros.game.compiled.trigonometry import cos, sin
-from bayesgame_ros.game.dynamics import PythonDynamics
-from bayesgame_ros.numerics import Array
-from bayesgame_ros.support.cache import cache_directory, read_entry, source_digest, write_entry
+from bayesgame_ros.support.cache import (
+    cache_directory,
+    digest,
+    read_entry,
+    source_digest,
+    write_entry,
+)
 
 LANES = 64
+"""The points that one call can evaluate. The compiler vectorises the loop over them."""
 
-_GENERATORS = source_digest("game/**/*.py")  # Read now, since the files may change later.
+_LARGEST_INTEGER = 2**31  # Larger ones are printed as floats, so that no product overflows.
+_GAME_SOURCES = source_digest("game/**/*.py")  # Read now, since the files may change later.
 _SIGNATURE = types.void(types.CPointer(types.float64), types.int64)
 _TEMPLATE = """\
 import math
@@ -34,10 +39,13 @@ def {name}(rows, lanes):
         {body}
 """
 
-_Build = Callable[[Sequence[Any]], list[Any]]
+ExpressionBuilder = Callable[[Sequence[Any]], list[Any]]
+"""A function from the SymPy symbols of a kernel's arguments to the expressions of its results."""
 
 
 class Kernel(NamedTuple):
+    """A compiled list of expressions."""
+
     address: int
     outputs: list[int]
     """For each row written, the index of its expression."""
@@ -45,79 +53,94 @@ class Kernel(NamedTuple):
     """Keeps the code behind the address alive."""
 
 
-def compile_kernel(key: object, states: int, build: _Build, sparse: bool = False) -> Kernel:
-    """Return the kernel of the expressions `build(x)`, which `repr(key)` must determine.
+class _Source(NamedTuple):
+    """A kernel before it is compiled."""
 
-    They are derived only once, so a later start needs no SymPy. A sparse kernel has no row for an
-    expression that is zero.
+    body: str
+    """The Python statements for one lane."""
+    outputs: tuple[int, ...]
+
+
+def compile_kernel(
+    key: object, states: int, build: ExpressionBuilder, sparse: bool = False
+) -> Kernel:
+    """Return the kernel of the expressions `build(x)`, where x holds `states` symbols.
+
+    `repr(key)` must determine the expressions. They are derived only once, so a later start needs
+    no SymPy. A sparse kernel has no row for an expression that is zero.
     """
-    if not _is_ours(key):
-        return _compile(*_derive(states, build, sparse))
-    builder = build.__module__.removeprefix("bayesgame_ros.").replace(".", "/")
-    name = digest((_GENERATORS, source_digest(f"{builder}.py"), key, states, sparse))
-    path = cache_directory() / "formulas" / f"{name}.json"
-    with suppress(OSError, ValueError):
+    if _holds_user_code(key):
+        return _compile(_generate_source(states, build, sparse))
+    path = _cache_path(key, states, build, sparse)
+    with suppress(OSError, ValueError):  # A damaged file is as good as none.
         body, outputs = json.loads(read_entry(path))
-        return _compile(body, tuple(outputs))
-    derived = _derive(states, build, sparse)
-    write_entry(path, json.dumps(derived).encode())
-    return _compile(*derived)
+        return _compile(_Source(body=body, outputs=tuple(outputs)))
+    source = _generate_source(states, build, sparse)
+    write_entry(path, json.dumps(source).encode())
+    return _compile(source)
 
 
-def _is_ours(key: object) -> bool:
-    """The code of a user's own basis or dynamics may change unseen, so it is run at each start."""
+def _holds_user_code(key: object) -> bool:
+    """Return whether the key holds a user's own class, whose code could change unseen."""
     if isinstance(key, tuple):
-        return all(map(_is_ours, key))
-    return type(key).__module__.partition(".")[0] in ("builtins", "bayesgame_ros")
+        return any(map(_holds_user_code, key))
+    package, _, _ = type(key).__module__.partition(".")
+    return package not in ("builtins", "bayesgame_ros")
+
+
+def _cache_path(key: object, states: int, build: ExpressionBuilder, sparse: bool) -> Path:
+    """Return the file of a kernel's source. Its name changes with the code that derives it."""
+    builder_file = build.__module__.removeprefix("bayesgame_ros.").replace(".", "/") + ".py"
+    name = digest((_GAME_SOURCES, source_digest(builder_file), key, states, sparse))
+    return cache_directory() / "formulas" / f"{name}.json"
 
 
 @cache
-def _compile(body: str, outputs: tuple[int, ...]) -> Kernel:
-    name = f"kernel_{digest(body)}"
+def _compile(source: _Source) -> Kernel:
+    name = f"kernel_{digest(source.body)}"
     scope: dict[str, Any] = {"__name__": __name__, "sin": sin, "cos": cos}
-    exec(_TEMPLATE.format(name=name, body=body), scope)
+    exec(_TEMPLATE.format(name=name, body=source.body), scope)
     address, owner = c_address(scope[name], _SIGNATURE, error_model="numpy", fastmath={"contract"})
-    return Kernel(address, list(outputs), owner)
+    return Kernel(address=address, outputs=list(source.outputs), owner=owner)
 
 
-def callback_kernel(dynamics: PythonDynamics, inputs: int) -> Kernel:
-    """A kernel that asks a Python object for f and g. Where the object raises, they are NaN."""
-    n = dynamics.states
-    outputs = n * (1 + inputs)
-
-    @ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_double), ctypes.c_int64)
-    def kernel(pointer: Any, lanes: int) -> None:
-        rows: Array = np.ctypeslib.as_array(pointer, (n + outputs, LANES))
-        rows[n:, :lanes] = np.nan
-        for lane in range(lanes):
-            x = rows[:n, lane].copy()
-            rows[n : 2 * n, lane] = dynamics.drift(x)
-            rows[2 * n :, lane] = np.hstack(dynamics.input_matrices(x)).ravel()
-
-    return Kernel(ctypes.cast(kernel, ctypes.c_void_p).value or 0, list(range(outputs)), kernel)
-
-
-def _derive(states: int, build: _Build, sparse: bool) -> tuple[str, tuple[int, ...]]:
-    """Return the statements for one lane, and the index of each expression that they write."""
+def _generate_source(states: int, build: ExpressionBuilder, sparse: bool) -> _Source:
+    """Derive the expressions, and print them with their common subexpressions taken out."""
     import sympy
+
+    x = sympy.symbols(f"x0:{states}", real=True)
+    outputs = []
+    expressions = []
+    for index, expression in enumerate(map(sympy.sympify, build(x))):
+        if sparse and expression == 0:
+            continue
+        outputs.append(index)
+        # The derivative of sign(x) is zero wherever it exists.
+        expressions.append(expression.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero))
+    temporaries = sympy.numbered_symbols("t", real=True)
+    common, results = sympy.cse(expressions, temporaries, order="none")
+
+    to_python = _new_printer().doprint
+    lines = [f"x{j} = rows[lane + {j * LANES}]" for j in range(states)]
+    for name, expression in common:
+        lines.append(f"{name} = {to_python(expression)}")
+    for row, expression in enumerate(results, start=states):
+        lines.append(f"rows[lane + {row * LANES}] = {to_python(expression)}")
+    return _Source(body="\n        ".join(lines), outputs=tuple(outputs))
+
+
+def _new_printer() -> Any:
+    """Return a printer of Python code that keeps all digits, and calls our sine and cosine."""
     from sympy.printing.pycode import PythonCodePrinter
 
     class Printer(PythonCodePrinter):
         def _print_Float(self, number: Any) -> str:  # noqa: N802
             return repr(float(number))
 
-        _print_Rational = _print_Half = _print_Float  # noqa: N815
+        _print_Rational = _print_Float  # noqa: N815
+        _print_Half = _print_Float  # noqa: N815
 
         def _print_Integer(self, number: Any) -> str:  # noqa: N802
-            return str(number) if abs(number) < 2**31 else repr(float(number))
+            return str(number) if abs(number) < _LARGEST_INTEGER else repr(float(number))
 
-    x = sympy.symbols(f"x0:{states}", real=True)
-    kept = {k: e for k, e in enumerate(map(sympy.sympify, build(x))) if not (sparse and e == 0)}
-    smooth = [e.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero) for e in kept.values()]
-    shared, results = sympy.cse(smooth, sympy.numbered_symbols("t", real=True), order="none")
-    functions = {"sin": "sin", "cos": "cos", "Min": "min", "Max": "max"}
-    code = Printer({"user_functions": functions}).doprint
-    lines = [f"x{j} = rows[lane + {j * LANES}]" for j in range(states)]
-    lines += [f"{name} = {code(value)}" for name, value in shared]
-    lines += [f"rows[lane + {(states + k) * LANES}] = {code(e)}" for k, e in enumerate(results)]
-    return "\n        ".join(lines), tuple(kept)
+    return Printer({"user_functions": {"sin": "sin", "cos": "cos", "Min": "min", "Max": "max"}})

@@ -1,57 +1,168 @@
 """A game as flat arrays, and the compiled functions that read them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros._jit.intrinsics import call_kernel
-from bayesgame_ros.game.compiled.kernels import LANES
-from bayesgame_ros.numerics import Array, Indices, cholesky, solve
+from bayesgame_ros.game.compiled.kernels import LANES, Kernel
+from bayesgame_ros.numerics import Array, Indices, aligned_zeros, cholesky, solve
 
-# Columns of Layout.players.
-VALUES, COSTS, WEIGHTS, INPUTS, FIRST_INPUT, FIRST_ENTRY, END_ENTRY, FULL_R = range(8)
-GRADIENT_KERNEL, GRADIENT_ROW, COST_KERNEL, COST_ROW, SLOPE_KERNEL, SLOPE_ROW = range(8, 14)
+# The columns of `Layout.players`.
+VALUES = 0  # The number of the features of V.
+COSTS = 1  # The number of the features of Q.
+WEIGHTS = 2  # The number of all the player's weights.
+INPUTS = 3  # The number of its inputs.
+FIRST_INPUT = 4  # The index of its first input among all players' inputs.
+FIRST_ENTRY = 5  # Its first row of `Layout.entries`.
+END_ENTRY = 6  # The row of `Layout.entries` after its last.
+FULL_R = 7  # 1 if its R has weights off the diagonal, else 0.
+GRADIENT_KERNEL = 8  # The address of the kernel of ∇φ_V.
+GRADIENT_ROW = 9  # The first row of `Layout.work` that this kernel writes.
+COST_KERNEL = 10  # The address of the kernel of φ_Q.
+COST_ROW = 11  # The first row of `Layout.work` that this kernel writes.
+SLOPE_KERNEL = 12  # The address of the kernel of ∇V.
+SLOPE_ROW = 13  # The first row of `Layout.work` that holds W_V, which ∇V follows.
+_COLUMNS = 14
+
+_ROW_BYTES = 8 * LANES
+_LARGEST_NEED = 1e30  # A larger solution comes from a g that is singular but for rounding.
 
 
 class Layout(NamedTuple):
-    """`work` is scratch space, so each thread needs a Layout of its own.
+    """A game as compiled code reads it. `work` is scratch space, so each thread needs its own.
 
-    With n states and M inputs, rows 0..n of `work` hold x, rows n..2n hold f, and row
-    2n + jM + l holds g[j, l]. Each further kernel has a section, which starts with a copy of x.
+    Each column of `work` is a lane: one point at which the kernels are evaluated. Code that handles
+    a single sample uses lane 0. With n states and m inputs in all, the first rows are the plant's:
+
+        row                  holds
+        j                    x[j], which the caller writes
+        n + j                f[j]
+        2 n + j m + k        g[j, k], where g = [g_1 ... g_N]
+
+    `load_state` fills all of these. Then each player has three sections, one for each kernel. With
+    `player = players[i]`:
+
+        row                                        holds
+        player[GRADIENT_ROW] + e                   ∂φ_V[feature] / ∂x[j], where (feature, j) is
+                                                   entries[player[FIRST_ENTRY] + e]
+        player[COST_ROW] + k                       φ_Q[k]
+        player[SLOPE_ROW] + k                      W_V[k], which the caller writes
+        player[SLOPE_ROW] + player[VALUES] + j     ∂V / ∂x[j]
+
+    A section is filled by `run_kernel(player[..._KERNEL], work, player[..._ROW], n, lanes)`, which
+    first copies x to the n rows before it.
     """
 
     states: int
     inputs: int
+    """The number of all players' inputs together."""
     dynamics: int
-    """The address of the kernel for f and g."""
+    """The address of the kernel of f and g."""
     players: Indices
+    """(players, columns): a row per player, with the columns that are named above."""
     entries: Indices
-    """(feature, state) of each ∂φ/∂x that is not zero, player after player."""
+    """(entries, 2): the feature and the state of each ∂φ_V/∂x that is not always zero, player after
+    player."""
     work: Array
+    """(rows, LANES)."""
 
 
 class DisturbanceLayout(NamedTuple):
-    """The kernel writes the rows of the disturbances' g after the state in `work`."""
+    """A game's disturbances as compiled code reads them."""
 
     size: int
+    """The number of all disturbances together."""
     kernel: int
+    """The address of the kernel of their g, or zero if there are none."""
     work: Array
+    """(rows, LANES): row j holds x[j], and row n + j size + k holds g[j, k]."""
+
+
+class PlayerKernels(NamedTuple):
+    """What a `Layout` needs to know of one player."""
+
+    value_features: int
+    weights: int
+    inputs: slice
+    full_r: bool
+    gradient: Kernel
+    cost: Kernel
+    slope: Kernel
+
+
+def new_layout(
+    states: int, inputs: int, dynamics: Kernel, players: Sequence[PlayerKernels]
+) -> Layout:
+    """Return the layout of a game with these kernels."""
+    table = np.zeros((len(players), _COLUMNS), dtype=np.int64)
+    entries: list[tuple[int, int]] = []
+    rows_used = states + len(dynamics.outputs)
+    for player, columns in zip(players, table):
+        columns[VALUES] = player.value_features
+        columns[COSTS] = len(player.cost.outputs)
+        columns[WEIGHTS] = player.weights
+        columns[INPUTS] = player.inputs.stop - player.inputs.start
+        columns[FIRST_INPUT] = player.inputs.start
+        columns[FULL_R] = player.full_r
+
+        columns[FIRST_ENTRY] = len(entries)
+        entries += [divmod(index, states) for index in player.gradient.outputs]
+        columns[END_ENTRY] = len(entries)
+
+        columns[GRADIENT_KERNEL] = player.gradient.address
+        columns[GRADIENT_ROW] = rows_used + states
+        rows_used += states + len(player.gradient.outputs)
+
+        columns[COST_KERNEL] = player.cost.address
+        columns[COST_ROW] = rows_used + states
+        rows_used += states + len(player.cost.outputs)
+
+        columns[SLOPE_KERNEL] = player.slope.address
+        columns[SLOPE_ROW] = rows_used + states
+        rows_used += states + player.value_features + len(player.slope.outputs)
+    return Layout(
+        states=states,
+        inputs=inputs,
+        dynamics=dynamics.address,
+        players=table,
+        entries=np.array(entries, dtype=np.int64),
+        work=aligned_zeros(rows_used, LANES),
+    )
+
+
+def new_disturbance_layout(states: int, size: int, kernel: Kernel | None) -> DisturbanceLayout:
+    """Return the layout of `size` disturbances."""
+    return DisturbanceLayout(
+        size=size,
+        kernel=kernel.address if kernel else 0,
+        work=aligned_zeros(states * (1 + size), LANES),
+    )
 
 
 @lean
 def run_kernel(address: int, work: Array, row: int, states: int, lanes: int) -> None:
-    """Run a kernel on the states in the first rows; its results start at `row`."""
-    if row > states:
+    """Run a kernel on the states in the first rows of `work`. Its section starts at `row`."""
+    state_row = row - states
+    if state_row > 0:
         for j in range(states):
             for lane in range(lanes):
-                work[row - states + j, lane] = work[j, lane]
-    call_kernel(address, work.ctypes.data + np.uintp(8 * LANES * (row - states)), lanes)
+                work[state_row + j, lane] = work[j, lane]
+    call_kernel(address, work.ctypes.data + np.uintp(_ROW_BYTES * state_row), lanes)
+
+
+def evaluate_at(kernel: Kernel, states: Array) -> Array:
+    """Return a kernel's results at each of the states: (count, n) -> (count, outputs)."""
+    # The copy has one type whatever was passed, so that nothing is compiled a second time.
+    contiguous = np.array(states, dtype=float, order="C")
+    return evaluate(kernel.address, contiguous, len(kernel.outputs))
 
 
 @compiled
 def evaluate(address: int, states: Array, outputs: int) -> Array:
-    """A kernel's results at each of the states: (count, n) -> (count, outputs)."""
+    """Run the kernel at an address on LANES states at a time: (count, n) -> (count, outputs)."""
     count, n = states.shape
     work = np.empty((n + outputs, LANES))
     results = np.empty((count, outputs))
@@ -77,10 +188,11 @@ def load_state(layout: Layout, state: Array) -> None:
 
 @lean
 def model_derivative(work: Array, states: int, inputs: Array, j: int) -> float:
-    """Entry j of f + g u at the loaded state."""
+    """Return entry j of f + g u at the loaded state."""
     total = work[states + j, 0]
+    g_row = 2 * states + j * len(inputs)
     for k in range(len(inputs)):
-        total += work[2 * states + j * len(inputs) + k, 0] * inputs[k]
+        total += work[g_row + k, 0] * inputs[k]
     return float(total)
 
 
@@ -88,7 +200,7 @@ def model_derivative(work: Array, states: int, inputs: Array, j: int) -> float:
 def add_disturbances(
     layout: DisturbanceLayout, state: Array, values: Array, sign: float, derivative: Array
 ) -> None:
-    """Add ± g(x) w to a derivative."""
+    """Add sign · g(x) w to a derivative, where w holds the disturbances' `values`."""
     if not layout.size:
         return
     n = len(derivative)
@@ -102,30 +214,35 @@ def add_disturbances(
 
 @lean
 def explain(layout: Layout, inputs: Indices, motion: Array, scratch: Array) -> bool:
-    """The least-squares u of g u = motion at the loaded state, over these columns of g.
+    """Find the inputs that best give a motion, by the normal equations Gᵀ G u = Gᵀ motion.
 
-    `scratch` is (inputs + 1, inputs), and u is left in its last row. False if u is not unique.
+    G holds the columns `inputs` of g at the loaded state. `scratch` is (inputs + 1, inputs), and u
+    is left in its last row. Return False if u is not unique.
     """
-    n, count = layout.states, len(inputs)
-    normal, solution = scratch[:count], scratch[count]
+    n = layout.states
+    count = len(inputs)
+    normal_matrix = scratch[:count]
+    solution = scratch[count]
     scratch.fill(0.0)
     for j in range(n):
-        g = layout.work[2 * n + j * layout.inputs :, 0]
+        g_row = layout.work[2 * n + j * layout.inputs :, 0]
         for a in range(count):
-            solution[a] += g[inputs[a]] * motion[j]
+            solution[a] += g_row[inputs[a]] * motion[j]
             for b in range(count):
-                normal[a, b] += g[inputs[a]] * g[inputs[b]]
-    if not cholesky(normal):
+                normal_matrix[a, b] += g_row[inputs[a]] * g_row[inputs[b]]
+    if not cholesky(normal_matrix):
         return False
-    solve(normal, solution)
+    solve(normal_matrix, solution)
     return True
 
 
 @compiled
 def find_need(layout: Layout, place: Array, rate: Array, need: Array) -> None:
-    """For each player, the inputs with which it alone would follow a reference at this rate.
+    """Write each player's need: the inputs with which it alone would follow the reference.
 
-    `place` is where f and g are taken: the reference, or zero if they act on the error.
+    This is inverse dynamics, g_i u_i = ṙ - f, by least squares. `rate` is ṙ, and `place` is where f
+    and g are taken: the reference, or zero if they act on the error. A need that is not unique is
+    zero.
     """
     n = layout.states
     load_state(layout, place)
@@ -133,8 +250,10 @@ def find_need(layout: Layout, place: Array, rate: Array, need: Array) -> None:
     for j in range(n):
         motion[j] = rate[j] - layout.work[n + j, 0]
     for player in layout.players:
-        first, count = player[FIRST_INPUT], player[INPUTS]
+        first = player[FIRST_INPUT]
+        count = player[INPUTS]
         scratch = np.empty((count + 1, count))
-        unique = explain(layout, np.arange(first, first + count), motion, scratch)
+        is_unique = explain(layout, np.arange(first, first + count), motion, scratch)
         for a in range(count):
-            need[first + a] = scratch[count, a] if unique and abs(scratch[count, a]) < 1e30 else 0.0
+            value = scratch[count, a]
+            need[first + a] = value if is_unique and abs(value) < _LARGEST_NEED else 0.0

@@ -1,0 +1,100 @@
+"""Solves the coupled algebraic Riccati equations of a linear-quadratic game."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from bayesgame_ros.errors import InputError
+from bayesgame_ros.numerics import Array
+
+_MAX_ITERATIONS = 2000  # With several players the convergence is linear, and can be slow.
+_TOLERANCE = 1e-11  # Of the gains' relative change in one iteration; a little above rounding.
+_UNDAMPED_ITERATIONS = 100  # An iteration that takes longer is probably cycling.
+_DAMPING = 0.3  # The share of each update that is applied from then on.
+_TEAM_STATE_COST = 1e-9  # It is added to the team's Q, so that every mode is detectable.
+_TINY = 1e-30  # It keeps gains of zero from being divided by.
+
+
+class NoEquilibriumError(InputError):
+    """The solver found no stabilising equilibrium."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "no stabilising Nash equilibrium was found; check that the players can stabilise the "
+            "system together, and that each Q and R is positive"
+        )
+
+
+def solve_riccati(
+    a: Array,
+    b: Sequence[Array],
+    q: Sequence[Array],
+    r: Sequence[Array],
+    start: Sequence[Array] | None = None,
+) -> tuple[list[Array], list[Array]]:
+    """Return each player's P and gain K, with u = -K x, from the coupled Riccati equations
+
+        Fᵀ P_i + P_i F + Q_i + K_iᵀ R_i K_i = 0,   K_i = R_i⁻¹ B_iᵀ P_i,   F = A - Σ B_j K_j.
+
+    Policy iteration runs from the gains `start`, or from those of the players as one team.
+    """
+    try:
+        return _policy_iteration(a, b, q, r, start)
+    except (np.linalg.LinAlgError, ValueError):
+        raise NoEquilibriumError from None
+
+
+def _policy_iteration(
+    a: Array,
+    b: Sequence[Array],
+    q: Sequence[Array],
+    r: Sequence[Array],
+    start: Sequence[Array] | None,
+) -> tuple[list[Array], list[Array]]:
+    """Evaluate all policies by the first equation and improve them by the second, in turn."""
+    value_to_gain = [np.linalg.solve(r_i, b_i.T) for r_i, b_i in zip(r, b)]  # R_i⁻¹ B_iᵀ
+    if start is None:
+        team_value = _solve_team_problem(a, b, q, r)
+        start = [to_gain @ team_value for to_gain in value_to_gain]
+    gains = list(start)
+
+    for iteration in range(_MAX_ITERATIONS):
+        closed_loop = a - np.hstack(b) @ np.vstack(gains)
+        schur_form, schur_vectors = linalg.schur(closed_loop, check_finite=False)
+        values = [
+            _solve_lyapunov(schur_form, schur_vectors, q_i + k_i.T @ r_i @ k_i)
+            for q_i, r_i, k_i in zip(q, r, gains)
+        ]
+
+        updates = [to_gain @ p_i - k_i for to_gain, p_i, k_i in zip(value_to_gain, values, gains)]
+        damping = 1.0 if iteration < _UNDAMPED_ITERATIONS else _DAMPING
+        gains = [k_i + damping * update for k_i, update in zip(gains, updates)]
+
+        change = np.abs(np.vstack(updates)).max() / max(np.abs(np.vstack(gains)).max(), _TINY)
+        if np.isnan(change):
+            break
+        if change < _TOLERANCE:
+            # The diagonal of a real Schur form holds the real parts of the eigenvalues.
+            if np.diag(schur_form).max() < 0:
+                return values, gains
+            break
+    raise NoEquilibriumError
+
+
+def _solve_team_problem(
+    a: Array, b: Sequence[Array], q: Sequence[Array], r: Sequence[Array]
+) -> Array:
+    """Return the P of one regulator that has all inputs and the sum of all costs."""
+    total_q = sum(q) + _TEAM_STATE_COST * np.eye(len(a))
+    return linalg.solve_continuous_are(a, np.hstack(b), total_q, linalg.block_diag(*r))
+
+
+def _solve_lyapunov(schur_form: Array, schur_vectors: Array, cost: Array) -> Array:
+    """Return the P of Fᵀ P + P F + cost = 0, by the method of Bartels and Stewart.
+
+    All players share the closed loop F = U T Uᵀ, so its Schur form T and vectors U are given.
+    """
+    rotated_cost = schur_vectors.T @ cost @ schur_vectors
+    rotated, scale, _ = linalg.lapack.dtrsyl(schur_form, schur_form, -rotated_cost, trana="T")
+    return schur_vectors @ (rotated + rotated.T) @ schur_vectors.T / (2 * scale)
