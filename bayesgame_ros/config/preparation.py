@@ -5,7 +5,6 @@ the estimator's solver, a second one builds about as much of the rest, and leave
 """
 
 import multiprocessing
-import os
 import signal
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -16,37 +15,39 @@ from bayesgame_ros.forecast.predictor import Predictor
 from bayesgame_ros.inference.noise_aware.noise_aware import compile_averaging
 from bayesgame_ros.signals.observer import smoother
 from bayesgame_ros.support import progress
+from bayesgame_ros.support.cores import usable_cores
 
-Part = Callable[[Setup], None]
+CompileTask = Callable[[Setup], None]
+"""A function that compiles one part of what a game needs."""
 
 
 def prepare(setup: Setup) -> None:
     """Compile all that the nodes need for this game."""
-    others = (_forecasts, _smoothing, _simulation)
-    with on_second_core(setup, others):
+    tasks = (_compile_forecaster, _compile_smoother, _compile_simulation)
+    with on_second_core(setup, tasks):
         setup.estimator()
-        for build in others:
-            build(setup)
+        for task in tasks:  # What the second process has finished is only loaded.
+            task(setup)
 
 
 def beside_a_replay(setup: Setup) -> AbstractContextManager[None]:
     """Compile on the second core what a replay needs after the solver."""
-    return on_second_core(setup, (_forecasts, _averaging))
+    return on_second_core(setup, (_compile_forecaster, _compile_window_averaging))
 
 
 @contextmanager
-def on_second_core(setup: Setup, parts: Sequence[Part]) -> Iterator[None]:
-    """Build the parts in another process, which starts only if this one has to compile."""
+def on_second_core(setup: Setup, tasks: Sequence[CompileTask]) -> Iterator[None]:
+    """Run the tasks in another process, which starts only if this one has to compile."""
     context = multiprocessing.get_context("spawn")
-    process = context.Process(target=_build, args=(setup.to_json(), parts), daemon=True)
+    process = context.Process(target=_run_tasks, args=(setup.to_json(), tasks), daemon=True)
 
-    def start(_: progress.Progress) -> None:
-        if process.pid is None and _cores() > 1:
+    def start_once(_: progress.Progress) -> None:
+        if process.pid is None and usable_cores() > 1:
             with suppress(OSError):  # Then this process compiles it all.
                 process.start()
 
     try:
-        with progress.watching(start):
+        with progress.watching(start_once):
             yield
     finally:
         if process.pid is not None:
@@ -54,32 +55,26 @@ def on_second_core(setup: Setup, parts: Sequence[Part]) -> Iterator[None]:
             process.join()
 
 
-def _forecasts(setup: Setup) -> None:
+def _run_tasks(game_json: str, tasks: Sequence[CompileTask]) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The first process ends this one.
+    with suppress(InputError):  # The first process meets the same error, and reports it.
+        setup = Setup.from_json(game_json)
+        for task in tasks:
+            task(setup)
+
+
+def _compile_forecaster(setup: Setup) -> None:
     Predictor(setup.forecaster())
 
 
-def _averaging(setup: Setup) -> None:
+def _compile_window_averaging(setup: Setup) -> None:
     compile_averaging(setup.game)
 
 
-def _smoothing(setup: Setup) -> None:
+def _compile_smoother(setup: Setup) -> None:
     smoother.warm_up(setup.game)
 
 
-def _simulation(setup: Setup) -> None:
+def _compile_simulation(setup: Setup) -> None:
     if setup.true_costs and setup.episodes:
         next(setup.simulate())
-
-
-def _build(description: str, parts: Sequence[Part]) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The first process ends this one.
-    with suppress(InputError):  # The first process meets the same error, and reports it.
-        setup = Setup.from_json(description)
-        for build in parts:
-            build(setup)
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

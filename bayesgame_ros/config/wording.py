@@ -2,65 +2,134 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesgame_ros.config import Setup
-from bayesgame_ros.game.habits import HABIT_NAMES
-from bayesgame_ros.game.model import Role
+from bayesgame_ros.config.build import Setup
+from bayesgame_ros.config.schema import Quantity
+from bayesgame_ros.game.habits import HABIT_NAMES, LINEAR_HABITS, habit_column
+from bayesgame_ros.game.player import Role
+from bayesgame_ros.inference.levels import BAND_SIGMAS
+
+_FINEST_SPREAD = 1e-3  # A spread below this share of its mean adds no more digits.
+_TINY = 1e-12  # Zero has no logarithm.
+_QUADRATIC_WEIGHT = re.compile(r"(?P<matrix>[PQR])\[(?P<row>\d+),(?P<column>\d+)\]")
 
 
 def plus_minus(mean: float, spread: float) -> tuple[str, str]:
-    """Both to the spread's second digit, but to no more than five digits of the mean."""
-    size = max(spread, abs(mean) * 1e-3, 1e-12)
-    digits = max(0, 1 - math.floor(math.log10(size)))
-    return f"{mean:.{digits}f}", f"{spread:.{digits}f}"
+    """Return both to the spread's second digit, but to no more than five digits of the mean."""
+    resolution = max(spread, abs(mean) * _FINEST_SPREAD, _TINY)
+    decimals = max(0, 1 - math.floor(math.log10(resolution)))
+    return f"{mean:.{decimals}f}", f"{spread:.{decimals}f}"
 
 
 def meaning(setup: Setup, role: Role, weight: str) -> str:
-    """The signals that a quadratic weight multiplies, such as `angle²`."""
-    if not (match := re.fullmatch(r"([PQR])\[(\d+),(\d+)\]", weight)):
+    """Return the signals that a quadratic weight multiplies, such as `angle²`; else nothing."""
+    entry = _QUADRATIC_WEIGHT.fullmatch(weight)
+    if not entry:
         return ""
-    first = setup.game.states + role.inputs.start if match[1] == "R" else 0
-    left, right = (setup.quantities[first + int(index)].name for index in match.groups()[1:])
+    signals = _inputs_of(setup, role) if entry["matrix"] == "R" else setup.quantities
+    left = signals[int(entry["row"])].name
+    right = signals[int(entry["column"])].name
     return f"{left}²" if left == right else f"{left} · {right}"
 
 
 def title(setup: Setup, role: Role, weight: str) -> str:
-    """Its meaning if it has one, or else its name."""
+    """Return a weight's meaning if it has one, or else its name."""
     return meaning(setup, role, weight) or weight
 
 
 class Habit(NamedTuple):
-    name: str
+    """One line in a table of habits."""
+
+    kind: str
+    """One of HABIT_NAMES."""
+    input: str
+    """The name of the input that it is about, or nothing if it is about all of the player's."""
     mean: str
     spread: str
     """2σ, or "given"."""
+    given: bool
+    """Whether the game file states it, so that it was not estimated."""
     unit: str
     truth: str
     """What a simulation of the game file has."""
 
     @property
+    def name(self) -> str:
+        """The line's title, such as `delay` or `offset of force_x`."""
+        return f"{self.kind} of {self.input}" if self.input else self.kind
+
+    @property
     def figure(self) -> str:
-        given = self.spread == "given"
-        words = [self.mean, "" if given else f"± {self.spread}", self.unit, "(given)" * given]
-        return " ".join(filter(None, words))
+        """The estimate with its unit, such as `0.200 ± 0.012 s` or `0.2 s (given)`."""
+        if self.given:
+            words = [self.mean, self.unit, "(given)"]
+        else:
+            words = [self.mean, f"± {self.spread}", self.unit]
+        return " ".join(word for word in words if word)
 
 
 def list_habits(setup: Setup, role: Role, habits: Mapping[str, Any], truth: bool) -> list[Habit]:
-    """Those of a summary's `habits` that were found or given; with `truth`, any missed ones too."""
-    inputs, rows = setup.quantities[setup.game.states :][role.inputs], []
+    """Return those of a summary's `habits` that were found or given.
+
+    With `truth`, those that the simulation has and the estimator has missed are listed too.
+    """
     simulated = setup.true_habits[role.name].arrays(role.name, role.input_size)
+    lines = []
     for kind in HABIT_NAMES:
-        exact = simulated.of(kind)
-        parts = (np.ravel(part) for part in (habits[kind]["mean"], habits[kind]["std"], exact))
-        for quantity, mean, std, real in zip(inputs, *parts):
-            real = float(np.nan_to_num(real))
-            if mean or (truth and real):
-                name = kind if kind == "delay" or len(inputs) == 1 else f"{kind} of {quantity.name}"
-                unit = {"delay": "s", "offset": quantity.unit}.get(kind, "")
-                figures = plus_minus(mean, 2 * std) if std else (f"{mean:.4g}", "given")
-                rows.append(Habit(name, *figures, unit, f"{real:.4g}"))
-    return rows
+        labels = _label_entries(kind, _inputs_of(setup, role))
+        means = np.ravel(habits[kind]["mean"])
+        stds = np.ravel(habits[kind]["std"])
+        true_values = np.nan_to_num(np.ravel(simulated.of(kind)))
+        for label, mean, std, true_value in zip(labels, means, stds, true_values):
+            if mean or (truth and true_value):
+                lines.append(_format_habit(label, mean, std, true_value))
+    return lines
+
+
+class _Label(NamedTuple):
+    """What one number of a habit is about."""
+
+    kind: str
+    input: str
+    unit: str
+
+
+def _label_entries(kind: str, inputs: Sequence[Quantity]) -> list[_Label]:
+    """Return a label for the delay, or one for each input of a linear habit."""
+    if kind == "delay":
+        return [_Label(kind=kind, input="", unit="s")]
+    definition = LINEAR_HABITS[habit_column(kind)]
+    return [
+        _Label(
+            kind=kind,
+            input=quantity.name if len(inputs) > 1 else "",
+            unit=quantity.unit if definition.in_input_units else "",
+        )
+        for quantity in inputs
+    ]
+
+
+def _format_habit(label: _Label, mean: float, std: float, true_value: float) -> Habit:
+    given = not std
+    if given:
+        mean_text = f"{mean:.4g}"
+        spread_text = "given"
+    else:
+        mean_text, spread_text = plus_minus(mean, BAND_SIGMAS * std)
+    return Habit(
+        kind=label.kind,
+        input=label.input,
+        mean=mean_text,
+        spread=spread_text,
+        given=given,
+        unit=label.unit,
+        truth=f"{true_value:.4g}",
+    )
+
+
+def _inputs_of(setup: Setup, role: Role) -> list[Quantity]:
+    return setup.quantities[setup.game.states :][role.inputs]

@@ -3,94 +3,133 @@
 import json
 import re
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import yaml
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.support.text import LEGACY, detect_encoding
 
+# Far beyond any game file, these keep a wrong file from exhausting the memory or the stack.
 MAX_BYTES = 2_000_000
 MAX_NESTING = 16
 MAX_ITEMS = 400_000
 
-_Base: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_END_OF_FILE_PADDING = "\x1a\0"  # What DOS editors and some loggers leave after the text.
+_TEXT_BEYOND_ASCII = re.compile(r'[^"]*[^\x00-\x7f][^"]*')
+
+# Those of YAML 1.2, in which 1e-3 is a number and `no` is a word. PyYAML's own are of YAML 1.1.
+_PLAIN_SCALARS = {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "int": r"[-+]?(0|[1-9][0-9]{0,17})",
+    "float": r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?\.inf|\.nan",
+    "merge": r"<<",
+}
+
+_SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # The one in C is quicker.
 
 
-class _Loader(_Base):
-    """YAML 1.2's scalars, in which 1e-3 is a number and `no` a word; repeated keys are refused."""
+class _Loader(_SafeLoader):
+    """A safe loader that knows only _PLAIN_SCALARS, and refuses a key that is repeated."""
 
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
         for key, _ in node.value:
-            if isinstance(key.value, str):
-                if key.value in seen:
-                    problem = f"the key '{key.value}' appears twice; keep one"
-                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-                seen.add(key.value)
+            if not isinstance(key.value, str):
+                continue
+            if key.value in seen:
+                problem = f"the key '{key.value}' appears twice; keep one"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            seen.add(key.value)
         return super().construct_mapping(node, deep)
 
 
-for _tag, _pattern in {
-    "null": r"~|null|Null|NULL|",
-    "bool": r"true|True|TRUE|false|False|FALSE",
-    "int": r"[-+]?(0|[1-9][0-9]{0,17})",
-    "float": r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?\.inf|\.nan",
-    "merge": r"<<",
-}.items():
+for _tag, _pattern in _PLAIN_SCALARS.items():
     _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"(?:{_pattern})$"), None)
 
 
 def read_yaml(path: Path) -> Any:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"it cannot be read: {error.strerror}") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"it is larger than {MAX_BYTES:,} bytes, the limit for a game file")
-    encoding = detect_encoding(raw)
-    document = parse_yaml(raw.decode(encoding, errors="replace").rstrip("\x1a\0"))
-    if encoding == LEGACY:  # Harmless in comments, but a name would be guesswork.
-        values = json.dumps(document, ensure_ascii=False, default=str, skipkeys=True)
-        if word := re.search(r'[^"]*[^\x00-\x7f][^"]*', values):
-            raise InputError(f"'{word[0]}' is in an unknown code page; save the file as UTF-8")
+    """Return the one document in a file of any common encoding."""
+    data = _read_bytes(path)
+    encoding = detect_encoding(data)
+    text = data.decode(encoding, errors="replace").rstrip(_END_OF_FILE_PADDING)
+    document = parse_yaml(text)
+    if encoding == LEGACY:
+        _check_ascii(document)
     return document
 
 
 def parse_yaml(text: str) -> Any:
+    """Return the one document in a text, or None if it is empty."""
     try:
         _check_size(text)
         documents = [each for each in yaml.load_all(text, _Loader) if each is not None]
+    except InputError:
+        raise
     except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line if error.problem_mark else 0
-        tabbed = "\t" in "".join(text.splitlines()[line : line + 1])
-        cure = "; indent with spaces, not tabs" if tabbed else ""
-        raise InputError(f"line {line + 1} is not valid YAML: {error.problem}{cure}") from None
+        raise InputError(_describe_syntax_error(error, text)) from None
     except (yaml.YAMLError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
         raise InputError(f"it is not YAML text: {str(error).splitlines()[0]}") from None
     if len(documents) > 1:
         raise InputError("it holds several YAML documents; keep one")
     return documents[0] if documents else None
 
 
+def _read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"it cannot be read: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"it is larger than {MAX_BYTES:,} bytes, the limit for a game file")
+    return data
+
+
+def _check_ascii(document: Any) -> None:
+    """Refuse a guessed code page where it matters. It is harmless in comments, but not in names."""
+    keys_and_values = json.dumps(document, ensure_ascii=False, default=str, skipkeys=True)
+    found = _TEXT_BEYOND_ASCII.search(keys_and_values)
+    if found:
+        raise InputError(f"'{found[0]}' is in an unknown code page; save the file as UTF-8")
+
+
+def _describe_syntax_error(error: Any, text: str) -> str:
+    index = error.problem_mark.line if error.problem_mark else 0
+    description = f"line {index + 1} is not valid YAML: {error.problem}"
+    lines = text.splitlines()
+    if index < len(lines) and "\t" in lines[index]:
+        description += "; indent with spaces, not tabs"
+    return description
+
+
+class _OpenCollection(NamedTuple):
+    """A list or a mapping whose end the parser has not reached."""
+
+    anchor: str | None
+    items_before: int
+
+
 def _check_size(text: str) -> None:
     """Count nesting and items, with aliases expanded, before anything is built."""
     items = 0
-    opened: list[tuple[str | None, int]] = []
-    sizes: dict[str | None, int] = {}
+    opened: list[_OpenCollection] = []
+    items_by_anchor: dict[str | None, int] = {}
     for event in yaml.parse(text, _Loader):
         if isinstance(event, yaml.CollectionStartEvent):
-            opened.append((event.anchor, items))
-            sizes[event.anchor] = MAX_ITEMS  # An alias of it from within would never end.
+            opened.append(_OpenCollection(anchor=event.anchor, items_before=items))
+            items_by_anchor[event.anchor] = MAX_ITEMS  # An alias of it from within would never end.
         elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before = opened.pop()
-            sizes[anchor] = items - before
-        items += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+            closed = opened.pop()
+            items_by_anchor[closed.anchor] = items - closed.items_before
+
+        if isinstance(event, yaml.AliasEvent):
+            items += items_by_anchor.get(event.anchor, 1)
+        else:
+            items += 1
         if len(opened) > MAX_NESTING:
             raise InputError(f"it nests deeper than {MAX_NESTING} levels, the limit")
         if items > MAX_ITEMS:

@@ -25,7 +25,8 @@ def impatient(monkeypatch):
 
 
 def test_a_wait_is_announced_with_how_far_it_has_come(impatient):
-    sentences, said = [], threading.Event()
+    sentences = []
+    said = threading.Event()
 
     def say(sentence):
         sentences.append(sentence)
@@ -48,7 +49,7 @@ def write_name(setup):
 def test_a_second_process_builds_its_parts_once_the_first_compiles(
     impatient, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(preparation, "_cores", lambda: 2)
+    monkeypatch.setattr(preparation, "usable_cores", lambda: 2)
     trace = tmp_path / "trace"
     setup = shipped("lq", f"name={trace}")
     with preparation.on_second_core(setup, [write_name]), progress.compiling("observe"):

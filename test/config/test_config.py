@@ -7,6 +7,8 @@ import sys
 import pytest
 
 from bayesgame_ros import InputError, Setup, load_game
+from bayesgame_ros.config.wording import list_habits
+from bayesgame_ros.game.habits import HABIT_NAMES
 from helpers import ROOT, shipped
 
 LQ = (ROOT / "config/lq.yaml").read_text(encoding="utf-8")
@@ -52,6 +54,23 @@ def test_shipped_files_load_and_travel(path):
 def test_mistakes_name_their_key(override, said):
     with pytest.raises(InputError, match=re.escape(said)):
         load_game("lq_paper", [override])
+
+
+@pytest.mark.parametrize("habit", HABIT_NAMES)
+def test_each_habit_can_be_given_simulated_and_worded(habit):
+    key = f"players.human.{habit}"
+    setup = load_game("planar", [f"{key}=0.25", f"players.human.true_habits.{habit}=0.5"])
+    role = setup.game.role("human")
+    given = setup.estimator_options.habits["human"].arrays("human", role.input_size)
+    assert (given.of(habit) == 0.25).all()
+
+    summary = {name: {"mean": 0.0, "std": 0.0} for name in HABIT_NAMES}
+    summary[habit]["mean"] = given.of(habit)
+    line = list_habits(setup, role, summary, truth=False)[0]
+    assert (line.kind, line.mean, line.given, line.truth) == (habit, "0.25", True, "0.5")
+
+    learned = load_game("planar", [f"{key}=auto"]).estimator_options.habits["human"]
+    assert getattr(learned, habit) is None
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
