@@ -14,7 +14,9 @@ from helpers import ROOT, fed, shipped
 
 @pytest.fixture
 def saved(tmp_path):
-    setup, path = shipped("lq"), tmp_path / "state.npz"
+    """The checkpoint of a whole run of the LQ game."""
+    setup = shipped("lq")
+    path = tmp_path / "state.npz"
     bg.save_checkpoint(path, fed(setup.estimator(), setup.simulate()))
     return path
 
@@ -32,12 +34,13 @@ def saved(tmp_path):
 )
 def test_going_on_equals_the_unbroken_run(game, tmp_path):
     setup = shipped(*game)
-    samples, resumed = list(setup.simulate()), setup.estimator()
+    samples = list(setup.simulate())
+    resumed = setup.estimator()
     bg.save_checkpoint(tmp_path / "half.npz", fed(setup.estimator(), samples[:333]))
     bg.resume(tmp_path / "half.npz", resumed)
-    for one, other in zip(
-        fed(resumed, samples[333:]).posteriors, fed(setup.estimator(), samples).posteriors
-    ):
+    fed(resumed, samples[333:])
+    unbroken = fed(setup.estimator(), samples)
+    for one, other in zip(resumed.posteriors, unbroken.posteriors):
         assert (one.samples, one.stamp) == (other.samples, other.stamp)
         np.testing.assert_allclose(one.mean, other.mean, rtol=1e-9)
         np.testing.assert_allclose(one.covariance, other.covariance, rtol=1e-7, atol=1e-14)
@@ -68,16 +71,22 @@ def test_files_stored_in_version_1_still_open():
     ],
 )
 def test_stored_files_resume_with_their_posterior_whole(name, game, stored, tmp_path):
-    setup, path = shipped(*game), ROOT / f"test/stored/checkpoint_{name}.npz"
-    samples, estimator, file = list(setup.simulate()), setup.estimator(), np.load(path)
+    setup = shipped(*game)
+    samples = list(setup.simulate())
+    path = ROOT / f"test/stored/checkpoint_{name}.npz"
+    file = np.load(path)
+    estimator = setup.estimator()
     bg.resume(path, estimator)
     bg.save_checkpoint(tmp_path / "again.npz", estimator)
-    bg.resume(tmp_path / "again.npz", estimator := setup.estimator())
+    estimator = setup.estimator()
+    bg.resume(tmp_path / "again.npz", estimator)
     assert estimator.samples == stored
     for i, posterior in enumerate(estimator.posteriors):
         np.testing.assert_array_equal(posterior.mean, file[f"mean.{i}"])
         np.testing.assert_allclose(posterior.covariance, file[f"covariance.{i}"], rtol=1e-12)
-    cost, before = setup.game.roles[0].cost, estimator.posteriors[0]
+
+    cost = setup.game.roles[0].cost
+    before = estimator.posteriors[0]
     after = fed(estimator, samples[stored : stored + 30]).posteriors[0]
     assert (np.abs(after.mean - before.mean) < before.std)[cost].all()
     assert (after.std < 2 * before.std)[cost].all()
@@ -97,10 +106,8 @@ def test_a_warning_of_format_1_stays_with_its_posterior(tmp_path):
 
 def test_it_can_be_the_next_trials_prior(saved):
     setup = bg.load_game("lq", [f"players.player1.prior={{checkpoint: {saved}, widen: 2}}"])
-    before, prior = (
-        bg.read_checkpoint(saved, setup.game)["player1"],
-        setup.estimator().posteriors[0],
-    )
+    before = bg.read_checkpoint(saved, setup.game)["player1"]
+    prior = setup.estimator().posteriors[0]
     np.testing.assert_allclose([prior.mean, prior.std], [before.mean, 2 * before.std])
     after = fed(setup.estimator(), setup.simulate(seed=1)).posteriors[0]
     assert (after.std[10:] < before.std[10:] * 1.05).all()
@@ -112,7 +119,8 @@ def test_it_can_be_the_next_trials_prior(saved):
     [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:3000] + b"\xff" * 4 + b[3004:]],
 )
 def test_a_damaged_one_is_refused_and_left_intact(saved, damage):
-    saved.write_bytes(content := damage(saved.read_bytes()))
+    content = damage(saved.read_bytes())
+    saved.write_bytes(content)
     with pytest.raises(bg.InputError, match="damaged"):
         bg.resume(saved, shipped("lq").estimator())
     assert saved.read_bytes() == content
@@ -154,7 +162,8 @@ def save_for_ever(path, estimator, begun):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_killing_the_writer_always_leaves_one_that_loads(saved):
-    estimator, moments = shipped("lq").estimator(), random.Random(0)
+    estimator = shipped("lq").estimator()
+    moments = random.Random(0)
     bg.resume(saved, estimator)
     forking = multiprocessing.get_context("fork")
     for _ in range(20):
