@@ -1,4 +1,12 @@
-"""The paper's method: one Gaussian regression step on the HJB and feedback rows of each sample."""
+"""The paper's method: one step of Bayesian linear regression on the HJB conditions of each sample.
+
+For player i, a sample gives one HJB row and one stationarity row per input, linear in the weights:
+
+    W_Vᵀ ∇φ_V ẋ + W_Qᵀ φ_Q + uᵀ R u = 0                 gᵀ ∇φ_Vᵀ W_V + 2 R u = 0
+
+The terms in R[0,0], which is given, move to the other side. That leaves y = Φ W + η, with
+η ~ N(0, Σ). Σ is given, and Φ is taken as exact, so noisy sensors bias the result.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,189 +16,250 @@ import numpy as np
 
 from bayesgame_ros._jit import bind, lean
 from bayesgame_ros.game.compiled import layout as at
-from bayesgame_ros.game.compiled.layout import Layout, load_state, model_derivative, run_kernel
+from bayesgame_ros.game.compiled.layout import (
+    Layout,
+    input_gain,
+    load_state,
+    model_derivative,
+    run_kernel,
+)
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.inference.method import CHANGED, Misfit
-from bayesgame_ros.inference.motion import NO_DERIVATIVE, NOT_FINITE, Motion, prepare
+from bayesgame_ros.inference.method import CHANGED, NO_DERIVATIVE, NOT_FINITE, Misfit
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise, no_habits
+from bayesgame_ros.inference.preprocessing import Preprocessor, preprocess
 from bayesgame_ros.inference.priors import Prior
-from bayesgame_ros.numerics import Array, dot
+from bayesgame_ros.numerics import TINY, Array, dot, records
 
-TOTALS = ("count", "squares", "target_squares", "normalised_squares")
+INNOVATION_SUMS = ("count", "squares", "target_squares", "normalised_squares")
+"""Of the first stationarity row: the samples, Σ innovation², Σ y² and Σ innovation² / variance."""
+
+_SAMPLES_BEFORE_TESTING = 100
+_LARGEST_NORMALISED_SQUARE = 4  # Innovations of twice the expected size are a misfit.
+_LARGEST_ROW_SQUARE = 1e200  # The update multiplies rows, which must not overflow.
 
 
-class _Arrays(NamedTuple):
-    """One entry per player along the first axis, padded to the largest player."""
+class _Regressions(NamedTuple):
+    """Each player's regression along the first axis, padded to the size of the largest."""
 
     r00: Array
-    noise_root: Array
+    noise_factor: Array
+    """L, with Σ = L Lᵀ."""
     rows: Array
-    """[Φ, y] of the newest sample."""
+    """(players, 1 + inputs, weights + 1): [Φ, y] of the newest sample."""
     mean: Array
     root: Array
     """C, with covariance = Cᵀ C."""
-    totals: Array
-    """Sums over the feedback rows: count, squared innovation and target, and the normalised one."""
+    innovation_sums: np.ndarray
     scratch: Array
 
 
 class ConjugateUpdate:
-    """y = Φ W + η with η ~ N(0, Σ), where Σ is given and Φ is taken as exact."""
+    """Implements `inference.method.Method`, whose docstrings say what each method returns."""
 
     def __init__(
-        self, game: Game, priors: Sequence[Prior], motion: Motion, noise: Sequence[Array]
+        self,
+        game: Game,
+        priors: Sequence[Prior],
+        preprocessor: Preprocessor,
+        noise: Sequence[Array],
     ) -> None:
         self._game = game
-        players, size = len(game.roles), max(role.size for role in game.roles)
+        players = len(game.roles)
+        size = max(role.size for role in game.roles)
         rows = 1 + max(role.input_size for role in game.roles)
-        self._arrays = arrays = _Arrays(
-            np.array([role.player.r00 for role in game.roles], dtype=float),
-            np.zeros((players, rows, rows)),
-            np.zeros((players, rows, size + 1)),
-            np.zeros((players, size)),
-            np.zeros((players, size, size)),
-            np.zeros((players, 4)),
-            np.zeros((2, max(size, game.states))),
+        self._regressions = _Regressions(
+            r00=np.array([role.player.r00 for role in game.roles], dtype=float),
+            noise_factor=np.zeros((players, rows, rows)),
+            rows=np.zeros((players, rows, size + 1)),
+            mean=np.zeros((players, size)),
+            root=np.zeros((players, size, size)),
+            innovation_sums=records(" ".join(INNOVATION_SUMS), players),
+            scratch=np.zeros((2, max(size, game.states))),
         )
+        self._gaussians = []
         for i, (role, prior, sigma) in enumerate(zip(game.roles, priors, noise)):
-            arrays.noise_root[i, : len(sigma), : len(sigma)] = np.linalg.cholesky(sigma)
-            arrays.mean[i, : role.size] = prior.mean
-            arrays.root[i, : role.size, : role.size] = np.linalg.cholesky(prior.covariance).T
-        self._gaussians = [
-            (arrays.mean[i, : role.size], arrays.root[i, : role.size, : role.size])
-            for i, role in enumerate(game.roles)
-        ]
-        self._step = bind(_update, game.layout(), motion, arrays, then=(0.0,))
+            self._regressions.noise_factor[i, : len(sigma), : len(sigma)] = np.linalg.cholesky(
+                sigma
+            )
+            mean = self._regressions.mean[i, : role.size]
+            root = self._regressions.root[i, : role.size, : role.size]
+            mean[:] = prior.mean
+            root[:] = np.linalg.cholesky(prior.covariance).T
+            self._gaussians.append((mean, root))
+        self._update = bind(_update, game.layout(), preprocessor, self._regressions, then=(0.0,))
 
     def update(self, dt: float) -> int:
-        return int(self._step(dt))
+        return int(self._update(dt))
 
     def gaussian(self, player: int) -> tuple[Array, Array]:
         mean, root = self._gaussians[player]
         return mean.copy(), root.T.dot(root)
 
     def noise(self) -> Noise:
-        return Noise(np.zeros(self._game.states), *np.zeros((2, self._game.inputs)))
+        return Noise(
+            state_std=np.zeros(self._game.states),
+            input_std=np.zeros(self._game.inputs),
+            input_intensity=np.zeros(self._game.inputs),
+        )
 
-    def fit(self, player: int) -> Misfit:
-        count, innovation, signal, normalised = self._arrays.totals[player]
-        surprised = count >= 100 and normalised > 4 * count
-        return Misfit(math.sqrt(min(1.0, innovation / max(signal, 1e-300))) if surprised else 0.0)
+    def misfit(self, player: int) -> Misfit:
+        sums = self._regressions.innovation_sums[player]
+        is_surprised = sums["normalised_squares"] > _LARGEST_NORMALISED_SQUARE * sums["count"]
+        if sums["count"] < _SAMPLES_BEFORE_TESTING or not is_surprised:
+            return Misfit()
+        unexplained_share = sums["squares"] / max(sums["target_squares"], TINY)
+        return Misfit(unexplained=math.sqrt(min(1.0, unexplained_share)))
 
     def habits(self, player: int) -> HabitEstimates:
         return no_habits(self._game.roles[player].input_size)
 
     def memory(self) -> dict[str, np.ndarray]:
-        arrays = self._arrays
-        sums = {f"innovations.{name}": arrays.totals[:, k] for k, name in enumerate(TOTALS)}
-        return {"weights.mean": arrays.mean, "weights.covariance_root": arrays.root} | sums
+        regressions = self._regressions
+        named = {"weights.mean": regressions.mean, "weights.covariance_root": regressions.root}
+        for name in INNOVATION_SUMS:
+            named[f"innovations.{name}"] = regressions.innovation_sums[name]
+        return named
 
 
 def regressor(game: Game, player: int, error: Array, inputs: Array) -> tuple[Array, Array]:
-    """Φ and y of one player at one sample, with ẋ from the model. `inputs` holds all players'."""
-    layout, role = game.layout(), game.roles[player]
-    rows, derivative = np.zeros((1 + role.input_size, role.size + 1)), np.zeros(game.states)
-    point = np.concatenate([error, inputs, derivative])
+    """Return Φ and y of one player at one sample, with ẋ from the model.
+
+    `inputs` holds those of all players. Φ is (1 + the player's inputs, weights).
+    """
+    layout = game.layout()
+    role = game.roles[player]
+    no_model_error = np.zeros(game.states)
+    point = np.concatenate([error, inputs, no_model_error])
+    derivative = np.zeros(game.states)
+    rows = np.zeros((1 + role.input_size, role.size + 1))
     _find_derivative(layout, point, derivative)
     _fill_rows(layout, player, float(role.player.r00), point, derivative, rows)
     return rows[:, :-1], rows[:, -1]
 
 
 @lean
-def _update(layout: Layout, motion: Motion, arrays: _Arrays, dt: float) -> int:
-    status = prepare(layout, motion, dt)
-    if status >= NO_DERIVATIVE:
+def _update(
+    layout: Layout, preprocessor: Preprocessor, regressions: _Regressions, dt: float
+) -> int:
+    """Condition each player's Gaussian on the sample in the preprocessor. Return status flags."""
+    status = preprocess(layout, preprocessor, dt)
+    if status & (NO_DERIVATIVE | NOT_FINITE):
         return status
-    derivative = arrays.scratch[0]
-    _find_derivative(layout, motion.point, derivative)
+    point = preprocessor.point
+    derivative = regressions.scratch[0]
+    _find_derivative(layout, point, derivative)
     for i in range(len(layout.players)):
-        if not _fill_rows(layout, i, arrays.r00[i], motion.point, derivative, arrays.rows[i]):
+        if not _fill_rows(layout, i, regressions.r00[i], point, derivative, regressions.rows[i]):
             return NOT_FINITE
     for i in range(len(layout.players)):
-        size, rows, noise = layout.players[i, at.WEIGHTS], arrays.rows[i], arrays.noise_root[i]
-        for k in range(1 + layout.players[i, at.INPUTS]):
-            for w in range(size + 1):  # With Σ = L Lᵀ, the rows L⁻¹ [Φ, y] have unit noise.
-                for earlier in range(k):
-                    rows[k, w] -= noise[k, earlier] * rows[earlier, w]
-                rows[k, w] /= noise[k, k]
-            innovation, variance = _condition_on(
-                arrays.mean[i], arrays.root[i], rows[k, :size], rows[k, size], arrays.scratch
-            )
-            if k == 1:
-                arrays.totals[i, 0] += 1
-                arrays.totals[i, 1] += innovation**2
-                arrays.totals[i, 2] += rows[k, size] ** 2
-                arrays.totals[i, 3] += innovation**2 / variance
-    return status + CHANGED
+        player = layout.players[i]
+        _condition_on_rows(regressions, i, 1 + player[at.INPUTS], player[at.WEIGHTS])
+    return status | CHANGED
 
 
 @lean
 def _find_derivative(layout: Layout, point: Array, derivative: Array) -> None:
-    """ẋ = f + g u + d."""
-    n, inputs = layout.states, layout.inputs
+    """Write ẋ = f + g u + d for the point [e, u, d], and leave f and g evaluated in the layout."""
+    inputs = point[layout.states : layout.states + layout.inputs]
+    model_error = point[layout.states + layout.inputs :]
     load_state(layout, point)
-    for j in range(n):
-        modelled = model_derivative(layout.work, n, point[n : n + inputs], j)
-        derivative[j] = modelled + point[n + inputs + j]
+    for j in range(layout.states):
+        derivative[j] = model_derivative(layout.work, layout.states, inputs, j) + model_error[j]
 
 
 @lean
 def _fill_rows(
     layout: Layout, i: int, r00: float, point: Array, derivative: Array, rows: Array
 ) -> bool:
-    """Write [Φ, y] of player i at the loaded state. False if any of it is not finite.
-
-    HJB row:        W_Vᵀ ∇φ_V ẋ + W_Qᵀ φ_Q + uᵀ R u = 0
-    Feedback rows:  gᵀ ∇φ_Vᵀ W_V + 2 R u = 0
-    The terms in R[0,0], which is known, move to the other side as y.
-    """
-    n, work, player = layout.states, layout.work, layout.players[i]
-    size, m, first = player[at.WEIGHTS], player[at.INPUTS], player[at.FIRST_INPUT]
-    run_kernel(player[at.GRADIENT_KERNEL], work, player[at.GRADIENT_ROW], n, 1)
-    run_kernel(player[at.COST_KERNEL], work, player[at.COST_ROW], n, 1)
+    """Write [Φ, y] of player i at the loaded state. Return False if any of it is not finite."""
+    player = layout.players[i]
+    inputs = player[at.INPUTS]
     rows.fill(0.0)
+
+    # The columns of W_V. Only the entries of ∇φ_V that are not zero are listed.
+    run_kernel(player[at.GRADIENT_KERNEL], layout.work, player[at.GRADIENT_ROW], layout.states, 1)
     for entry in range(player[at.FIRST_ENTRY], player[at.END_ENTRY]):
-        feature, j = layout.entries[entry, 0], layout.entries[entry, 1]
-        slope = work[player[at.GRADIENT_ROW] + entry - player[at.FIRST_ENTRY], 0]
-        rows[0, feature] += slope * derivative[j]
-        for a in range(m):
-            rows[1 + a, feature] += slope * work[2 * n + j * layout.inputs + first + a, 0]
+        feature = layout.entries[entry, 0]
+        state = layout.entries[entry, 1]
+        slope = layout.work[player[at.GRADIENT_ROW] + entry - player[at.FIRST_ENTRY], 0]
+        rows[0, feature] += slope * derivative[state]
+        for a in range(inputs):
+            rows[1 + a, feature] += slope * input_gain(layout, state, player[at.FIRST_INPUT] + a)
+
+    # The columns of W_Q.
+    run_kernel(player[at.COST_KERNEL], layout.work, player[at.COST_ROW], layout.states, 1)
     for k in range(player[at.COSTS]):
-        rows[0, player[at.VALUES] + k] = work[player[at.COST_ROW] + k, 0]
-    u, column = point[n + first :], player[at.VALUES] + player[at.COSTS]
-    rows[0, size], rows[1, size] = -r00 * u[0] ** 2, -2 * r00 * u[0]
-    for a in range(m):
-        for b in range(max(a, 1), m if player[at.FULL_R] else a + 1):
+        rows[0, player[at.VALUES] + k] = layout.work[player[at.COST_ROW] + k, 0]
+
+    # The columns of W_R: R's upper triangle or its diagonal, without R[0,0].
+    u = point[layout.states + player[at.FIRST_INPUT] :]
+    column = player[at.VALUES] + player[at.COSTS]
+    for a in range(inputs):
+        for b in range(max(a, 1), inputs if player[at.FULL_R] else a + 1):
             rows[0, column] = u[a] * u[b] * (1 if a == b else 2)
-            rows[1 + a, column], rows[1 + b, column] = 2 * u[b], 2 * u[a]
+            rows[1 + a, column] = 2 * u[b]
+            rows[1 + b, column] = 2 * u[a]
             column += 1
-    total = 0.0
-    for k in range(1 + m):
-        total += dot(rows[k], rows[k])
-    return total < 1e200
+
+    # The target y.
+    rows[0, player[at.WEIGHTS]] = -r00 * u[0] ** 2
+    rows[1, player[at.WEIGHTS]] = -2 * r00 * u[0]
+
+    square = 0.0
+    for k in range(1 + inputs):
+        square += dot(rows[k], rows[k])
+    return square < _LARGEST_ROW_SQUARE
+
+
+@lean
+def _condition_on_rows(regressions: _Regressions, player: int, count: int, size: int) -> None:
+    """Condition one player's Gaussian on its rows. With Σ = L Lᵀ, L⁻¹ [Φ, y] has unit noise."""
+    rows = regressions.rows[player]
+    factor = regressions.noise_factor[player]
+    mean = regressions.mean[player]
+    root = regressions.root[player]
+    for k in range(count):
+        for column in range(size + 1):
+            for earlier in range(k):
+                rows[k, column] -= factor[k, earlier] * rows[earlier, column]
+            rows[k, column] /= factor[k, k]
+        target = rows[k, size]
+        innovation, variance = _condition_on(
+            mean, root, rows[k, :size], target, regressions.scratch
+        )
+        if k == 1:
+            sums = regressions.innovation_sums[player]
+            sums["count"] += 1
+            sums["squares"] += innovation**2
+            sums["target_squares"] += target**2
+            sums["normalised_squares"] += innovation**2 / variance
 
 
 @lean
 def _condition_on(
     mean: Array, root: Array, row: Array, target: float, scratch: Array
 ) -> tuple[float, float]:
-    """Potter's update for y = φᵀ W + N(0, 1). Returns the innovation and its variance s.
+    """Apply Potter's update for y = φᵀ W + N(0, 1). Return the innovation and its variance s.
 
     With v = C φ and s = vᵀ v + 1:  m += Cᵀ v (y - φᵀ m) / s,  C -= v vᵀ C / (s + √s).
     C stays invertible, so the covariance Cᵀ C stays positive definite.
     """
-    size, v, gain = len(row), scratch[0], scratch[1]
+    size = len(row)
+    v = scratch[0]
+    gain = scratch[1]  # Cᵀ v
     gain.fill(0.0)
     variance = 1.0
     for a in range(size):
-        v[a] = along = dot(row, root[a])
-        variance += along**2
+        entry = dot(row, root[a])
+        v[a] = entry
+        variance += entry**2
         for b in range(size):
-            gain[b] += along * root[a, b]
-    innovation, shrink = target - dot(row, mean), 1 / (variance + math.sqrt(variance))
+            gain[b] += entry * root[a, b]
+    innovation = target - dot(row, mean)
+    shrinkage = 1 / (variance + math.sqrt(variance))
     for a in range(size):
         mean[a] += gain[a] * innovation / variance
-        along = shrink * v[a]
+        entry = shrinkage * v[a]
         for b in range(size):
-            root[a, b] -= along * gain[b]
+            root[a, b] -= entry * gain[b]
     return innovation, variance

@@ -1,50 +1,36 @@
-"""The estimator: samples in, one posterior per player out."""
+"""The estimator: samples go in, and one posterior per player comes out."""
 
 import math
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Finding
-from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.checks.players import check_players
 from bayesgame_ros.inference.conjugate import ConjugateUpdate
-from bayesgame_ros.inference.method import CHANGED, Method
+from bayesgame_ros.inference.differencing import name_differencer
+from bayesgame_ros.inference.method import CHANGED, NOT_FINITE, OUTSIDE_DOMAIN, Method
 from bayesgame_ros.inference.migration import from_format_1, is_format_1
-from bayesgame_ros.inference.motion import NOT_FINITE, OUTSIDE, new_motion
-from bayesgame_ros.inference.noise_aware.noise_aware import NoiseAware
+from bayesgame_ros.inference.noise_aware.method import NoiseAware
+from bayesgame_ros.inference.options import EstimatorOptions, check_options, input_limits
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise, Posterior, Snapshot
-from bayesgame_ros.inference.priors import Prior
-from bayesgame_ros.numerics import NANOSECONDS, Array, frozen, is_positive_definite
+from bayesgame_ros.inference.preprocessing import Preprocessor, new_preprocessor
+from bayesgame_ros.inference.priors import Prior, check_priors
+from bayesgame_ros.inference.sample_loader import SampleLoader
+from bayesgame_ros.numerics import NANOSECONDS
+
+_WARM_UP_SAMPLES = 6  # So many fill the spike filter, and close a window.
 
 
 class OutsideDomainWarning(UserWarning):
     """A state lies where a basis does not describe the value function or the cost."""
-
-
-@dataclass(frozen=True)
-class EstimatorOptions:
-    """The `estimator` section of a game file; docs/game-file.md explains each option."""
-
-    method: str = "noise_aware"
-    derivative: str = "model"
-    window: float = 0.05
-    forgetting_time: float | None = None
-    smoothing: float = 0.02
-    unmeasured: Sequence[str] = ()
-    """The players whose input no sensor measures."""
-    noise: Mapping[str, Array] = field(default_factory=dict)
-    """For the paper's update, each player's Σ over its 1 + inputs rows. Default: the identity."""
-    habits: Mapping[str, Habits] = field(default_factory=dict)
-    """What is known of each player's habits. The rest is left to the evidence."""
 
 
 class Solved(NamedTuple):
@@ -65,87 +51,101 @@ class Memory(NamedTuple):
 
 
 class Estimator:
-    """Not thread-safe; what `posteriors` and `snapshot` return is."""
+    """Learns each player's weights from samples.
 
-    _noise_aware = NoiseAware
+    It belongs to one thread, but what `posteriors` and `snapshot` return may go to any.
+    """
+
+    _noise_aware_class = NoiseAware
 
     def __init__(
         self, game: Game, priors: Sequence[Prior], options: EstimatorOptions | None = None
     ) -> None:
-        self.game, self.priors, self.options = game, tuple(priors), options or EstimatorOptions()
+        self.game = game
+        self.priors = tuple(priors)
+        self.options = options or EstimatorOptions()
         check_options(game, self.options)
-        _check_priors(game, self.priors)
-        self._hidden = [role.name in self.options.unmeasured for role in game.roles]
-        self._limits = input_limits(game, self.options)
-        self._needs_derivative = self.options.derivative == "measured"
-        self._solved: Solved | None = None
-        self._solved_at = 0, 0
+        check_priors(game, self.priors)
+
+        self.samples = 0
+        """The number of samples that have been used."""
+        self.stamp = 0
+        """The time of the newest of them, in nanoseconds."""
         self.last: Sample | None = None
-        self.samples = self.stamp = self._outside = 0
         self.dropped: Counter[str] = Counter()
-        self._build()
+        """The number of broken samples, by cause."""
+        self._samples_outside_domain = 0
+        self._solved: Solved | None = None  # It is read from the method when someone asks.
+        self._solved_at = (0, 0)  # The count and the stamp at the last solve.
+
+        self._limits = input_limits(game, self.options)
+        self._preprocessor = self._new_preprocessor()
+        self._loader = SampleLoader(game, self.options, self._preprocessor)
+        self._method = self._new_method()
         self._unlearned = self.memory()
         self._warm_up()
         self.reset()
+
+    def update(self, sample: Sample) -> bool:
+        """Learn from a sample. A broken one is counted in `dropped`, and changes nothing else."""
+        if not self._loader.load(sample):
+            self.dropped["wrong length"] += 1
+            return False
+        dt = (sample.stamp - self.stamp) / NANOSECONDS if self.samples else math.inf
+        status = self._method.update(dt)
+        if status & NOT_FINITE:
+            self.dropped["not finite"] += 1
+            return False
+        self.samples += 1
+        self.stamp = sample.stamp
+        self.last = sample
+        if status & CHANGED:
+            self._on_change()
+        if status & OUTSIDE_DOMAIN:
+            self._samples_outside_domain += 1
+            if self._samples_outside_domain == 1:
+                warnings.warn(self._domain_finding().text, OutsideDomainWarning, stacklevel=2)
+        return True
 
     def reset(self) -> None:
         """Return to the prior."""
         self.restore(self._unlearned)
         self.dropped.clear()
 
-    def update(self, sample: Sample) -> bool:
-        """Learn from a sample. A broken one is counted in `dropped`, and changes nothing else."""
-        if not self._load(sample):
-            self.dropped["wrong length"] += 1
-            return False
-        status = self._method.update(
-            (sample.stamp - self.stamp) / NANOSECONDS if self.samples else math.inf
-        )
-        if status == NOT_FINITE:
-            self.dropped["not finite"] += 1
-            return False
-        self.samples += 1
-        self.stamp, self.last = sample.stamp, sample
-        if status >= CHANGED:
-            self._changed()
-            status -= CHANGED
-        if status == OUTSIDE:
-            self._outside += 1
-            if self._outside == 1:
-                warnings.warn(self._domain_warning(), OutsideDomainWarning, stacklevel=2)
-        return True
-
     @property
     def posteriors(self) -> tuple[Posterior, ...]:
-        return self._stamped(self.samples, self.stamp)
+        """Each player's posterior, with the count and the stamp of the newest sample."""
+        return self._restamp(self.samples, self.stamp)
 
     @property
     def solved(self) -> Solved:
-        """It tells how old the numbers in `posteriors` are."""
+        """The last solve, which tells how old the numbers in `posteriors` are."""
         if self._solved is None:
             self._solved = self._read_solution(*self._solved_at)
         return self._solved
 
     @property
     def habits(self) -> dict[str, HabitEstimates]:
-        """By player. The paper's update takes all players to have none."""
+        """Each player's habits. The paper's update takes all players to have none."""
         return {role.name: self._method.habits(i) for i, role in enumerate(self.game.roles)}
 
     @property
     def noise(self) -> Noise:
+        """The noise levels that have been learned."""
         return self._method.noise()
 
     @property
     def spikes(self) -> int:
-        """Samples that the noise-aware method left out as spikes."""
+        """The number of samples that the default method left out as spikes."""
         return self._method.spikes if isinstance(self._method, NoiseAware) else 0
 
     def snapshot(self) -> Snapshot:
+        """Return all that a forecast starts from."""
         if self.last is None:
             raise InputError("a forecast starts from the newest sample; update the estimator first")
-        state, reference = self.last.state, self.last.reference
+        reference = self.last.reference
         sample = self.last._replace(
-            state=np.array(state, dtype=float),
+            state=np.array(self.last.state, dtype=float),
             reference=None if reference is None else np.array(reference, dtype=float),
         )
         habits = tuple(self.habits.values())
@@ -154,8 +154,8 @@ class Estimator:
     def findings(self) -> list[Finding]:
         """Return what is wrong with the estimate. A finding without a subject is about everyone."""
         findings = list(self._check_players())
-        if self._outside:
-            findings.append(Finding("outside_domain", self._domain_warning()))
+        if self._samples_outside_domain:
+            findings.append(self._domain_finding())
         return findings
 
     def warnings(self) -> dict[str, list[str]]:
@@ -167,14 +167,14 @@ class Estimator:
         }
 
     def memory(self) -> dict[str, np.ndarray]:
-        """A copy of all that has been learned, for `restore`."""
-        return self._copy(self._arrays()).arrays
+        """Return a copy of all that has been learned, for `restore`."""
+        return self._copy_memory(self._arrays()).arrays
 
     def freeze(self) -> "Future[Memory]":
-        """The same with the posteriors, in the form that a ThreadedEstimator needs."""
-        frozen: Future[Memory] = Future()
-        frozen.set_result(self._copy(self._arrays())._replace(posteriors=self.posteriors))
-        return frozen
+        """Return that copy with the posteriors, as a future, which a `ThreadedEstimator` needs."""
+        future: Future[Memory] = Future()
+        future.set_result(self._copy_memory(self._arrays())._replace(posteriors=self.posteriors))
+        return future
 
     def restore(self, memory: Mapping[str, np.ndarray]) -> None:
         """Go on from the `memory` of an estimator with the same game and options."""
@@ -186,15 +186,52 @@ class Estimator:
                 raise InputError(f"its part '{name}' does not fit this estimator")
         for name, array in self._arrays().items():
             array[...] = memory[name]
-        self.samples, self.stamp, self._outside = memory["counts"].tolist()
-        self._solved = self.last = None
-        self._solved_at = self.samples, self.stamp
+        self.samples, self.stamp, self._samples_outside_domain = memory["counts"].tolist()
+        self.last = None
+        self._solved = None
+        self._solved_at = (self.samples, self.stamp)
 
     def close(self) -> None:
-        """There is no thread to end."""
+        """Do nothing, since only a `ThreadedEstimator` has a thread to end."""
 
-    def _changed(self) -> None:
-        self._solved, self._solved_at = None, (self.samples, self.stamp)
+    def _new_preprocessor(self) -> Preprocessor:
+        options = self.options
+        columns = range(self.game.inputs)
+        unmeasured = [
+            k for name in options.unmeasured for k in columns[self.game.role(name).inputs]
+        ]
+        smoothing = options.smoothing if options.method == "paper" else 0.0
+        return new_preprocessor(self.game, options.derivative, unmeasured, smoothing)
+
+    def _new_method(self) -> Method:
+        game = self.game
+        options = self.options
+        if options.method == "paper":
+            noise = [options.noise.get(r.name, np.eye(1 + r.input_size)) for r in game.roles]
+            return ConjugateUpdate(game, self.priors, self._preprocessor, noise)
+        return self._noise_aware_class(
+            game,
+            self.priors,
+            self._preprocessor,
+            window_length=options.window,
+            forgetting_time=options.forgetting_time or math.inf,
+            habits=options.habits,
+        )
+
+    def _warm_up(self) -> None:
+        """Run all compiled code once, so that the first real sample does not wait for it."""
+        state = self.game.domain[:, 1] / 2
+        inputs = [np.zeros(role.input_size) for role in self.game.roles]
+        disturbances = np.zeros(self.game.disturbance_size)
+        for step in range(_WARM_UP_SAMPLES):
+            stamp = round(step * self.options.window * NANOSECONDS)
+            self.update(Sample(stamp, state, inputs, derivative=state, disturbances=disturbances))
+        self._check_players()
+
+    def _on_change(self) -> None:
+        """Note that the method has a new solution."""
+        self._solved = None
+        self._solved_at = (self.samples, self.stamp)
 
     def _read_solution(self, samples: int, stamp: int) -> Solved:
         posteriors = []
@@ -205,115 +242,32 @@ class Estimator:
             posteriors.append(Posterior(role.name, role.names, mean, covariance, samples, stamp))
         return Solved(tuple(posteriors), samples, stamp)
 
-    def _stamped(self, samples: int, stamp: int) -> tuple[Posterior, ...]:
+    def _restamp(self, samples: int, stamp: int) -> tuple[Posterior, ...]:
+        """Return the last solve's posteriors with this count and stamp, their last two fields."""
         solved = self.solved
         if solved.samples == samples and solved.stamp == stamp:
             return solved.posteriors
-        # Posterior's own constructor would take a tenth of a sample's time.
-        make, now = tuple.__new__, (samples, stamp)
-        return tuple([make(Posterior, each[:4] + now) for each in solved.posteriors])
+        # `Posterior._replace` would take a tenth of a sample's time.
+        newest = (samples, stamp)
+        return tuple([tuple.__new__(Posterior, each[:-2] + newest) for each in solved.posteriors])
 
     def _check_players(self) -> list[Finding]:
-        fits = [self._method.fit(i) for i in range(len(self.priors))]
-        return check_players(self.game, self.solved.posteriors, self.priors, fits)
+        misfits = [self._method.misfit(i) for i in range(len(self.priors))]
+        return check_players(self.game, self.solved.posteriors, self.priors, misfits)
 
-    def _copy(self, arrays: Mapping[str, np.ndarray]) -> Memory:
-        counts = np.array([self.samples, self.stamp, self._outside], dtype=np.int64)
-        copies = {"counts": counts} | {name: np.array(array) for name, array in arrays.items()}
-        return Memory(self.samples, self.stamp, (), copies)
-
-    def _build(self) -> None:
-        game, options, n = self.game, self.options, self.game.states
-        columns = np.arange(game.inputs)
-        hidden = [k for name in options.unmeasured for k in columns[game.role(name).inputs]]
-        paper = options.method == "paper"
-        self._motion = new_motion(game, options.derivative, hidden, options.smoothing * paper)
-        self._method: Method
-        if paper:
-            noise = [options.noise.get(r.name, np.eye(1 + r.input_size)) for r in game.roles]
-            self._method = ConjugateUpdate(game, self.priors, self._motion, noise)
-        else:
-            memory = options.forgetting_time or math.inf
-            self._method = self._noise_aware(
-                game, self.priors, self._motion, options.window, memory, options.habits
-            )
-        self._state, self._reference, inputs, self._derivative, self._disturbances = np.split(
-            self._motion.row, np.cumsum([n, n, game.inputs, n])
+    def _domain_finding(self) -> Finding:
+        text = (
+            f"The tracking error left the domain of the bases, {self.game.domain.tolist()}, in "
+            f"{self._samples_outside_domain} sample(s); V and Q mean little out there. Widen the "
+            "domain."
         )
-        self._inputs = [inputs[role.inputs] for role in game.roles]
+        return Finding("outside_domain", text)
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        return self._motion.memory() | self._method.memory()
+        """Return writable views of all that changes with the data, by their checkpoint names."""
+        return name_differencer(self._preprocessor.differencer) | self._method.memory()
 
-    def _load(self, sample: Sample) -> bool:
-        """Copy the sample into the row that compiled code reads. False if a length is wrong."""
-        _, state, inputs, reference, derivative, disturbances = sample
-        n = self.game.states
-        try:
-            if len(state) != n or len(inputs) != len(self._inputs):
-                return False
-            self._state[:] = state
-            if reference is not None and len(reference) != n:
-                return False
-            self._reference[:] = 0.0 if reference is None else reference
-            for slot, values, hidden in zip(self._inputs, inputs, self._hidden):
-                if not hidden:
-                    if values is None or len(values) != len(slot):
-                        return False
-                    slot[:] = values
-            if self._needs_derivative:
-                if derivative is None or len(derivative) != n:
-                    return False
-                self._derivative[:] = derivative
-            if len(self._disturbances):
-                if disturbances is None or len(disturbances) != len(self._disturbances):
-                    return False
-                self._disturbances[:] = disturbances
-        except (TypeError, ValueError):
-            return False
-        return True
-
-    def _warm_up(self) -> None:
-        """Run all compiled code once, so that the first real sample does not wait for it."""
-        state, inputs = self.game.domain[:, 1] / 2, [np.zeros(len(u)) for u in self._inputs]
-        for step in range(6):
-            stamp = round(step * self.options.window * NANOSECONDS)
-            self.update(Sample(stamp, state, inputs, None, state, self._disturbances * 0))
-        self._check_players()
-
-    def _domain_warning(self) -> str:
-        return (
-            f"The tracking error left the domain of the bases, {self.game.domain.tolist()}, in "
-            f"{self._outside} sample(s); V and Q mean little out there. Widen the domain."
-        )
-
-
-def check_options(game: Game, options: EstimatorOptions) -> None:
-    if options.method not in ("noise_aware", "paper"):
-        raise InputError(f"method is '{options.method}'; choose noise_aware or paper")
-    if options.derivative not in ("model", "measured", "difference"):
-        raise InputError("derivative must be model, measured or difference")
-    if options.method == "paper" and options.forgetting_time:
-        raise InputError("estimator.forgetting_time needs estimator.method: noise_aware")
-    for name, habits in options.habits.items():
-        habits.arrays(name, game.role(name).input_size)
-        if options.method == "paper" and not habits.plain:
-            raise InputError(
-                f"players.{name}: habits and limits need estimator.method: noise_aware"
-            )
-
-
-def input_limits(game: Game, options: EstimatorOptions) -> Array:
-    """[low, high] of each input."""
-    given = ((role, options.habits.get(role.name, Habits())) for role in game.roles)
-    return frozen(np.vstack([own.arrays(r.name, r.input_size).limits for r, own in given]))
-
-
-def _check_priors(game: Game, priors: Sequence[Prior]) -> None:
-    if len(priors) != len(game.roles):
-        raise InputError(f"{len(game.roles)} players need as many priors, not {len(priors)}")
-    for role, prior in zip(game.roles, priors):
-        if prior.mean.shape != (role.size,) or prior.covariance.shape != (role.size, role.size):
-            raise InputError(f"the prior of '{role.name}' needs {role.size} weights")
-        if not is_positive_definite(prior.covariance):
-            raise InputError(f"the prior covariance of '{role.name}' is not positive definite")
+    def _copy_memory(self, arrays: Mapping[str, np.ndarray]) -> Memory:
+        counts = np.array([self.samples, self.stamp, self._samples_outside_domain], dtype=np.int64)
+        copies = {"counts": counts} | {name: np.array(array) for name, array in arrays.items()}
+        return Memory(self.samples, self.stamp, posteriors=(), arrays=copies)

@@ -1,6 +1,6 @@
-"""The levels of the estimator's tests, and the sizes below which a finding does not matter.
+"""The significance levels of the statistical tests, and the sizes below which nothing matters.
 
-docs/estimator.md lists which test uses which.
+A finding must be both significant and large. docs/estimator.md lists which test uses which level.
 """
 
 import numpy as np
@@ -12,9 +12,9 @@ from bayesgame_ros.numerics import Array
 WIDENING = 0.05
 """The false-alarm rate of a test that only widens the bands, and does so gradually."""
 FINDING = 1e-3
-"""That of a test which is made on all the data, and can raise a warning."""
+"""The false-alarm rate of a test that is made on all the data, and can raise a warning."""
 MONITORING = 1e-4
-"""That of a test which is made afresh every second."""
+"""The false-alarm rate of a test that is made afresh every second."""
 
 BAND_SIGMAS = 2.0
 """The published bands reach this many deviations to either side of an estimate."""
@@ -22,18 +22,21 @@ BAND_SIGMAS = 2.0
 TOLERANCE = 0.05
 """No model is exact. A departure below this share of the input's size raises no warning."""
 LOOSE_TOLERANCE = 0.1
-"""The same for what the bands already cover, and for the plant's model behind a rebuilt input."""
-
-# Tests on single samples and windows, in deviations. Real noise has heavier tails than a Gaussian,
-# so these lie far out: a Gaussian passes the first less than once in a million draws.
-OUTLIER, SPIKE, REST = 5.0, 6.0, 7.0
+"""The tolerance for what the bands already cover, and for the plant's model where an input that
+has no sensor is rebuilt from it."""
 
 
 def chi_square(level: float, most: int) -> Array:
-    """The critical value of χ² for 0 to `most` degrees of freedom; none counts as one."""
-    return np.asarray(special.chdtri(np.maximum(np.arange(most + 1), 1), level))
+    """Return χ²'s critical values for 0 to `most` degrees of freedom. None counts as one."""
+    degrees = np.maximum(np.arange(most + 1), 1)
+    return np.asarray(special.chdtri(degrees, level))
 
 
-def variance_ratio(level: float, tested: int, known: ArrayLike) -> Array:
-    """The critical value of Fisher's F."""
-    return np.asarray(special.fdtri(tested, known, 1 - level))
+def critical_chi_square(level: float, degrees: int) -> float:
+    """Return the value that χ² exceeds with the probability `level`."""
+    return float(special.chdtri(degrees, level))
+
+
+def critical_f(level: float, numerator_degrees: int, denominator_degrees: ArrayLike) -> Array:
+    """Return the value that Fisher's F exceeds with the probability `level`."""
+    return np.asarray(special.fdtri(numerator_degrees, denominator_degrees, 1 - level))

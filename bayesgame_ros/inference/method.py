@@ -1,4 +1,4 @@
-"""What the estimator needs from a method of updating."""
+"""The interface between the estimator and a method of updating: the paper's, or the default."""
 
 from typing import NamedTuple, Protocol
 
@@ -7,44 +7,60 @@ import numpy as np
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise
 from bayesgame_ros.numerics import Array
 
+# The status of a sample is a sum of these flags, since compiled code must return it quickly.
+ACCEPTED = 0
+OUTSIDE_DOMAIN = 1
+"""The tracking error lies outside the domain of the bases."""
+NO_DERIVATIVE = 2
+"""The state's derivative is needed but cannot be taken here, so the sample teaches nothing."""
+NOT_FINITE = 4
+"""The sample is broken, and has changed nothing."""
 CHANGED = 8
-"""Added to a status of `prepare` when the sample changed the posterior."""
+"""The sample has changed what the method's caller reads: a window, or the posterior."""
 
 
 class Misfit(NamedTuple):
-    """How one player departs from the model. Each is zero while no test finds it.
+    """How one player departs from the model. Each field is zero while no test finds it.
 
     The sizes are root mean squares, relative to that of the player's input.
     """
 
     unexplained: float = 0.0
-    """The part of the input that is neither policy, nor habit, nor noise."""
+    """The part of the input that is neither policy, nor habit, nor noise (Hansen's J test)."""
     suboptimal: float = 0.0
     """The distance from the observed policy to the nearest optimal one."""
     change: float = 0.0
     """The distance from the learned policy to the player's recent one."""
     nonlinearity: float = 0.0
-    """The bias of the gains from a policy that bends as the input grows, as under a limit."""
+    """The bias of the gains from a policy that bends as the input grows (Ramsey's RESET test)."""
     confounded: float = 0.0
-    """The doubt about the policy, where most of it is doubt about the habits."""
+    """The uncertainty of the policy, where most of it is uncertainty about the habits."""
     endogenous_noise: float = 0.0
-    """Slow noise, where no signal from outside the loop tells it from feedback."""
+    """The player's slow noise, where no signal from outside the loop tells it from feedback."""
     skipped: float = 0.0
     """The share of windows that were left out, for a limit or after a gap."""
 
 
 class Method(Protocol):
+    """A way to turn samples into posteriors. Players are given by their index in the game."""
+
     def update(self, dt: float) -> int:
-        """Learn from the row in the shared Motion, and return its status."""
+        """Learn from the sample in the estimator's `Preprocessor`, and return its status flags.
+
+        `dt` is the time in seconds since the last sample, and infinite for the first.
+        """
 
     def gaussian(self, player: int) -> tuple[Array, Array]:
-        """New arrays with the mean and the covariance."""
+        """Return the mean and the covariance of the player's weights, as new arrays."""
 
-    def noise(self) -> Noise: ...
+    def noise(self) -> Noise:
+        """Return the noise levels that have been learned."""
 
-    def fit(self, player: int) -> Misfit: ...
+    def misfit(self, player: int) -> Misfit:
+        """Return how the player departs from the model."""
 
-    def habits(self, player: int) -> HabitEstimates: ...
+    def habits(self, player: int) -> HabitEstimates:
+        """Return the player's habits."""
 
     def memory(self) -> dict[str, np.ndarray]:
-        """Writable views of all that changes with the data, under the names of a checkpoint."""
+        """Return writable views of all that changes with the data, by their checkpoint names."""

@@ -1,28 +1,35 @@
 """Turns the memory of format 1, which held working arrays, into today's named statistics."""
 
 from collections.abc import Mapping
-from itertools import count, takewhile
 
 import numpy as np
 
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.inference.conjugate import TOTALS
+from bayesgame_ros.game.habits import LINEAR_HABITS
+from bayesgame_ros.inference.conjugate import INNOVATION_SUMS
+from bayesgame_ros.numerics import TINY
 
 Memory = Mapping[str, np.ndarray]
 
-_WARNED = 0.1  # Format 1 warned of slow residuals from this share of an input's variance on ...
-_SLOW = 2.5  # ... and took them for slow from this ratio of their smoothed and plain variances.
+_WARNED_SHARE = 0.1  # Format 1 warned of slow residuals from this share of an input's variance on.
+_SLOW_RATIO = 2.5  # It took them for slow from this ratio of their smoothed and plain variances.
 
 
 def is_format_1(memory: Memory) -> bool:
+    """Return whether these arrays are from a checkpoint of format 1."""
     return "motion.memory" in memory
 
 
 def from_format_1(old: Memory, fresh: Memory) -> dict[str, np.ndarray]:
-    """`fresh` is the memory of an estimator that has learned nothing, with the same settings."""
+    """Return the old memory in today's format.
+
+    `fresh` is the memory of an estimator that has learned nothing, with the same settings. What
+    format 1 did not keep is taken from there.
+    """
     new = {name: array.copy() for name, array in fresh.items()}
     try:
-        found = _motion(old, fresh) | (_paper(old) if "root" in old else _noise_aware(old, fresh))
+        found = _differencer(old, fresh)
+        found |= _paper(old) if "root" in old else _noise_aware(old, fresh)
         for name, values in found.items():
             new[name][...] = np.reshape(values, new[name].shape)
     except (KeyError, ValueError, IndexError):
@@ -30,8 +37,9 @@ def from_format_1(old: Memory, fresh: Memory) -> dict[str, np.ndarray]:
     return new
 
 
-def _motion(old: Memory, fresh: Memory) -> dict[str, np.ndarray]:
-    clock, (row, miss, change, point) = old["motion.clock"], old["motion.memory"]
+def _differencer(old: Memory, fresh: Memory) -> dict[str, np.ndarray]:
+    clock = old["motion.clock"]
+    row, miss, change, point = old["motion.memory"]
     states = len(fresh["motion.last_miss"])
     return {
         "counts": old["counts"],
@@ -47,14 +55,15 @@ def _motion(old: Memory, fresh: Memory) -> dict[str, np.ndarray]:
 
 
 def _paper(old: Memory) -> dict[str, np.ndarray]:
-    sums = {f"innovations.{name}": old["totals"][:, k] for k, name in enumerate(TOTALS)}
-    return {"weights.mean": old["mean"], "weights.covariance_root": old["root"]} | sums
+    found = {"weights.mean": old["mean"], "weights.covariance_root": old["root"]}
+    for column, name in enumerate(INNOVATION_SUMS):
+        found[f"innovations.{name}"] = old["totals"][:, column]
+    return found
 
 
 def _noise_aware(old: Memory, fresh: Memory) -> dict[str, np.ndarray]:
-    """Format 1 kept no earlier windows, so its sums cannot be tried at another delay. Its posterior
-    over the policies, which is all that they said, becomes their prior."""
-    clock, (noise_std, spike_share, variance) = old["windows.clock"], old["windows.levels"]
+    clock = old["windows.clock"]
+    noise_std, spike_share, variance = old["windows.levels"]
     anchor, last, before_last, error_std, largest = old["policies.rest"]
     found = {
         "sensors.noise_std": noise_std,
@@ -74,32 +83,47 @@ def _noise_aware(old: Memory, fresh: Memory) -> dict[str, np.ndarray]:
         "rest.seconds_still": old["policies.clock"]["still"],
     }
     first = 0
-    for i in takewhile(lambda i: f"behaviour.{i}.policy.mean" in fresh, count()):
-        own = slice(first, first := first + len(fresh[f"behaviour.{i}.policy.mean"]))
+    for i in range(_count_parts(fresh, "behaviour")):
+        own = slice(first, first + len(fresh[f"behaviour.{i}.policy.mean"]))
+        first = own.stop
         found |= {f"behaviour.{i}.{name}": array for name, array in _policy(old, own).items()}
-    for i in takewhile(lambda i: f"cost.{i}.mean" in fresh, count()):
+    for i in range(_count_parts(fresh, "cost")):
         found |= {f"cost.{i}.{name}": array for name, array in _cost(old, f"player{i}").items()}
     return found
 
 
+def _count_parts(memory: Memory, group: str) -> int:
+    """Return how many numbered parts a group has, such as behaviour.0 and behaviour.1."""
+    return len({name.split(".")[1] for name in memory if name.startswith(f"{group}.")})
+
+
 def _policy(old: Memory, own: slice) -> dict[str, np.ndarray]:
-    theta, precision = old["policies.theta"][own], old["policies.information"][own]
+    """Return one regression, whose responses are `own`.
+
+    Format 1 kept no earlier windows, so its sums cannot be tried at another delay. Its posterior
+    over the policies, which is all that they said, becomes their prior.
+    """
+    theta = old["policies.theta"][own]
+    precision = old["policies.information"][own]
     plain, smoothed, _, variance = old["policies.variances"][:, own]
     squares = np.diag(old["policies.squares"][0])[theta.shape[1] :][own]
-    share = plain * old["policies.clock"]["count"] / np.maximum(squares, 1e-300)
+    share = plain * old["policies.clock"]["count"] / np.maximum(squares, TINY)
+    was_warned = (share > _WARNED_SHARE) & (smoothed > _SLOW_RATIO * plain)
     covariance = np.linalg.inv(precision)
+    habits = (0, len(LINEAR_HABITS))  # Their coefficients follow the gains, and are zero.
+    with_habits = np.pad(covariance, ((0, 0), habits, habits))
     return {
         "policy.prior_mean": theta,
         "policy.prior_precision": precision,
         "policy.mean": theta,
         "policy.precision": precision,
         "policy.covariance": covariance,
-        "coefficients.mean": np.pad(theta, ((0, 0), (0, 2))),
-        "coefficients.covariance": np.pad(covariance, ((0, 0), (0, 2), (0, 2))),
-        "coefficients.covariance_from_rivals": np.pad(0 * covariance, ((0, 0), (0, 2), (0, 2))),
+        "coefficients.mean": np.pad(theta, ((0, 0), habits)),
+        "coefficients.covariance": with_habits,
+        "coefficients.covariance_from_rivals": np.zeros_like(with_habits),
         "habits.best_probability": np.ones(len(theta)),
         "noise.whitened_variance": variance,
-        "misfit.share_in_prior": share * (share > _WARNED) * (smoothed > _SLOW * plain),
+        "misfit.share_in_prior": np.where(was_warned, share, 0.0),
     }
 
 

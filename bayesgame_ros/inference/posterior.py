@@ -22,25 +22,28 @@ class Posterior(NamedTuple):
     covariance: Array
     samples: int = 0
     stamp: int = 0
-    """Of the newest sample, in nanoseconds."""
+    """The time of the newest sample, in nanoseconds."""
 
     @property
     def std(self) -> Array:
+        """Each weight's standard deviation."""
         return np.sqrt(np.diag(self.covariance))
 
 
 class Noise(NamedTuple):
-    """The noise that an estimator has learned; zero for the paper's update, which learns none."""
+    """The noise that an estimator has learned. The paper's update learns none, and has zeros."""
 
     state_std: Array
-    """Of each state's sensor."""
+    """The deviation of each state's sensor."""
     input_std: Array
-    """Of each input about its policy with its habits, sample by sample."""
+    """The deviation of each input about its policy with its habits, sample by sample."""
     input_intensity: Array
     """That noise's spectral density at low frequency, in input² s."""
 
 
 class Estimate(NamedTuple):
+    """The posterior means of some quantities, and their standard deviations."""
+
     mean: Array
     std: Array
 
@@ -61,18 +64,18 @@ class HabitEstimates(NamedTuple):
     """
 
     delay: Estimate
-    """In seconds."""
+    """It is in seconds."""
     feedforward: Estimate
     offset: Estimate
     """Both hold one entry per input, as do the arrays below."""
     delay_probability: float
     feedforward_probability: Array
     offset_probability: Array
-    """That the habit is there at all."""
+    """Each is the probability that the habit is there at all."""
     noise_std: Array
-    """Of a window's mean input, about the policy with its habits."""
+    """The deviation of a window's mean input about the policy with its habits."""
     noise_time: Array
-    """Seconds over which that noise stays correlated; zero if it is not slow."""
+    """The seconds over which that noise stays correlated, or zero if it is not slow."""
 
     @classmethod
     def collect(
@@ -114,27 +117,31 @@ def no_habits(inputs: int) -> HabitEstimates:
 
 
 def value_function(game: Game, posterior: Posterior, states: ArrayLike) -> Estimate:
-    """V at each tracking error: (count, n) -> (count,)."""
+    """Return V at each tracking error: (count, n) -> (count,)."""
     role = game.role(posterior.player)
     return linear_estimate(role.value_features(_rows(game, states)), posterior, role.value)
 
 
 def state_cost(game: Game, posterior: Posterior, states: ArrayLike) -> Estimate:
-    """Q at each tracking error: (count, n) -> (count,)."""
+    """Return Q at each tracking error: (count, n) -> (count,)."""
     role = game.role(posterior.player)
     return linear_estimate(role.cost_features(_rows(game, states)), posterior, role.q)
 
 
 def policy(game: Game, posterior: Posterior, states: ArrayLike) -> Estimate:
-    """The input at each tracking error, with R's uncertainty to first order: -> (count, inputs)."""
-    role, points = game.role(posterior.player), _rows(game, states)
+    """Return the input at each tracking error: (count, n) -> (count, inputs).
+
+    The uncertainty of R enters to first order.
+    """
+    role = game.role(posterior.player)
+    points = _rows(game, states)
     inputs = game.policy(role, posterior.mean, points)
     slopes = policy_slopes(game, role, posterior.mean, points)
     return Estimate(inputs, linear_estimate(slopes, posterior, slice(None)).std)
 
 
 def gain(game: Game, posterior: Posterior) -> Estimate:
-    """The matrix K of u = -K x: (inputs, n)."""
+    """Return the matrix K of u = -K x: (inputs, n)."""
     if not game.is_lq:
         raise InputError("only a linear-quadratic game has a gain matrix; ask for its policy")
     inputs = policy(game, posterior, np.eye(game.states))
@@ -142,13 +149,15 @@ def gain(game: Game, posterior: Posterior) -> Estimate:
 
 
 def policy_slopes(game: Game, role: Role, weights: Array, states: Array) -> Array:
-    """∂u/∂W, from 2 R u + gᵀ ∇V = 0: (count, inputs, weights)."""
-    inputs, free = game.policy(role, weights, states), np.eye(len(weights[role.r]))
-    rows = np.zeros((len(states), role.input_size, role.size))
-    rows[:, :, role.value] = game.input_gradients(role, states)
-    for k, unit in enumerate(free):
-        rows[:, :, role.r.start + k] = 2 * inputs @ (role.r_matrix(unit) - role.r_matrix(0 * unit))
-    return -0.5 * np.linalg.inv(role.r_matrix(weights[role.r])) @ rows
+    """Return ∂u/∂W at each state, from 2 R u + gᵀ ∇V = 0: (count, inputs, weights)."""
+    inputs = game.policy(role, weights, states)
+    r_weights = weights[role.r]
+    given_part = role.r_matrix(np.zeros_like(r_weights))  # It holds R[0,0] alone.
+    by_weights = np.zeros((len(states), role.input_size, role.size))
+    by_weights[:, :, role.value] = game.input_gradients(role, states)
+    for k, unit in enumerate(np.eye(len(r_weights))):
+        by_weights[:, :, role.r.start + k] = 2 * inputs @ (role.r_matrix(unit) - given_part)
+    return -0.5 * np.linalg.inv(role.r_matrix(r_weights)) @ by_weights
 
 
 def linear_estimate(features: Array, posterior: Posterior, part: slice) -> Estimate:
@@ -158,6 +167,7 @@ def linear_estimate(features: Array, posterior: Posterior, part: slice) -> Estim
 
 
 def _rows(game: Game, states: ArrayLike) -> Array:
+    """Return the states as (count, n). With one state, a flat list is many of them."""
     points = np.asarray(states, dtype=float)
     if points.ndim > 2 or (points.shape[-1:] != (game.states,) and game.states > 1):
         raise InputError(f"states has shape {points.shape}; give (count, {game.states})")

@@ -1,4 +1,4 @@
-"""An estimator whose `update` only gathers statistics, while a thread of its own solves.
+"""An estimator whose `update` only averages samples, while a thread of its own does the rest.
 
 The thread takes every window in order, so it finds just what `Estimator` does, only later.
 """
@@ -19,41 +19,54 @@ import numpy as np
 
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.inference.estimator import Estimator, EstimatorOptions, Memory, Solved
-from bayesgame_ros.inference.noise_aware.noise_aware import Gatherer
+from bayesgame_ros.inference.differencing import name_differencer
+from bayesgame_ros.inference.estimator import Estimator, Memory, Solved
+from bayesgame_ros.inference.noise_aware.method import SplitNoiseAware
+from bayesgame_ros.inference.noise_aware.update import NOT_SOLVED, SOLVED
+from bayesgame_ros.inference.noise_aware.windowing.windows import ClosedWindow
+from bayesgame_ros.inference.options import EstimatorOptions
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise
 from bayesgame_ros.inference.priors import Prior
 
-_JUDGED_EVERY, _LULL = 0.4, 0.1  # Seconds between two judgements, and without a window for one.
-_FAR_BEHIND = 200  # Windows. Beyond so many, they are still all learned, but solves are left out.
-_QUICK, _NICENESS = 0.003, 10  # A thread whose solves take more seconds makes way for others.
-_FAILED = "no mode was found, so a posterior is that of the solve before"
+_CHECK_PERIOD = 0.4  # Seconds between two renewals of the findings, which take a millisecond.
+_IDLE_SECONDS = 0.1  # They are also renewed once no window has come for so long.
+_LONGEST_QUEUE = 200  # Beyond so many waiting windows, all are still added, but none is solved for.
+_QUICK_SOLVE = 0.003  # Seconds. A thread whose solves take longer makes way for the samples.
+_NICENESS = 10
+_DURATION_MEMORY = 4  # The solves over which their duration is averaged.
+_NO_MODE = "no mode was found, so a posterior is that of the solve before"
 
 
-class _Findings(NamedTuple):
+class _HabitsAndNoise(NamedTuple):
+    """The two in one record, so that the thread can replace them together."""
+
     habits: dict[str, HabitEstimates]
     noise: Noise
 
 
 class ThreadedEstimator(Estimator):
-    """For the noise-aware method. All but the two callbacks belong to the caller's thread."""
+    """The default method on two threads. All but the two callbacks runs on the caller's."""
 
-    _noise_aware = Gatherer
-    _method: Gatherer
+    _noise_aware_class = SplitNoiseAware
+    _method: SplitNoiseAware
 
     def __init__(
         self, game: Game, priors: Sequence[Prior], options: EstimatorOptions | None = None
     ) -> None:
         self.on_solved: Callable[[Solved], None] = lambda solved: None
-        """Called with each new result, before `posteriors` shows it."""
+        """It is called with each new result, before `posteriors` shows it."""
         self.on_learned: Callable[[], None] = lambda: None
-        """Called after each window."""
-        self.failure, self.duration = "", 0.0
-        """Why the last solve failed, and the seconds of a core that solves take."""
+        """It is called after each window."""
+        self.failure = ""
+        """Why the last solve failed, or nothing if it did not."""
+        self.duration = 0.0
+        """The seconds of a core that a solve takes."""
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._waiting: deque[tuple[int, float]] = deque()
         """For each window that is not learned yet, the sample count and the time at its close."""
-        self._judged_at, self._unjudged, self._hurried = 0.0, False, False
+        self._checked_at = 0.0
+        self._has_unchecked_windows = False
+        self._skips_solves = False
         self._thread = threading.Thread(target=self._run, name="solver", daemon=True)
         super().__init__(game, priors, options)
         self._thread.start()
@@ -61,7 +74,7 @@ class ThreadedEstimator(Estimator):
     @property
     def quick(self) -> bool:
         """Whether solves are so short that waiting for one is hardly felt."""
-        return self.duration < _QUICK
+        return self.duration < _QUICK_SOLVE
 
     @property
     def backlog(self) -> tuple[float, float]:
@@ -74,62 +87,64 @@ class ThreadedEstimator(Estimator):
 
     @property
     def habits(self) -> dict[str, HabitEstimates]:
-        return self._findings.habits
+        return self._habits_and_noise.habits
 
     @property
     def noise(self) -> Noise:
-        return self._findings.noise
+        return self._habits_and_noise.noise
 
     def memory(self) -> dict[str, np.ndarray]:
         return self.freeze().result().arrays
 
     def freeze(self) -> "Future[Memory]":
-        """The memory as of the newest sample, once the thread has got that far."""
-        gathered = self._motion.memory() | self._method.gathered()
-        own = self._copy(gathered)
-        frozen: Future[Memory] = Future()
+        """Return the memory as of the newest sample, which is ready once the thread is that far."""
+        of_differencer = name_differencer(self._preprocessor.differencer)
+        memory = self._copy_memory(of_differencer | self._method.memory_of_samples())
+        future: Future[Memory] = Future()
 
         def complete() -> None:
-            learned = {name: np.array(a) for name, a in self._method.solver.memory().items()}
-            posteriors = self._stamped(own.samples, own.stamp)
-            frozen.set_result(own._replace(posteriors=posteriors, arrays=own.arrays | learned))
+            for name, array in self._method.memory_of_windows().items():
+                memory.arrays[name] = np.array(array)
+            posteriors = self._restamp(memory.samples, memory.stamp)
+            future.set_result(memory._replace(posteriors=posteriors))
 
         self._submit(complete)
-        return frozen
+        return future
 
     def restore(self, memory: Mapping[str, np.ndarray]) -> None:
-        """It waits for a solve that is under way, but leaves out those that have not begun."""
-        self._hurried = True
+        """Wait for a solve that is under way, leave out those that have not begun, and restore."""
+        self._skips_solves = True
         self.settle()
-        self._hurried = False
+        self._skips_solves = False
         super().restore(memory)
-        self._method.show(self._method.copy_window())
+        self._method.synchronise()
         self._hand_over(self.solved)
-        self._judge()
+        self._renew_findings()
         self.failure = ""
 
     def settle(self) -> None:
         """Wait until all is as `Estimator` would have it."""
         done = threading.Event()
-        self._submit(self._judge)
+        self._submit(self._renew_findings)
         self._submit(done.set)
         done.wait()
 
     def close(self) -> None:
-        """From then on, `update` solves by itself."""
+        """End the thread. From then on, `update` solves by itself."""
         if self._thread.is_alive():
             self._jobs.put(None)
             self._thread.join()
 
-    def _changed(self) -> None:
+    def _on_change(self) -> None:
+        """Queue the window that has closed."""
         self._waiting.append((self.samples, time.monotonic()))
         self._submit(partial(self._learn, self._method.take_window(), self.samples, self.stamp))
 
     def _check_players(self) -> list[Finding]:
-        return self._judgement
+        return self._findings
 
     def _warm_up(self) -> None:
-        self._judge()
+        self._renew_findings()
         super()._warm_up()
 
     def _submit(self, job: Callable[[], None]) -> None:
@@ -141,9 +156,9 @@ class ThreadedEstimator(Estimator):
     def _run(self) -> None:
         while True:
             try:
-                job = self._jobs.get(timeout=_LULL if self._unjudged else None)
+                job = self._jobs.get(timeout=_IDLE_SECONDS if self._has_unchecked_windows else None)
             except Empty:
-                job = self._judge
+                job = self._renew_findings
             if job is None:
                 return
             if not self.quick:
@@ -154,27 +169,30 @@ class ThreadedEstimator(Estimator):
             except Exception as error:  # Whatever it is, the next window may do better.
                 self.failure = f"{type(error).__name__}: {error}"
 
-    def _learn(self, window: list[np.ndarray], samples: int, stamp: int) -> None:
-        began, self._unjudged = time.thread_time(), True
+    def _learn(self, window: ClosedWindow, samples: int, stamp: int) -> None:
+        began = time.thread_time()
+        self._has_unchecked_windows = True
         try:
-            self._method.show(window)
-            found = self._method.solver.learn(self._hurried or len(self._waiting) > _FAR_BEHIND)
-            if found is not None:
-                self.duration += (time.thread_time() - began - self.duration) / 4
-                self.failure = "" if found else _FAILED
+            hurried = self._skips_solves or len(self._waiting) > _LONGEST_QUEUE
+            outcome = self._method.learn_from(window, hurried)
+            if outcome != NOT_SOLVED:
+                self.duration += (time.thread_time() - began - self.duration) / _DURATION_MEMORY
+                self.failure = "" if outcome == SOLVED else _NO_MODE
                 self._hand_over(self._read_solution(samples, stamp))
         finally:
             self._waiting.popleft()
             self.on_learned()
-        if time.monotonic() - self._judged_at > _JUDGED_EVERY:
-            self._judge()
+        if time.monotonic() - self._checked_at > _CHECK_PERIOD:
+            self._renew_findings()
 
     def _hand_over(self, solved: Solved) -> None:
-        self._findings = _Findings(super().habits, super().noise)
+        """Make a new solution visible to the caller's thread."""
+        self._habits_and_noise = _HabitsAndNoise(super().habits, super().noise)
         self.on_solved(solved)
         self._solved = solved
 
-    def _judge(self) -> None:
-        self._judged_at, self._unjudged = time.monotonic(), False
-        self._findings = _Findings(super().habits, super().noise)
-        self._judgement = super()._check_players()
+    def _renew_findings(self) -> None:
+        self._checked_at = time.monotonic()
+        self._has_unchecked_windows = False
+        self._habits_and_noise = _HabitsAndNoise(super().habits, super().noise)
+        self._findings = super()._check_players()

@@ -11,6 +11,8 @@ from bayesgame_ros.numerics.arrays import (
     wrap,
 )
 from bayesgame_ros.numerics.linalg import (
+    JITTER,
+    TINY,
     add_scaled,
     cholesky,
     copy_into,
@@ -24,7 +26,9 @@ from bayesgame_ros.numerics.linalg import (
 )
 
 __all__ = [
+    "JITTER",
     "NANOSECONDS",
+    "TINY",
     "Array",
     "Indices",
     "Mask",

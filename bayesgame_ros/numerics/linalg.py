@@ -12,6 +12,11 @@ from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros._jit.intrinsics import NO_TRANSPOSE, UPPER, dpotrf, dpotri, dsyrk
 from bayesgame_ros.numerics.arrays import Array
 
+TINY = 1e-300
+"""It keeps a denominator from being zero, and changes no other."""
+JITTER = 1e-13
+"""A diagonal is raised by this share before it is factored, since rounding may have lowered it."""
+
 _LAPACK_SIZE = 48  # From this size on, LAPACK is quicker than plain loops.
 _DOUBLE_BYTES = 8
 

@@ -355,8 +355,9 @@ def test_the_packages_own_constants_rebuild_their_readers_and_comments_nothing(t
     for file in package.rglob("*.py"):
         file.write_bytes(b"# A comment.\n" + file.read_bytes())
     assert take() == before
-    assert rebuilt_after("inference/levels.py", "6.0, 7.0", "6.0, 8.0") == {"rests"}
-    assert rebuilt_after("inference/method.py", "= 8\n", "= 16\n") == {"observe", "_update"}
+    tuning = "inference/noise_aware/windowing/tuning.py"
+    assert rebuilt_after(tuning, "REST_SIGMAS = 7.0", "REST_SIGMAS = 8.0") == {"is_at_rest"}
+    assert rebuilt_after("inference/method.py", "= 8\n", "= 16\n") == {"average_sample", "_update"}
     delayed = rebuilt_after("game/habits.py", "LONGEST_DELAY = 0.6", "LONGEST_DELAY = 0.7")
-    assert "weigh_habits" in delayed
-    assert not delayed & {"observe", "invert", "_roll"}
+    assert "average_models" in delayed
+    assert not delayed & {"average_sample", "invert_policies", "_roll"}

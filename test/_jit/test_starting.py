@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from bayesgame_ros.config import preparation
-from bayesgame_ros.inference.noise_aware.noise_aware import compile_averaging
-from bayesgame_ros.inference.noise_aware.windowing.windows import observe
+from bayesgame_ros.inference.noise_aware.method import compile_averaging
+from bayesgame_ros.inference.noise_aware.windowing.windows import average_sample
 from bayesgame_ros.support import cache, progress
 from bayesgame_ros.support.files import replacing
 from helpers import ROOT, shipped
@@ -72,7 +72,7 @@ def test_the_second_process_compiles_the_averaging_for_the_types_that_an_estimat
     compile_averaging(shipped("lq").game)
     for game in ("lq", "person", "steering_wheel_sensorless"):
         shipped(game).estimator()
-    assert len(observe.entry.signatures) == 1
+    assert len(average_sample.entry.signatures) == 1
 
 
 LATE = """
@@ -108,7 +108,7 @@ def test_a_node_that_is_still_compiling_says_so_on_its_health(graph, tmp_path, m
     preparation.prepare(shipped("lq"))
     own = shutil.copytree(cache.cache_directory() / "compiled", tmp_path / "cache/compiled")
     monkeypatch.setenv("BAYESGAME_CACHE", str(own.parent))
-    withheld = {path: path.read_bytes() for path in own.glob("*/*.invert-*")}
+    withheld = {path: path.read_bytes() for path in own.glob("*/*.invert_policies-*")}
     locks = [path.with_name(f"{path.name}.lock").open("ab") for path in withheld]
     for path, lock in zip(withheld, locks):
         fcntl.flock(lock, fcntl.LOCK_EX)

@@ -10,7 +10,8 @@ import pytest
 import bayesgame_ros as bg
 from bayesgame_ros import checkpoint, numerics
 from bayesgame_ros.config import prior_cache
-from bayesgame_ros.inference.noise_aware.solver import Solver
+from bayesgame_ros.inference.noise_aware.method import SplitNoiseAware
+from bayesgame_ros.inference.noise_aware.update import Steps
 from bayesgame_ros.io.messages.encoding import Encoder
 from helpers import fed, shipped
 
@@ -51,11 +52,13 @@ def test_a_threaded_estimator_finds_what_the_plain_one_does(game, tmp_path):
 
 
 def test_a_stuck_solve_keeps_no_sample_waiting_and_loses_none(monkeypatch):
-    setup, release, learn = shipped("lq"), threading.Event(), Solver.learn
+    setup, release, learn = shipped("lq"), threading.Event(), SplitNoiseAware.learn_from
     samples = list(setup.simulate())
     plain = fed(setup.estimator(), samples)
     with closing(setup.estimator(threaded=True)) as threaded:
-        monkeypatch.setattr(Solver, "learn", lambda *given: release.wait(60) and learn(*given))
+        monkeypatch.setattr(
+            SplitNoiseAware, "learn_from", lambda *given: release.wait(60) and learn(*given)
+        )
         fed(threaded, samples)
         assert (threaded.samples, threaded.solved.samples) == (1800, 0)
         release.set()
@@ -66,14 +69,14 @@ def test_a_stuck_solve_keeps_no_sample_waiting_and_loses_none(monkeypatch):
 
 
 def test_a_failed_solve_is_told_and_the_next_goes_on(monkeypatch):
-    def fail(solver):
+    def fail(steps):
         raise MemoryError("no room")
 
     setup = shipped("lq")
     samples = list(setup.simulate())[:600]
     with closing(setup.estimator(threaded=True)) as threaded:
         with monkeypatch.context() as broken:
-            broken.setattr(Solver, "_invert_policies", fail)
+            broken.setattr(Steps, "weigh_points", fail)
             fed(threaded, samples[:300]).settle()
         assert (threaded.failure, threaded.solved.samples) == ("MemoryError: no room", 0)
         fed(threaded, samples[300:]).settle()

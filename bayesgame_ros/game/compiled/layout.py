@@ -187,6 +187,18 @@ def load_state(layout: Layout, state: Array) -> None:
 
 
 @lean
+def drift(layout: Layout, state: int) -> float:
+    """Return the entry f[state] at the loaded state."""
+    return float(layout.work[layout.states + state, 0])
+
+
+@lean
+def input_gain(layout: Layout, state: int, column: int) -> float:
+    """Return the entry g[state, column] at the loaded state."""
+    return float(layout.work[2 * layout.states + state * layout.inputs + column, 0])
+
+
+@lean
 def model_derivative(work: Array, states: int, inputs: Array, j: int) -> float:
     """Return entry j of f + g u at the loaded state."""
     total = work[states + j, 0]
@@ -248,7 +260,7 @@ def find_need(layout: Layout, place: Array, rate: Array, need: Array) -> None:
     load_state(layout, place)
     motion = np.empty(n)
     for j in range(n):
-        motion[j] = rate[j] - layout.work[n + j, 0]
+        motion[j] = rate[j] - drift(layout, j)
     for player in layout.players:
         first = player[FIRST_INPUT]
         count = player[INPUTS]

@@ -1,8 +1,11 @@
-"""The sums of products that are all that is remembered of one player's behaviour.
+"""The sums of products that are all that is remembered of one player's past.
 
-Each window gives instruments z and a row v = [ψ of the last windows, need, outputs, 1], with LAGS
-windows of the need and the outputs. Any delay and any whitening filter is a linear map of v, so
-each can be tried on the whole past.
+Each window gives the instruments z, and the stacked row
+
+    v = [ψ of the last `depth` windows, need and response of the last FILTER_TAPS windows, 1]
+
+Any delay and any pre-whitening filter is a linear map of v. So with Σ z zᵀ, Σ z vᵀ and Σ v vᵀ,
+each of them can be tried on the whole past.
 """
 
 import math
@@ -11,183 +14,197 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros._jit import compiled, lean
-from bayesgame_ros.inference.noise_aware.windowing.past import LAGS, Past
-from bayesgame_ros.numerics import Array, add_scaled, copy_into, dot, quadratic, records
+from bayesgame_ros.inference.noise_aware.policy import tuning
+from bayesgame_ros.inference.noise_aware.windowing.recent import FILTER_TAPS, RecentWindows
+from bayesgame_ros.numerics import Array, Indices, add_scaled, copy_into, dot, records
 
-PLAIN, SMOOTHED, WEIGHTED = range(3)
-_POLE = 0.75
-SMOOTHING = (1 + _POLE) / (1 - _POLE)
-"""How much the SMOOTHED view's low-pass lowers the variance of white noise."""
+# Σ v vᵀ is kept in three forms, each of which gives an estimate of the noise's variance.
+PLAIN = 0
+LOW_PASSED = 1
+"""Of v through a low-pass. It shows noise that is correlated in time."""
+WEIGHTED = 2
+"""Weighted by |ψ|². It shows noise that grows with the error, as White's estimator does."""
+VARIANCE_FORMS = 3
 
-_REDUNDANT = 1e-6  # An instrument is left out if the others explain all but this share of it.
-_REPLACED = 8.0  # A window makes the sums forget at most this many times what it brings.
+LOW_PASS_WINDOWS = (1 + tuning.LOW_PASS_POLE) / (1 - tuning.LOW_PASS_POLE)
+"""The low-pass lowers the variance of white noise as much as a mean of so many windows."""
+
+_SMALLEST_PIVOT = 1e-200
+_DENORMAL = 1e-280  # Arithmetic is slow on numbers that are much smaller.
 
 
 class RowShape(NamedTuple):
+    """The sizes of the parts of one player's stacked row v."""
+
     depth: int
-    """Windows of ψ."""
+    """The number of windows of ψ."""
     features: int
-    outputs: int
-    first_output: int
-    """The place of this player's among all outputs."""
+    responses: int
+    """The number of this player's inputs, each of which is one regression's response."""
+    first_response: int
+    """The place of the first of them among all players' responses."""
 
 
 class Moments(NamedTuple):
-    products: Array
-    """Σ z [z, v]ᵀ."""
-    fresh: Array
-    """Σ z zᵀ of the features among the instruments, as it would be if all of it faded."""
-    squares: Array
-    """The lower triangle of Σ v vᵀ: PLAIN, SMOOTHED, and WEIGHTED by the size of the error."""
-    smoothed_row: Array
+    """One player's sums over all windows."""
+
+    instrument_products: Array
+    """(instruments, instruments + width): Σ z [z, v]ᵀ."""
+    faded_feature_products: Array
+    """(features, features): Σ z zᵀ of the lagged ψ in z, as plain forgetting would leave it."""
+    row_products: Array
+    """(VARIANCE_FORMS, width, width): the lower triangles of Σ v vᵀ."""
+    low_passed_row: Array
+    """(width,): the state of the low-pass on v."""
     totals: np.ndarray
-    """The `count` of windows, and the sum of the weights of WEIGHTED as `size`."""
+    """A record of the number of `windows`, and of the sum of |ψ|² as `feature_size`."""
 
 
-class Projection(NamedTuple):
-    """Σ z vᵀ for orthonormal instruments. The last rows are those of the features alone."""
+class OrthonormalMoments(NamedTuple):
+    """Σ z vᵀ for orthonormal instruments, for which GMM's weighting matrix is the identity."""
 
     rows: Array
+    """(instruments, width), with the exogenous instruments first and the lagged ψ after them."""
     counts: np.ndarray
-    """How many rows are filled in `all`, and how many of those come from `outside` the loop."""
+    """A record of how many rows are filled in `all`, and how many of those are `exogenous`."""
 
 
 def new_moments(shape: RowShape, instruments: int) -> Moments:
-    width = shape.depth * shape.features + 2 * LAGS * shape.outputs + 1
+    """Return the sums over no window."""
+    width = shape.depth * shape.features + 2 * FILTER_TAPS * shape.responses + 1
     return Moments(
-        np.zeros((instruments, instruments + width)),
-        np.zeros((shape.features, shape.features)),
-        np.zeros((3, width, width)),
-        np.zeros(width),
-        records("count size"),
+        instrument_products=np.zeros((instruments, instruments + width)),
+        faded_feature_products=np.zeros((shape.features, shape.features)),
+        row_products=np.zeros((VARIANCE_FORMS, width, width)),
+        low_passed_row=np.zeros(width),
+        totals=records("windows feature_size"),
     )
 
 
-def new_projection(moments: Moments) -> Projection:
-    rows = np.zeros((len(moments.products), len(moments.smoothed_row)))
-    return Projection(rows, np.zeros(1, dtype=[("all", "i8"), ("outside", "i8")]))
+def new_orthonormal_moments(moments: Moments) -> OrthonormalMoments:
+    """Return room for the orthonormal form of these moments."""
+    return OrthonormalMoments(
+        rows=np.zeros((len(moments.instrument_products), len(moments.low_passed_row))),
+        counts=np.zeros(1, dtype=[("all", "i8"), ("exogenous", "i8")]),
+    )
 
 
 @lean
-def need_column(shape: RowShape, lag: int, output: int) -> int:
-    return shape.depth * shape.features + lag * shape.outputs + output
+def need_column(shape: RowShape, lag: int, response: int) -> int:
+    """Return the place in v of one response's need, `lag` windows ago."""
+    return shape.depth * shape.features + lag * shape.responses + response
 
 
 @lean
-def output_column(shape: RowShape, lag: int, output: int) -> int:
-    return need_column(shape, LAGS + lag, output)
+def response_column(shape: RowShape, lag: int, response: int) -> int:
+    """Return the place in v of one response, `lag` windows ago."""
+    return need_column(shape, lag, response) + FILTER_TAPS * shape.responses
 
 
 @lean
-def fill_row(shape: RowShape, past: Past, row: Array) -> None:
+def constant_column(shape: RowShape) -> int:
+    """Return the place in v of the constant 1."""
+    return shape.depth * shape.features + 2 * FILTER_TAPS * shape.responses
+
+
+@lean
+def stack_row(shape: RowShape, recent: RecentWindows, row: Array) -> None:
+    """Write v into `row`."""
     for age in range(shape.depth):
-        copy_into(row[age * shape.features : (age + 1) * shape.features], past.features[age])
-    for lag in range(LAGS):
-        for k in range(shape.outputs):
-            row[need_column(shape, lag, k)] = past.need[lag, shape.first_output + k]
-            row[output_column(shape, lag, k)] = past.outputs[lag, shape.first_output + k]
-    row[len(row) - 1] = 1.0
+        first = age * shape.features
+        copy_into(row[first : first + shape.features], recent.features[age])
+    for lag in range(FILTER_TAPS):
+        for k in range(shape.responses):
+            row[need_column(shape, lag, k)] = recent.need[lag, shape.first_response + k]
+            row[response_column(shape, lag, k)] = recent.responses[lag, shape.first_response + k]
+    row[constant_column(shape)] = 1.0
 
 
 @lean
-def accumulate(moments: Moments, both: Array, weight: float) -> None:
-    """Add [z, v], times the weight."""
-    instruments, square = len(moments.products), weight**2
-    row, smoothed = both[instruments:], moments.smoothed_row
-    for a in range(instruments):
-        if both[a] != 0:
-            add_scaled(moments.products[a], square * both[a], both)
-    features = both[instruments - len(moments.fresh) : instruments]
-    for a in range(len(features)):
-        add_scaled(moments.fresh[a], square * features[a], features)
-    size = dot(features, features)
+def mean_square(moments: Moments, column: int) -> float:
+    """Return the mean square of one entry of v."""
+    windows = max(moments.totals[0]["windows"], 1.0)
+    return float(moments.row_products[PLAIN, column, column] / windows)
+
+
+@lean
+def accumulate_moments(moments: Moments, instruments_and_row: Array, weight: float) -> None:
+    """Add the products of weight · [z, v] to the sums."""
+    count = len(moments.instrument_products)
+    instruments = instruments_and_row[:count]
+    row = instruments_and_row[count:]
+    lagged_features = instruments[count - len(moments.faded_feature_products) :]
+    square = weight**2
+
+    for a in range(count):
+        if instruments[a] != 0:
+            add_scaled(moments.instrument_products[a], square * instruments[a], instruments_and_row)
+    for a in range(len(lagged_features)):
+        add_scaled(moments.faded_feature_products[a], square * lagged_features[a], lagged_features)
+
+    pole = tuning.LOW_PASS_POLE
+    low_passed = moments.low_passed_row
     for a in range(len(row)):
-        smoothed[a] = _POLE * smoothed[a] + (1 - _POLE) * weight * row[a]
-    _add_outer(moments.squares[PLAIN], square, row)
-    _add_outer(moments.squares[SMOOTHED], 1.0, smoothed)
-    _add_outer(moments.squares[WEIGHTED], square * size, row)
-    moments.totals[0]["count"] += square
-    moments.totals[0]["size"] += square * size
+        low_passed[a] = pole * low_passed[a] + (1 - pole) * weight * row[a]
+    feature_size = dot(lagged_features, lagged_features)
+    _add_outer_product(moments.row_products[PLAIN], square, row)
+    _add_outer_product(moments.row_products[LOW_PASSED], 1.0, low_passed)
+    _add_outer_product(moments.row_products[WEIGHTED], square * feature_size, row)
+    moments.totals[0]["windows"] += square
+    moments.totals[0]["feature_size"] += square * feature_size
 
 
 @compiled
-def forget(moments: Moments, instruments: Array, weight: float, kept: float, spare: bool) -> None:
-    """Let the sums fade by `kept`, but `spare` what they say of θ until it is measured again.
+def orthonormalise_instruments(moments: Moments, orthonormal: OrthonormalMoments) -> None:
+    """Write the moments of instruments that are orthonormal over the data.
 
-    That is the part of `products` which the features among the instruments span. With S their
-    Σ z zᵀ, the newest z measures along S⁻¹ z, and there S is brought down to what is still fresh.
-    The rest stays due until a window comes that can replace it. Any such mix of moments is valid.
+        Σ z zᵀ = Uᵀ U          rows = U⁻ᵀ Σ z vᵀ          (instruments, width)
+
+    Then |rows · h|² = mᵀ (Σ z zᵀ)⁻¹ m for the moments m = Σ z vᵀ h of any residual vᵀ h.
     """
-    _fade(moments, kept)
-    features, products = len(moments.fresh), moments.products
-    first = len(products) - features
-    rows = np.empty((features, features + 1 + products.shape[1]))  # [S, z, products]
-    for a in range(features):
-        copy_into(rows[a, :features], products[first + a, first:])
-        rows[a, features] = instruments[first + a]
-        copy_into(rows[a, features + 1 :], products[first + a])
-    spanning = _eliminate(rows)
-    direction, along, leverage = np.zeros(features), np.zeros(products.shape[1]), 1e-300
-    for a in spanning[::-1]:
-        z = rows[a, features]
-        direction[a] = (z - dot(direction[a + 1 :], rows[a, a + 1 :])) / rows[a, a]
-        add_scaled(along, z, rows[a, features + 1 :])
-        leverage += z**2
-    due = 1 - quadratic(moments.fresh, direction) / leverage
-    dropped = min(max(due, 0.0), _REPLACED * weight**2 * leverage, 0.5)
-    for b in range(len(products)):
-        _scale(products[b], kept)
-        for a in spanning[: len(spanning) * spare]:
-            add_scaled(products[b], (1 - kept) * rows[a, features + 1 + b], rows[a, features + 1 :])
-        add_scaled(products[b], -dropped * (1 if spare else kept) * along[b] / leverage, along)
-
-
-@lean
-def _fade(moments: Moments, kept: float) -> None:
-    for a in range(len(moments.smoothed_row)):
-        for view in range(3):
-            _scale(moments.squares[view, a, : a + 1], kept)
-    for a in range(len(moments.fresh)):
-        _scale(moments.fresh[a], kept)
-    moments.totals[0]["count"] *= kept
-    moments.totals[0]["size"] *= kept
-
-
-@compiled
-def project(moments: Moments, features: int, projection: Projection) -> None:
-    instruments, rows, counts = len(moments.products), moments.products.copy(), projection.counts[0]
-    counts["all"] = counts["outside"] = 0
-    for a in _eliminate(rows):
-        copy_into(projection.rows[counts["all"]], rows[a, instruments:])
+    instruments = len(moments.instrument_products)
+    exogenous = instruments - len(moments.faded_feature_products)
+    reduced = moments.instrument_products.copy()
+    counts = orthonormal.counts[0]
+    counts["all"] = 0
+    counts["exogenous"] = 0
+    for a in cholesky_eliminate(reduced):
+        copy_into(orthonormal.rows[counts["all"]], reduced[a, instruments:])
         counts["all"] += 1
-        counts["outside"] += a < instruments - features
+        if a < exogenous:
+            counts["exogenous"] += 1
 
 
 @compiled
-def _eliminate(rows: Array) -> np.ndarray:
-    """[S, C] -> [U, U⁻ᵀ C] with Uᵀ U = S, in the rows that are not redundant. Returns those."""
-    kept, rank = np.empty(len(rows), dtype=np.int64), 0
+def cholesky_eliminate(rows: Array) -> Indices:
+    """Overwrite [S, C] with [U, U⁻ᵀ C], where Uᵀ U = S, and return the rows that this holds for.
+
+    The other rows of S are redundant, and are left as they were.
+    """
+    kept = np.empty(len(rows), dtype=np.int64)
+    rank = 0
     for a in range(len(rows)):
-        row, left = rows[a, a:], rows[a, a]
+        pivot = rows[a, a]
         for k in range(rank):
-            left -= rows[kept[k], a] ** 2
-        if left > max(_REDUNDANT * rows[a, a], 1e-200):
+            pivot -= rows[kept[k], a] ** 2
+        if pivot > max(tuning.REDUNDANT_SHARE * rows[a, a], _SMALLEST_PIVOT):
+            row = rows[a, a:]
             for k in range(rank):
                 add_scaled(row, -rows[kept[k], a], rows[kept[k], a:])
-            _scale(row, 1 / math.sqrt(left))
+            scale_down(row, 1 / math.sqrt(pivot))
             kept[rank] = a
             rank += 1
     return kept[:rank]
 
 
 @lean
-def _add_outer(triangle: Array, factor: float, vector: Array) -> None:
-    for a in range(len(vector)):
-        add_scaled(triangle[a, : a + 1], factor * vector[a], vector)
+def scale_down(values: Array, factor: float) -> None:
+    """Multiply the values by the factor. What has faded to almost nothing becomes zero."""
+    for k in range(len(values)):
+        values[k] = values[k] * factor if abs(values[k]) > _DENORMAL else 0.0
 
 
 @lean
-def _scale(values: Array, factor: float) -> None:
-    """What has faded to almost nothing becomes zero, since denormal numbers are slow."""
-    for k in range(len(values)):
-        values[k] = values[k] * factor if abs(values[k]) > 1e-280 else 0.0
+def _add_outer_product(triangle: Array, factor: float, vector: Array) -> None:
+    for a in range(len(vector)):
+        add_scaled(triangle[a, : a + 1], factor * vector[a], vector)

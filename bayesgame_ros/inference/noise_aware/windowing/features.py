@@ -1,7 +1,8 @@
-"""The features ψ(e) that policies are regressed on.
+"""The features ψ(e) that the policies are regressed on, and the prior of their gains θ.
 
-The candidates are e itself and, unless the game is LQ, each g_iᵀ ∇φ_V and f. They thus span every
-policy that the bases allow. ψ is an orthonormal selection of them, whose first entries span e.
+The raw features are the error e itself and, unless the game is linear-quadratic, each g_iᵀ ∇φ_V
+and f. They thus span every policy u_i = -½ R⁻¹ g_iᵀ ∇V that the bases allow. ψ is an orthonormal
+selection of them, whose first entries span e.
 """
 
 import math
@@ -12,99 +13,137 @@ import numpy as np
 
 from bayesgame_ros._jit import lean
 from bayesgame_ros.game.compiled import layout as at
-from bayesgame_ros.game.compiled.layout import Layout, load_state, run_kernel
-from bayesgame_ros.game.model import Game
+from bayesgame_ros.game.compiled.layout import Layout, drift, input_gain, load_state, run_kernel
+from bayesgame_ros.game.model import Game, Role
+from bayesgame_ros.inference.noise_aware.windowing import tuning
 from bayesgame_ros.inference.posterior import policy_slopes
 from bayesgame_ros.inference.priors import Prior
-from bayesgame_ros.numerics import Array, is_positive_definite
+from bayesgame_ros.numerics import Array, copy_into, is_positive_definite
 
-_NEW = 1e-3  # A candidate is kept if this share of it lies outside the span of those before it.
-_WIDER = 3.0  # The policies' prior is this much wider than the weights' implies, to count it once.
-_PRECISION = 1e-7  # Relative to its size, no output is known better than sums of squares allow.
+_ROUNDING = 1e-7  # Relative to its size, no response is known better than sums of squares allow.
+_SMALLEST_STD = 1e-6  # Relative to the widest prior of all; it keeps each precision finite.
 
 
 class Features(NamedTuple):
-    projection: Array
-    """(features, candidates): makes ψ from the candidates."""
+    """The features of a game, and the prior of θ in response = θᵀ ψ.
+
+    The responses are all players' inputs, and then the model error d if it is kept.
+    """
+
+    feature_map: Array
+    """(features, raw features): ψ = feature_map · raw features."""
     at_points: Array
-    """ψ at the collocation points."""
+    """(points, features): ψ at the collocation points."""
     prior_mean: Array
     prior_std: Array
-    """Of θ in y = θᵀ ψ, as (outputs, features). The outputs are the inputs, and then any d."""
+    """Both are (responses, features)."""
     least_variance: Array
+    """(responses,): the variance that rounding alone leaves in a residual."""
 
 
-def choose_features(game: Game, priors: Sequence[Prior], outputs: int) -> Features:
-    raw = _candidates(game, game.nested_points)
-    projection = np.eye(game.states) if game.is_lq else _orthonormalise(raw)
-    at_points = raw @ projection.T
-    mean, std = _policy_prior(game, priors, at_points, outputs)
-    least = (_PRECISION * std.max(axis=1) * np.abs(at_points).mean()) ** 2
-    return Features(np.ascontiguousarray(projection), at_points, mean, std, least)
+def choose_features(game: Game, priors: Sequence[Prior], responses: int) -> Features:
+    """Return the game's features, with the prior of θ that the priors of the costs imply."""
+    raw = _raw_features_at(game, game.nested_points)
+    feature_map = np.eye(game.states) if game.is_lq else _orthonormalise(raw)
+    at_points = raw @ feature_map.T
+    mean, std = _gain_prior(game, priors, at_points, responses)
+    typical_response = std.max(axis=1) * np.abs(at_points).mean()
+    return Features(
+        feature_map=np.ascontiguousarray(feature_map),
+        at_points=at_points,
+        prior_mean=mean,
+        prior_std=std,
+        least_variance=(_ROUNDING * typical_response) ** 2,
+    )
 
 
 @lean
-def evaluate_candidates(layout: Layout, error: Array, candidates: Array) -> None:
-    n, work = layout.states, layout.work
-    candidates.fill(0.0)
-    for j in range(n):
-        candidates[j] = error[j]
-    if len(candidates) == n:
+def evaluate_raw_features(layout: Layout, error: Array, raw_features: Array) -> None:
+    """Write [e, each player's g_iᵀ ∇φ_V, f] at one error, or only e if that is all that fits."""
+    states = layout.states
+    raw_features.fill(0.0)
+    copy_into(raw_features[:states], error)
+    if len(raw_features) == states:
         return
     load_state(layout, error)
-    start = n
-    for i in range(len(layout.players)):
-        player = layout.players[i]
-        run_kernel(player[at.GRADIENT_KERNEL], work, player[at.GRADIENT_ROW], n, 1)
+    start = states
+    for player in layout.players:
+        run_kernel(player[at.GRADIENT_KERNEL], layout.work, player[at.GRADIENT_ROW], states, 1)
+        # Only the entries of ∇φ_V that are not zero are listed.
         for entry in range(player[at.FIRST_ENTRY], player[at.END_ENTRY]):
-            feature, j = layout.entries[entry, 0], layout.entries[entry, 1]
-            slope = work[player[at.GRADIENT_ROW] + entry - player[at.FIRST_ENTRY], 0]
+            feature = layout.entries[entry, 0]
+            state = layout.entries[entry, 1]
+            slope = layout.work[player[at.GRADIENT_ROW] + entry - player[at.FIRST_ENTRY], 0]
             for a in range(player[at.INPUTS]):
-                g = work[2 * n + j * layout.inputs + player[at.FIRST_INPUT] + a, 0]
-                candidates[start + a * player[at.VALUES] + feature] += g * slope
+                g = input_gain(layout, state, player[at.FIRST_INPUT] + a)
+                raw_features[start + a * player[at.VALUES] + feature] += g * slope
         start += player[at.INPUTS] * player[at.VALUES]
-    for j in range(n):
-        candidates[start + j] = work[n + j, 0]
+    for j in range(states):
+        raw_features[start + j] = drift(layout, j)
 
 
-def _candidates(game: Game, errors: Array) -> Array:
-    """The same at many errors."""
+def _raw_features_at(game: Game, errors: Array) -> Array:
+    """Return the raw features at many errors: (count, states) -> (count, raw features)."""
     if game.is_lq:
         return errors
-    pushes = [game.input_gradients(role, errors).reshape(len(errors), -1) for role in game.roles]
-    return np.hstack([errors, *pushes, game.drift_and_input(errors)[0]])
+    f, _ = game.drift_and_input(errors)
+    gradients = [game.input_gradients(role, errors).reshape(len(errors), -1) for role in game.roles]
+    return np.hstack([errors, *gradients, f])
 
 
 def _orthonormalise(raw: Array) -> Array:
-    """Gram-Schmidt over the points, in order, leaving out candidates that add nothing new."""
-    (points, size), rank = raw.shape, 0
-    rows = np.hstack([raw.T, np.eye(size)])  # Each one's values, and how it is made.
-    for candidate in range(size):
-        row, kept = rows[candidate].copy(), rows[:rank]
+    """Return the map to features with a unit mean square over the points, by Gram-Schmidt.
+
+    `raw` is (points, raw features). A raw feature that adds nothing new is left out.
+    """
+    points, size = raw.shape
+    rows = np.hstack([raw.T, np.eye(size)])  # Each feature's values, and then how it is made.
+    rank = 0
+    for index in range(size):
+        row = rows[index].copy()
+        basis = rows[:rank]
         length = np.linalg.norm(row[:points])
-        for _ in range(2):
-            row -= (kept[:, :points] @ row[:points]) @ kept
-        if (rest := np.linalg.norm(row[:points])) > _NEW * length:
-            rows[rank], rank = row / rest, rank + 1
+        for _ in range(2):  # A second pass removes what rounding left of the first.
+            row -= (basis[:, :points] @ row[:points]) @ basis
+        new_length = np.linalg.norm(row[:points])
+        if new_length > tuning.SMALLEST_NEW_SHARE * length:
+            rows[rank] = row / new_length
+            rank += 1
     return np.asarray(rows[:rank, points:] * math.sqrt(points))
 
 
-def _policy_prior(
-    game: Game, priors: Sequence[Prior], features: Array, outputs: int
+def _gain_prior(
+    game: Game, priors: Sequence[Prior], at_points: Array, responses: int
 ) -> tuple[Array, Array]:
-    fit = np.linalg.pinv(features)
-    mean, std = np.zeros((2, outputs, features.shape[1]))
+    """Return the mean and the deviation of θ, each as (responses, features)."""
+    mean = np.zeros((responses, at_points.shape[1]))
+    std = np.zeros_like(mean)
+    least_squares = np.linalg.pinv(at_points)
     for role, prior in zip(game.roles, priors):
-        weights = np.array(prior.mean, dtype=float)
-        if not is_positive_definite(role.r_matrix(weights[role.r])):
-            weights[role.r] = role.r_weights(role.player.r00 * np.eye(role.input_size))
-        mean[role.inputs] = (fit @ game.policy(role, weights, game.nested_points)).T
-        slopes = np.tensordot(fit, policy_slopes(game, role, weights, game.nested_points), 1)
-        std[role.inputs] = _WIDER * np.sqrt(((slopes @ prior.covariance) * slopes).sum(axis=2)).T
-    if outputs > game.inputs:  # The model may miss as much as the whole motion.
-        f, g = game.drift_and_input(game.nested_points)
-        reach = np.abs(features) @ np.hypot(mean, std)[: game.inputs].T
-        motion = np.abs(f) + (np.abs(g) @ reach[:, :, None])[:, :, 0]
-        std[game.inputs :] = np.outer(motion.mean(axis=0), 1 / np.abs(features).mean(axis=0))
-    # A gain that no cost would produce must still be free to show.
-    return mean, np.hypot(std, 0.1 * std.max(axis=1, keepdims=True) + 1e-6 * std.max())
+        mean[role.inputs], std[role.inputs] = _implied_gains(game, role, prior, least_squares)
+    if responses > game.inputs:
+        gain_size = np.hypot(mean, std)[: game.inputs]
+        std[game.inputs :] = _model_error_std(game, at_points, gain_size)
+    floor = tuning.SMALLEST_PRIOR_SHARE * std.max(axis=1, keepdims=True) + _SMALLEST_STD * std.max()
+    return mean, np.hypot(std, floor)
+
+
+def _implied_gains(
+    game: Game, role: Role, prior: Prior, least_squares: Array
+) -> tuple[Array, Array]:
+    """Return the gains of the prior's mean policy, and their deviations to first order."""
+    weights = np.array(prior.mean, dtype=float)
+    if not is_positive_definite(role.r_matrix(weights[role.r])):
+        weights[role.r] = role.r_weights(role.player.r00 * np.eye(role.input_size))
+    mean = least_squares @ game.policy(role, weights, game.nested_points)
+    slopes = np.tensordot(least_squares, policy_slopes(game, role, weights, game.nested_points), 1)
+    variance = ((slopes @ prior.covariance) * slopes).sum(axis=2)
+    return mean.T, tuning.POLICY_PRIOR_WIDENING * np.sqrt(variance).T
+
+
+def _model_error_std(game: Game, at_points: Array, gain_size: Array) -> Array:
+    """Return the prior deviation of the model error's gains: it may be as large as the motion."""
+    f, g = game.drift_and_input(game.nested_points)
+    input_size = np.abs(at_points) @ gain_size.T
+    motion = np.abs(f) + (np.abs(g) @ input_size[:, :, None])[:, :, 0]
+    return np.outer(motion.mean(axis=0), 1 / np.abs(at_points).mean(axis=0))

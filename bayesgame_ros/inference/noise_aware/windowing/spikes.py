@@ -1,74 +1,110 @@
-"""Finds single samples that a sensor got wrong, and measures each signal's noise on the way."""
+"""A Hampel filter: it finds single samples that a sensor got wrong, by a running median of five.
 
-import math
+On the way it measures each signal's noise, from second differences.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesgame_ros._jit import lean
-from bayesgame_ros.inference import levels
+from bayesgame_ros.inference.noise_aware.windowing import tuning
 from bayesgame_ros.numerics import Array, copy_into, records
 
-SPAN, JUDGED = 5, 2
-"""So many samples are compared, and the one in the middle is judged."""
-SECOND_DIFFERENCE = math.sqrt(12 / math.pi)
-"""The mean |Δ²| of white noise with unit deviation."""
-GROWTH = 4.0
-"""One reading counts as at most this many deviations towards a noise level."""
-
-_LEVEL_SAMPLES, _SHARE_SAMPLES = 100, 20  # The memory of a noise level, and of the spikes' share.
+SPAN = 5
+"""The number of samples that are compared."""
+CENTRE = 2
+"""The place among them of the one that is tested."""
 
 
-class Screen(NamedTuple):
+class SpikeFilter(NamedTuple):
+    """The last few samples, and each signal's noise level."""
+
     recent: Array
-    """The last SPAN samples, oldest first. Columns beyond those of `noise_std` are only carried."""
+    """(SPAN, columns), oldest first. Only the first len(noise_std) columns are tested."""
     noise_std: Array
     spike_share: Array
+    """For each tested signal, the share of its recent samples that were spikes."""
     counts: np.ndarray
-    """Samples since the last gap, samples judged, and spikes among those."""
+    """A record of the samples `since_gap`, of those `tested`, and of the `spikes` among them."""
 
 
-def new_screen(screened: int, carried: int) -> Screen:
-    noise_std, spike_share = np.zeros((2, screened))
-    counts = records("filled judged spikes")
-    return Screen(np.zeros((SPAN, screened + carried)), noise_std, spike_share, counts)
+def new_spike_filter(tested_columns: int, all_columns: int) -> SpikeFilter:
+    """Return a filter that has seen no sample."""
+    return SpikeFilter(
+        recent=np.zeros((SPAN, all_columns)),
+        noise_std=np.zeros(tested_columns),
+        spike_share=np.zeros(tested_columns),
+        counts=records("since_gap tested spikes"),
+    )
 
 
 @lean
-def shift(screen: Screen) -> None:
-    """Make room for a sample in the last row of `recent`."""
+def make_room(spikes: SpikeFilter) -> None:
+    """Drop the oldest sample, so that the caller can write a new one into `recent[-1]`."""
     for age in range(SPAN - 1):
-        copy_into(screen.recent[age], screen.recent[age + 1])
-    screen.counts[0]["filled"] += 1
+        copy_into(spikes.recent[age], spikes.recent[age + 1])
+    spikes.counts[0]["since_gap"] += 1
 
 
 @lean
-def is_clean(screen: Screen) -> bool:
-    """Whether each signal of the judged sample lies near the median of the five.
+def centre_is_spike(spikes: SpikeFilter) -> bool:
+    """Return whether any signal of the centre sample lies far from the median of the five.
 
     A step passes, since it has a majority of the five on its side.
     """
-    recent, counts, clean = screen.recent, screen.counts[0], True
-    counts["judged"] += 1
-    for j in range(len(screen.noise_std)):
-        a, b, centre, d, e = recent[0, j], recent[1, j], recent[2, j], recent[3, j], recent[4, j]
-        low, high = max(min(a, b), min(d, e)), min(max(a, b), max(d, e))
-        distance = max(centre - max(low, high), min(low, high) - centre, 0.0)
-        if counts["judged"] == 1:  # Differences that a single spike cannot all reach.
-            screen.noise_std[j] = min(abs(a - b) + abs(b - centre), abs(centre - d) + abs(d - e))
-        spike = distance > levels.SPIKE * screen.noise_std[j]
-        # The roughness skips b and d, since interpolation would hide it in those.
-        _learn_noise(screen, j, spike, distance, abs(a - 2 * centre + e) / SECOND_DIFFERENCE)
-        clean = clean and not spike
-    counts["spikes"] += not clean
-    return clean
+    counts = spikes.counts[0]
+    counts["tested"] += 1
+    found = False
+    for j in range(len(spikes.noise_std)):
+        values = spikes.recent[:, j]
+        if counts["tested"] == 1:
+            spikes.noise_std[j] = _first_noise_std(values)
+        distance = _distance_from_median(values)
+        is_spike = distance > tuning.SPIKE_SIGMAS * spikes.noise_std[j]
+        # This difference skips the centre's neighbours, since interpolation would hide noise there.
+        second_difference = abs(values[0] - 2 * values[CENTRE] + values[4])
+        _update_noise_std(spikes, j, is_spike, distance, second_difference)
+        found |= is_spike
+    if found:
+        counts["spikes"] += 1
+    return found
 
 
 @lean
-def _learn_noise(screen: Screen, j: int, spike: bool, distance: float, roughness: float) -> None:
-    level = screen.noise_std[j]
-    screen.spike_share[j] += (spike - screen.spike_share[j]) / _SHARE_SAMPLES
-    if spike and screen.spike_share[j] > 1 / SPAN:  # One in every span is a new level of noise.
-        level = min(distance, max(GROWTH * level, distance / _LEVEL_SAMPLES))
-    memory = min(screen.counts[0]["judged"], _LEVEL_SAMPLES)
-    screen.noise_std[j] = level + (min(roughness, GROWTH * level) - level) / memory
+def _distance_from_median(values: Array) -> float:
+    """Return |centre - median| of five values.
+
+    The median is the centre clipped to the range of the middle two of the other four.
+    """
+    larger_minimum = max(min(values[0], values[1]), min(values[3], values[4]))
+    smaller_maximum = min(max(values[0], values[1]), max(values[3], values[4]))
+    low = min(larger_minimum, smaller_maximum)
+    high = max(larger_minimum, smaller_maximum)
+    return float(max(values[CENTRE] - high, low - values[CENTRE], 0.0))
+
+
+@lean
+def _first_noise_std(values: Array) -> float:
+    """Return a first noise level, from differences that a spike on one side cannot all reach."""
+    before = abs(values[0] - values[1]) + abs(values[1] - values[CENTRE])
+    after = abs(values[CENTRE] - values[3]) + abs(values[3] - values[4])
+    return float(min(before, after))
+
+
+@lean
+def _update_noise_std(
+    spikes: SpikeFilter, signal: int, is_spike: bool, distance: float, second_difference: float
+) -> None:
+    """Move one signal's noise level towards what the newest second difference shows."""
+    share = spikes.spike_share[signal]
+    share += (is_spike - share) / tuning.SPIKE_SHARE_MEMORY_SAMPLES
+    spikes.spike_share[signal] = share
+
+    std = spikes.noise_std[signal]
+    if is_spike and share > 1 / SPAN:  # A spike in every span is a new level of noise.
+        raised = max(tuning.LARGEST_NOISE_GROWTH * std, distance / tuning.NOISE_MEMORY_SAMPLES)
+        std = min(distance, raised)
+    seen = min(second_difference / tuning.MEAN_SECOND_DIFFERENCE, tuning.LARGEST_NOISE_GROWTH * std)
+    memory = min(spikes.counts[0]["tested"], tuning.NOISE_MEMORY_SAMPLES)
+    spikes.noise_std[signal] = std + (seen - std) / memory

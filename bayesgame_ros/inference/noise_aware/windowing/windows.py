@@ -1,7 +1,8 @@
 """Averages the samples that are free of spikes over short windows of time.
 
-Features are averaged after they are evaluated, so a relation that is linear in them holds for a
-window's mean as exactly as for each sample.
+The windows are the regression's data, so sampling the same signals faster adds no false evidence.
+Features are averaged after they are evaluated. A relation that is linear in them therefore holds
+for a window's mean as exactly as for each sample.
 """
 
 import math
@@ -9,175 +10,233 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesgame_ros._jit import lean
+from bayesgame_ros._jit import lean, scalar
 from bayesgame_ros.game.compiled.layout import Layout
-from bayesgame_ros.inference.method import CHANGED
-from bayesgame_ros.inference.motion import LARGEST, NO_DERIVATIVE, NOT_FINITE, Motion, prepare
-from bayesgame_ros.inference.noise_aware.windowing.features import evaluate_candidates
+from bayesgame_ros.inference.method import CHANGED, NO_DERIVATIVE, NOT_FINITE
+from bayesgame_ros.inference.noise_aware.windowing import tuning
+from bayesgame_ros.inference.noise_aware.windowing.features import evaluate_raw_features
 from bayesgame_ros.inference.noise_aware.windowing.spikes import (
-    JUDGED,
+    CENTRE,
     SPAN,
-    Screen,
-    is_clean,
-    new_screen,
-    shift,
+    SpikeFilter,
+    centre_is_spike,
+    make_room,
+    new_spike_filter,
 )
+from bayesgame_ros.inference.preprocessing import LARGEST_READING, Preprocessor, preprocess
 from bayesgame_ros.inference.reference import (
     ReferenceTracker,
     new_reference_tracker,
     track_reference,
 )
 from bayesgame_ros.numerics import Array, add_scaled, copy_into, dot, records
-
-_GAP_WINDOWS, _GAP_SAMPLES = 4, 5  # A pause longer than both is a gap.
-_INTERVAL_SAMPLES = 20  # The memory of the usual interval between samples.
-_NOISE_MEMORY = 5.0  # Seconds.
+from bayesgame_ros.numerics.intervals import is_gap, update_usual_interval
 
 
 class Signals(NamedTuple):
-    """The parts of a sample, or of a window's mean."""
+    """Views of the parts of one sample, or of a window's mean."""
 
-    candidates: Array
-    outputs: Array
+    raw_features: Array
+    """Functions of the tracking error, which begin with the error itself."""
+    responses: Array
+    """What is regressed on them: all players' inputs, and then the model error if it is kept."""
     reference: Array
-    glide: Array
+    reference_increment: Array
+    """(states + 1,): the reference's smooth change over an interval, and that interval's length."""
     disturbances: Array
 
 
-class Windows(NamedTuple):
-    length: float
+class ClosedWindow(NamedTuple):
+    """All that the update reads of the averager. Another thread can work on a copy of it."""
+
+    mean: Array
+    """The mean of the `Signals` over the window that closed last, end to end."""
     clock: np.ndarray
-    """The usual `interval` between samples; the time `elapsed` and the `count` of samples in the
-    open window; the mean `period` of windows and how many were `closed`; and whether a gap has
-    `broken` their sequence."""
-    screen: Screen
+    """The averager's clock."""
+    noise_std: Array
+    """The noise of single samples of the errors, and then of the responses."""
+    residual_variance: Array
+    """(responses,): the mean square of single samples about the feedback."""
+
+
+class Averager(NamedTuple):
+    """The open window, and the filters that a sample passes on its way there."""
+
+    window_length: float
+    clock: np.ndarray
+    """A record of the `usual_interval` between samples; the `open_seconds` and `open_samples` of
+    the open window; the mean `period` of the windows, and how many have `closed`; and whether the
+    next one to be learned comes `after_gap`."""
+    spikes: SpikeFilter
+    """Its rows are `Signals` whose raw features are the error alone."""
     reference: ReferenceTracker
     sample: Array
-    """Signals, end to end."""
+    """The `Signals` of the newest sample that passed the spike filter."""
     total: Array
-    """The sum of `sample` over the open window."""
+    """Their sum over the open window."""
     mean: Array
-    """Its mean over the window that closed last."""
-    policy: Array
-    """(outputs, candidates): the current feedback, without habits."""
-    output_variance: Array
-    """The mean square of single samples about that."""
+    """Their mean over the window that closed last."""
+    feedback_gain: Array
+    """(responses, raw features): the present policies without habits. The update writes it."""
+    residual_variance: Array
+    """(responses,): the mean square of single samples about that feedback."""
 
 
-def new_windows(
-    states: int, candidates: int, outputs: int, disturbances: int, length: float
-) -> Windows:
-    sample, total, mean = np.zeros((3, candidates + outputs + 2 * states + 1 + disturbances))
-    clock = records("interval elapsed count period closed broken")
-    clock["period"] = length
-    return Windows(
-        float(length),
-        clock,
-        new_screen(states + outputs, 2 * states + 1 + disturbances),
-        new_reference_tracker(states),
-        sample,
-        total,
-        mean,
-        policy=np.zeros((outputs, candidates)),
-        output_variance=np.zeros(outputs),
+def new_averager(
+    states: int, raw_features: int, responses: int, disturbances: int, window_length: float
+) -> Averager:
+    """Return an averager that has seen no sample."""
+    exogenous = states + (states + 1) + disturbances  # Reference, its increment, disturbances.
+    width = raw_features + responses + exogenous
+    clock = records("usual_interval open_seconds open_samples period closed after_gap")
+    clock["period"] = window_length
+    return Averager(
+        window_length=float(window_length),
+        clock=clock,
+        spikes=new_spike_filter(states + responses, states + responses + exogenous),
+        reference=new_reference_tracker(states),
+        sample=np.zeros(width),
+        total=np.zeros(width),
+        mean=np.zeros(width),
+        feedback_gain=np.zeros((responses, raw_features)),
+        residual_variance=np.zeros(responses),
     )
 
 
-def last_window(windows: Windows) -> Signals:
-    """Views of `windows.mean`."""
-    (outputs, candidates), states = windows.policy.shape, len(windows.reference.position)
-    return Signals(*np.split(windows.mean, np.cumsum([candidates, outputs, states, states + 1])))
-
-
-@lean
-def observe(layout: Layout, motion: Motion, windows: Windows, dt: float) -> int:
-    """Take in one row. The status includes CHANGED when `windows.mean` holds a new window."""
-    status = prepare(layout, motion, dt)
-    if status == NOT_FINITE:
-        return status
-    n, clock = layout.states, windows.clock[0]
-    unbroken = _advance(windows, dt)
-    track_reference(
-        windows.reference, motion.row[n : 2 * n], motion.angles, dt if unbroken else math.inf
+def closed_window(averager: Averager) -> ClosedWindow:
+    """Return views of what the update reads, which follow the averager."""
+    return ClosedWindow(
+        mean=averager.mean,
+        clock=averager.clock,
+        noise_std=averager.spikes.noise_std,
+        residual_variance=averager.residual_variance,
     )
-    if status != NO_DERIVATIVE:
-        _enqueue(layout, motion, windows)
-        if windows.screen.counts[0]["filled"] < SPAN:
-            clock["elapsed"] = 0
-        elif is_clean(windows.screen):
-            _add(layout, windows, motion.settings[0]["differenced"])
-    if clock["count"] == 0 or clock["elapsed"] < windows.length - clock["interval"] / 2:
-        return status
-    _close(windows)
-    return status + CHANGED
+
+
+@scalar
+def split_signals(row: Array, raw_features: int, responses: int, states: int) -> Signals:
+    """Return views of the parts of a row that holds `Signals` end to end."""
+    reference = raw_features + responses
+    increment = reference + states
+    disturbances = increment + states + 1
+    return Signals(
+        raw_features=row[:raw_features],
+        responses=row[raw_features:reference],
+        reference=row[reference:increment],
+        reference_increment=row[increment:disturbances],
+        disturbances=row[disturbances:],
+    )
 
 
 @lean
-def _advance(windows: Windows, dt: float) -> bool:
-    """Move the clock on. After a gap, begin anew and return False."""
-    clock = windows.clock[0]
-    unbroken = 0 <= dt < max(_GAP_WINDOWS * windows.length, _GAP_SAMPLES * clock["interval"])
-    if unbroken:
-        clock["elapsed"] += dt
+def average_sample(
+    layout: Layout, preprocessor: Preprocessor, averager: Averager, dt: float
+) -> int:
+    """Take in the sample in the preprocessor's row, and return its status flags.
+
+    They include CHANGED when a window has closed, whose mean is then in `averager.mean`.
+    """
+    status = preprocess(layout, preprocessor, dt)
+    if status & NOT_FINITE:
+        return status
+    clock = averager.clock[0]
+    if not _advance_clock(averager, dt):
+        dt = math.inf
+    reference = preprocessor.row[preprocessor.columns.reference]
+    track_reference(averager.reference, reference, preprocessor.angles, dt)
+
+    if not status & NO_DERIVATIVE:
+        _feed_spike_filter(preprocessor, averager)
+        if averager.spikes.counts[0]["since_gap"] < SPAN:
+            clock["open_seconds"] = 0
+        elif not centre_is_spike(averager.spikes):
+            _add_centre_sample(layout, averager, preprocessor.options.differenced)
+
+    is_full = clock["open_seconds"] >= averager.window_length - clock["usual_interval"] / 2
+    if is_full and clock["open_samples"] > 0:
+        _close_window(averager)
+        status |= CHANGED
+    return status
+
+
+@lean
+def _advance_clock(averager: Averager, dt: float) -> bool:
+    """Move the clock on by `dt`. After a gap, discard the open window and return False."""
+    clock = averager.clock[0]
+    bridged = tuning.BRIDGED_WINDOWS * averager.window_length
+    after_gap = is_gap(dt, clock["usual_interval"], bridged)
+    clock["usual_interval"] = update_usual_interval(clock["usual_interval"], dt)
+    if after_gap:
+        clock["after_gap"] = True
+        clock["open_seconds"] = 0
+        clock["open_samples"] = 0
+        averager.spikes.counts[0]["since_gap"] = 0
+        averager.total.fill(0.0)
     else:
-        clock["elapsed"] = clock["count"] = windows.screen.counts[0]["filled"] = 0
-        clock["broken"] = 1
-        windows.total.fill(0.0)
-    if 0 < dt < math.inf:
-        usual = clock["interval"] if clock["interval"] else dt
-        clock["interval"] = usual + (min(dt, _GAP_SAMPLES * usual) - usual) / _INTERVAL_SAMPLES
-    return bool(unbroken)
+        clock["open_seconds"] += dt
+    return not after_gap
 
 
 @lean
-def _enqueue(layout: Layout, motion: Motion, windows: Windows) -> None:
-    """Pass [e, outputs, r, its glide, w] to the screen."""
-    shift(windows.screen)
-    n, screened, row = layout.states, len(windows.screen.noise_std), windows.screen.recent[-1]
-    copy_into(row[:screened], motion.point)
-    copy_into(row[screened : screened + n], windows.reference.position)
-    copy_into(row[screened + n : screened + 2 * n + 1], windows.reference.increment)
-    copy_into(row[screened + 2 * n + 1 :], motion.row[3 * n + layout.inputs :])
+def _feed_spike_filter(preprocessor: Preprocessor, averager: Averager) -> None:
+    """Pass the newest sample to the spike filter, which holds it back by two samples."""
+    states = len(preprocessor.angles)
+    make_room(averager.spikes)
+    newest = split_signals(averager.spikes.recent[-1], states, len(averager.feedback_gain), states)
+    copy_into(newest.raw_features, preprocessor.point)
+    copy_into(newest.responses, preprocessor.point[states:])
+    copy_into(newest.reference, averager.reference.position)
+    copy_into(newest.reference_increment, averager.reference.increment)
+    copy_into(newest.disturbances, preprocessor.row[preprocessor.columns.disturbances])
 
 
 @lean
-def _add(layout: Layout, windows: Windows, mid_interval: bool) -> None:
-    """Add the sample that the screen has just passed to the open window."""
-    n, sample, recent = layout.states, windows.sample, windows.screen.recent
-    outputs, candidates = windows.policy.shape
-    evaluate_candidates(layout, recent[JUDGED], sample[:candidates])
-    if not dot(sample[:candidates], sample) < LARGEST**4:
+def _add_centre_sample(layout: Layout, averager: Averager, is_mid_interval: bool) -> None:
+    """Evaluate the features of the sample that has passed the spike filter, and add it up."""
+    states = layout.states
+    responses, raw_features = averager.feedback_gain.shape
+    centre = averager.spikes.recent[CENTRE]
+    sample = split_signals(averager.sample, raw_features, responses, states)
+    evaluate_raw_features(layout, centre[:states], sample.raw_features)
+    if not dot(sample.raw_features, sample.raw_features) < LARGEST_READING**4:
         return
-    copy_into(sample[candidates:], recent[JUDGED, n:])
-    if not mid_interval:  # The glides belong to the intervals before and after the sample.
-        glide, following = sample[candidates + outputs + n :], recent[JUDGED + 1, 2 * n + outputs :]
-        for j in range(n + 1):
-            glide[j] = (glide[j] + following[j]) / 2
-    add_scaled(windows.total, 1.0, sample)
-    windows.clock[0]["count"] += 1
-    _learn_output_variance(windows)
+    copy_into(averager.sample[raw_features:], centre[states:])
+    if not is_mid_interval:
+        # An increment belongs to the interval before its sample, so two of them centre on it.
+        following = split_signals(averager.spikes.recent[CENTRE + 1], states, responses, states)
+        increment = sample.reference_increment
+        for j in range(len(increment)):
+            increment[j] = (increment[j] + following.reference_increment[j]) / 2
+    add_scaled(averager.total, 1.0, averager.sample)
+    averager.clock[0]["open_samples"] += 1
+    _update_residual_variance(averager, sample)
 
 
 @lean
-def _learn_output_variance(windows: Windows) -> None:
-    """At first it remembers only the last quarter of the samples, while the policy settles."""
-    sample, variance, seen = windows.sample, windows.output_variance, windows.screen.counts[0]
-    rate = min(1.0, max(4 / seen["judged"], windows.clock[0]["interval"] / _NOISE_MEMORY))
+def _update_residual_variance(averager: Averager, sample: Signals) -> None:
+    """Average the square of the sample's residual about the feedback."""
+    early_rate = 1 / (tuning.EARLY_VARIANCE_MEMORY * averager.spikes.counts[0]["tested"])
+    steady_rate = averager.clock[0]["usual_interval"] / tuning.VARIANCE_MEMORY_SECONDS
+    rate = min(1.0, max(early_rate, steady_rate))
+    variance = averager.residual_variance
     for k in range(len(variance)):
-        miss = sample[windows.policy.shape[1] + k] - dot(windows.policy[k], sample)
-        variance[k] += rate * (miss**2 - variance[k])
+        residual = sample.responses[k] - dot(averager.feedback_gain[k], sample.raw_features)
+        variance[k] += rate * (residual**2 - variance[k])
 
 
 @lean
-def _close(windows: Windows) -> None:
-    """What a window runs over is taken from the next, so that windows keep a steady beat."""
-    clock = windows.clock[0]
-    for k in range(len(windows.total)):
-        windows.mean[k] = windows.total[k] / clock["count"]
-    windows.total.fill(0.0)
-    beat = max(windows.length, clock["interval"])
+def _close_window(averager: Averager) -> None:
+    """Write the open window's mean, and begin the next window."""
+    clock = averager.clock[0]
+    for k in range(len(averager.total)):
+        averager.mean[k] = averager.total[k] / clock["open_samples"]
+    averager.total.fill(0.0)
+    clock["open_samples"] = 0
+
+    period = max(averager.window_length, clock["usual_interval"])
     clock["closed"] += 1
-    clock["period"] += (beat - clock["period"]) / clock["closed"]
-    overrun = clock["elapsed"] - beat
-    clock["elapsed"] = overrun if abs(overrun) < min(clock["interval"], windows.length) else 0.0
-    clock["count"] = 0
+    clock["period"] += (period - clock["period"]) / clock["closed"]
+    # What a window runs over is taken from the next, so that delays are whole numbers of periods.
+    overrun = clock["open_seconds"] - period
+    is_jitter = abs(overrun) < min(clock["usual_interval"], averager.window_length)
+    clock["open_seconds"] = overrun if is_jitter else 0.0

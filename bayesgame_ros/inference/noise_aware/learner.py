@@ -1,0 +1,231 @@
+"""Takes each window into one player's regression: predicts it, weighs it, tests it and adds it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgame_ros._jit import lean
+from bayesgame_ros.game.habits import OFFSET
+from bayesgame_ros.inference import levels
+from bayesgame_ros.inference.noise_aware.diagnostics.change_test import (
+    ChangeTest,
+    has_changed,
+    new_change_test,
+    update_change_test,
+)
+from bayesgame_ros.inference.noise_aware.diagnostics.ramsey_test import (
+    new_ramsey_sums,
+    squared_gain_bias,
+    update_ramsey_sums,
+)
+from bayesgame_ros.inference.noise_aware.policy import tuning
+from bayesgame_ros.inference.noise_aware.policy.estimate import (
+    Assumptions,
+    Regression,
+    new_policy_estimate,
+    raw_noise_variance,
+    response_mean_square,
+)
+from bayesgame_ros.inference.noise_aware.policy.forgetting import (
+    forget_migrated_prior,
+    forget_moments,
+)
+from bayesgame_ros.inference.noise_aware.policy.moments import (
+    accumulate_moments,
+    new_moments,
+    new_orthonormal_moments,
+    stack_row,
+)
+from bayesgame_ros.inference.noise_aware.policy.outliers import (
+    Outliers,
+    holds_gross_outlier,
+    huber_weight,
+    is_gross_outlier,
+    may_be_clipped,
+    new_outliers,
+    note_feature_size,
+    push_weight,
+    row_weight,
+)
+from bayesgame_ros.inference.noise_aware.policy.prediction import (
+    Prediction,
+    innovation,
+    new_prediction,
+    predict_responses,
+    window_influence,
+)
+from bayesgame_ros.inference.noise_aware.windowing.instruments import (
+    count_instruments,
+    fill_instruments,
+)
+from bayesgame_ros.inference.noise_aware.windowing.recent import RecentWindows
+from bayesgame_ros.inference.noise_aware.windowing.windows import ClosedWindow
+from bayesgame_ros.numerics import Array, dot, records
+
+_RAMSEY_CRITICAL = levels.critical_chi_square(levels.WIDENING, 1)
+
+
+class Learner(NamedTuple):
+    """One player's regression, with all that a window passes on its way into it."""
+
+    regression: Regression
+    forgetting_time: float
+    """The time constant in seconds with which data fade. It is infinite if they never do."""
+    recent: RecentWindows
+    """The last windows, which all players share."""
+    sample_std: Array
+    """(responses,): the noise of single samples."""
+    instruments_and_row: Array
+    """[z, v] of the newest window: the instruments, and the stacked row of `policy.moments`."""
+    prediction: Prediction
+    outliers: Outliers
+    change_test: ChangeTest
+    ramsey_sums: Array
+    totals: np.ndarray
+    """A record of the windows `skipped`, and of the `feature_size_after_gaps`: the part of the
+    moments' Σ |ψ|² whose rows reach back into a gap, and so rest on a guess."""
+
+
+def new_learner(
+    assumed: Assumptions,
+    prior_mean: Array,
+    window: ClosedWindow,
+    recent: RecentWindows,
+    forgetting_time: float,
+) -> Learner:
+    """Return a learner that has seen no window. `prior_mean` is that of its gains."""
+    shape = assumed.shape
+    states = len(recent.exogenous.origin)
+    moments = new_moments(shape, count_instruments(recent.exogenous, shape.features))
+    regression = Regression(
+        assumed=assumed,
+        estimate=new_policy_estimate(assumed, prior_mean),
+        moments=moments,
+        orthonormal=new_orthonormal_moments(moments),
+        clock=window.clock,
+    )
+    first = states + shape.first_response
+    return Learner(
+        regression=regression,
+        forgetting_time=float(forgetting_time),
+        recent=recent,
+        sample_std=window.noise_std[first : first + shape.responses],
+        instruments_and_row=np.zeros(moments.instrument_products.shape[1]),
+        prediction=new_prediction(shape.responses, shape.features),
+        outliers=new_outliers(shape.depth),
+        change_test=new_change_test(shape.responses, states),
+        ramsey_sums=new_ramsey_sums(shape.responses),
+        totals=records("skipped feature_size_after_gaps"),
+    )
+
+
+@lean
+def add_window(learner: Learner) -> float:
+    """Add the newest window to the player's moments, with a weight w that resists outliers.
+
+        moments ← retained · moments + w² · [z, v] [z, v]ᵀ
+
+    z are the instruments, and v is the stacked row of the recent features and inputs. Return the
+    window's influence: how far it may move the policy, in squared posterior deviations.
+    """
+    regression = learner.regression
+    recent = learner.recent
+    prediction = learner.prediction
+    count = len(regression.moments.instrument_products)
+    instruments = learner.instruments_and_row[:count]
+    row = learner.instruments_and_row[count:]
+
+    fill_instruments(recent.exogenous, recent.features[1], instruments)
+    stack_row(regression.assumed.shape, recent, row)
+    predict_responses(regression, row, prediction)
+    if _skip_unusable(learner):
+        return 0.0
+
+    huber = _weigh_window(learner)
+    weight = row_weight(learner.outliers, recent.features)
+    note_feature_size(learner.outliers, recent.features[0])
+    retained = math.exp(-regression.clock[0]["period"] / learner.forgetting_time)
+    _test_innovations(learner, 0.0 if holds_gross_outlier(learner.outliers) else huber, retained)
+    if weight > 0:
+        if retained < 1:
+            _forget(learner, instruments, weight, retained)
+        accumulate_moments(regression.moments, learner.instruments_and_row, weight)
+        _count_guessed_past(learner, weight, retained)
+    return window_influence(prediction, regression.estimate)
+
+
+@lean
+def _reaches_into_gap(learner: Learner) -> bool:
+    """Return whether the stacked row holds windows from before the last gap, which are guessed."""
+    return bool(learner.recent.since_gap[0]["windows"] < learner.regression.assumed.shape.depth)
+
+
+@lean
+def _skip_unusable(learner: Learner) -> bool:
+    """Leave the window out if an input may be at its limit, or if it follows a gap too closely.
+
+    Just after a gap, a player with a delay acts on errors that nobody recorded. Such windows count
+    only if nothing drives the system, since its start is then all there is to learn from.
+    """
+    limits = learner.regression.assumed.limits
+    is_clipped = may_be_clipped(limits, learner.prediction, learner.sample_std)
+    is_too_early = _reaches_into_gap(learner) and learner.recent.since_gap[0]["driven"]
+    if not (is_clipped or is_too_early):
+        return False
+    push_weight(learner.outliers, 0.0 if is_clipped else 1.0, False)
+    note_feature_size(learner.outliers, learner.recent.features[0])
+    learner.totals[0]["skipped"] += 1
+    return True
+
+
+@lean
+def _weigh_window(learner: Learner) -> float:
+    """Note the newest window's own weight among the outliers, and return its Huber weight."""
+    windows = learner.regression.moments.totals[0]["windows"]
+    features = learner.recent.features[0]
+    huber = 1.0
+    if windows > tuning.WINDOWS_BEFORE_HUBER:
+        huber = huber_weight(learner.prediction, learner.change_test.change)
+    is_gross = windows >= tuning.WINDOWS_BEFORE_REJECTING and is_gross_outlier(
+        learner.outliers, learner.regression, learner.prediction, huber, features
+    )
+    push_weight(learner.outliers, huber, is_gross)
+    return huber
+
+
+@lean
+def _test_innovations(learner: Learner, huber: float, retained: float) -> None:
+    """Feed the tests for a change and for a bent policy, which the moments would average away."""
+    estimate = learner.regression.estimate
+    prediction = learner.prediction
+    shape = learner.regression.assumed.shape
+    for k in range(shape.responses):
+        miss = innovation(prediction, k)
+        # An innovation counts less where the policy was still uncertain.
+        weight = raw_noise_variance(estimate, k) / prediction.variance[k]
+        tolerated = levels.TOLERANCE**2 * response_mean_square(learner.regression, k)
+        update_change_test(learner.change_test, k, prediction.variables[k], miss, weight, tolerated)
+
+        sums = learner.ramsey_sums[k]
+        effort = prediction.mean[k] - estimate.coefficients[k, shape.features + OFFSET]
+        update_ramsey_sums(sums, effort, miss, weight * huber**2, retained)
+        slow_gain = estimate.noise[k]["low_frequency_gain"]
+        estimate.fit[k]["gain_bias_variance"] = squared_gain_bias(sums, slow_gain, _RAMSEY_CRITICAL)
+
+
+@lean
+def _forget(learner: Learner, instruments: Array, weight: float, retained: float) -> None:
+    regression = learner.regression
+    directional = not has_changed(learner.change_test)  # After a change, nothing old is protected.
+    forget_moments(regression.moments, instruments, weight, retained, directional)
+    forget_migrated_prior(regression.assumed, regression.estimate, retained)
+
+
+@lean
+def _count_guessed_past(learner: Learner, weight: float, retained: float) -> None:
+    totals = learner.totals[0]
+    totals["feature_size_after_gaps"] *= retained
+    if _reaches_into_gap(learner):
+        lagged = learner.recent.features[1]
+        totals["feature_size_after_gaps"] += weight**2 * dot(lagged, lagged)

@@ -1,0 +1,117 @@
+"""The posterior of the delay, by the trapezoidal rule on a grid that is refined where it is sharp.
+
+The prior is a spike and a slab: either there is no delay at all, or it is exponential up to
+LONGEST_DELAY.
+"""
+
+import math
+
+import numpy as np
+
+from bayesgame_ros._jit import compiled
+from bayesgame_ros.game.habits import LONGEST_DELAY
+from bayesgame_ros.inference.noise_aware.policy import tuning
+from bayesgame_ros.numerics import Array
+
+SPIKE = 0
+SLAB = 1
+"""The rows of the delays' probabilities: for no delay (or the given one), and for some delay."""
+
+_TIE = 1e-9  # The two sides of a peak tie, and rounding must not choose between them.
+
+
+@compiled
+def first_grid(given: float, longest: float, last_estimate: float) -> Array:
+    """Return the delays to try first, in seconds and in rising order. `given` may be NaN.
+
+    An even grid is joined by the last estimate, around which the evidence may be too sharp for it.
+    """
+    if not math.isnan(given):
+        return np.full(1, given)
+    grid = np.zeros(tuning.GRID_DELAYS + 1)
+    if longest == 0:
+        return grid[:1]
+    count = 1
+    for k in range(1, tuning.GRID_DELAYS):
+        delay = longest * k / (tuning.GRID_DELAYS - 1)
+        if grid[count - 1] < last_estimate < delay:
+            grid[count] = last_estimate
+            count += 1
+        grid[count] = delay
+        count += 1
+    return grid[:count]
+
+
+@compiled
+def find_coarsest_interval(delays: Array, log_evidence: Array) -> int:
+    """Return the index of the upper end of the interval that most needs halving, or 0 if none."""
+    spike, density = _unnormalised_posterior(delays, log_evidence)
+    slab = 0.0
+    largest = 0.0
+    chosen = 0
+    for i in range(1, len(delays)):
+        width = delays[i] - delays[i - 1]
+        slab += width * (density[i - 1] + density[i]) / 2
+        at_most = width * max(density[i - 1], density[i])
+        if at_most > largest * (1 + _TIE):
+            largest = at_most
+            chosen = i
+    allowed = max(tuning.COARSEST_SHARE * slab, tuning.NEGLIGIBLE_PROBABILITY * (slab + spike))
+    return chosen if largest > allowed else 0
+
+
+@compiled
+def delay_probabilities(delays: Array, log_evidence: Array) -> Array:
+    """Return each delay's posterior probability as (2, delays), in the rows SPIKE and SLAB."""
+    spike, density = _unnormalised_posterior(delays, log_evidence)
+    probabilities = np.zeros((2, len(delays)))
+    probabilities[SPIKE, 0] = spike
+    total = spike
+    for i in range(1, len(delays)):
+        for end in (i - 1, i):
+            mass = (delays[i] - delays[i - 1]) * density[end] / 2
+            probabilities[SLAB, end] += mass
+            total += mass
+    for i in range(len(delays)):
+        probabilities[SPIKE, i] /= total
+        probabilities[SLAB, i] /= total
+    return probabilities
+
+
+@compiled
+def summarise_delay(delays: Array, probabilities: Array, summary: np.ndarray) -> None:
+    """Write the delay's `probability`, `estimate` and `std` into the record `summary`.
+
+    The estimate is zero unless there probably is a delay. Then it is the slab's median, which lies
+    in a mode if there are two.
+    """
+    slab = 0.0
+    for probability in probabilities[SLAB]:
+        slab += probability
+    estimate = delays[0]
+    if slab > 0.5:
+        below = 0.0
+        for i, delay in enumerate(delays):
+            if below < slab / 2:
+                estimate = delay
+            below += probabilities[SLAB, i]
+    variance = 0.0
+    for i, delay in enumerate(delays):
+        variance += (probabilities[SPIKE, i] + probabilities[SLAB, i]) * (delay - estimate) ** 2
+    summary[0]["probability"] = slab
+    summary[0]["estimate"] = estimate
+    summary[0]["std"] = math.sqrt(variance)
+
+
+@compiled
+def _unnormalised_posterior(delays: Array, log_evidence: Array) -> tuple[float, Array]:
+    """Return the mass of the spike, and the slab's density at each delay."""
+    peak = -math.inf
+    for value in log_evidence:
+        peak = max(peak, value)
+    truncated_mass = 1 - math.exp(-LONGEST_DELAY / tuning.MEAN_DELAY)
+    density_at_zero = tuning.HABIT_ODDS / tuning.MEAN_DELAY / truncated_mass
+    density = np.empty(len(delays))
+    for i, delay in enumerate(delays):
+        density[i] = density_at_zero * math.exp(log_evidence[i] - peak - delay / tuning.MEAN_DELAY)
+    return math.exp(log_evidence[0] - peak), density
