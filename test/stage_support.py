@@ -1,0 +1,65 @@
+"""Feeds windows straight into one player's regression, without a game, for tests of its stages."""
+
+import numpy as np
+
+from bayesgame_ros.inference.noise_aware.policy.estimate import (
+    Assumptions,
+    Regression,
+    new_policy_estimate,
+)
+from bayesgame_ros.inference.noise_aware.policy.moments import (
+    RowShape,
+    accumulate_moments,
+    new_moments,
+    new_orthonormal_moments,
+    orthonormalise_instruments,
+)
+from bayesgame_ros.numerics import records
+
+PERIOD = 0.05
+TAPS = 3
+PRIOR_STD = 10.0
+
+
+def lagged(signal, lags):
+    """(windows, ...) -> (windows, lags · ...), newest first. The first rows wrap around."""
+    return np.column_stack([np.roll(signal, lag, axis=0) for lag in range(lags)])
+
+
+def regression_of(features, need, response, exogenous, depth=15, delay=np.nan, habits=np.nan):
+    """Return the regression of one response, and its instruments and stacked rows as matrices."""
+    ones = np.ones(len(response))
+    instruments = np.column_stack([ones, exogenous, np.roll(features, 1, axis=0)])[depth:]
+    parts = [lagged(features, depth), lagged(need, TAPS), lagged(response, TAPS), ones]
+    rows = np.column_stack(parts)[depth:]
+    count = features.shape[1]
+    assumed = Assumptions(
+        shape=RowShape(depth=depth, features=count, responses=1, first_response=0),
+        delay=float(delay),
+        given_habits=np.full((1, 2), habits, dtype=float),
+        limits=np.array([[-np.inf, np.inf]]),
+        is_rebuilt=False,
+        prior_precision=np.full((1, count), PRIOR_STD**-2),
+        least_variance=np.full(1, 1e-14),
+    )
+    moments = new_moments(assumed.shape, instruments.shape[1])
+    for both in np.hstack([instruments, rows]):
+        accumulate_moments(moments, both, 1.0)
+    clock = records("usual_interval open_seconds open_samples period closed after_gap")
+    clock["period"] = PERIOD
+    estimate = new_policy_estimate(assumed, np.zeros((1, count)))
+    regression = Regression(assumed, estimate, moments, new_orthonormal_moments(moments), clock)
+    orthonormalise_instruments(moments, regression.orthonormal)
+    return regression, instruments, rows
+
+
+def smooth_signals(random, windows, count):
+    """Sums of sines, each with a unit mean square. Returns a function of the time in windows."""
+    frequencies = random.uniform(0.05, 0.6, (count, 8))
+    phases = random.uniform(0, 2 * np.pi, (count, 8))
+
+    def at(delay=0.0):
+        times = np.arange(windows)[:, None, None] - delay
+        return np.sin(frequencies * times + phases).sum(axis=2) / 2
+
+    return at
