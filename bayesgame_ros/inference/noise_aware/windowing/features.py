@@ -118,7 +118,7 @@ def _gain_prior(
     """Return the mean and the deviation of θ, each as (responses, features)."""
     mean = np.zeros((responses, at_points.shape[1]))
     std = np.zeros_like(mean)
-    least_squares = np.linalg.pinv(at_points)
+    least_squares = np.asarray(np.linalg.pinv(at_points), dtype=float)
     for role, prior in zip(game.roles, priors):
         mean[role.inputs], std[role.inputs] = _implied_gains(game, role, prior, least_squares)
     if responses > game.inputs:
