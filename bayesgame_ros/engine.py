@@ -1,11 +1,12 @@
-"""The way of a sample through estimator, scorer and forecaster. Nodes and replay all take it."""
+"""Passes each sample to the estimator and the predictor. The nodes and the replay all use this."""
 
 from collections.abc import Callable
 from typing import Protocol
 
 from bayesgame_ros.forecast.calibration.scoring import Coverage
-from bayesgame_ros.forecast.forecaster import Forecast, Forecaster
+from bayesgame_ros.forecast.forecaster import Forecaster
 from bayesgame_ros.forecast.predictor import Predictor
+from bayesgame_ros.forecast.result import Forecast
 from bayesgame_ros.forecast.worker import ForecastWorker
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.posterior import Snapshot
@@ -21,11 +22,11 @@ class Learner(Protocol):
 
 
 class Engine:
-    """Forecasts `rate` times per second of data.
+    """Learns from each sample, and forecasts `rate` times per second of data.
 
-    Given `on_failure`, it does so on a thread of its own, which skips what it has no time for, and
-    may use the `predictor` that it is given.
-    Otherwise `take` forecasts itself, and the same samples and seed give the same forecasts.
+    Given `on_failure`, it forecasts on a thread of its own, which skips what it has no time for,
+    and which may use the `predictor` that it is given. Otherwise `take` makes the forecasts itself,
+    and the same samples and seed give the same forecasts.
     """
 
     def __init__(
@@ -37,52 +38,65 @@ class Engine:
         on_failure: Callable[[Exception], None] | None = None,
         predictor: Predictor | None = None,
     ) -> None:
-        self.estimator, self.rate = estimator, rate
-        self._forecasts: ForecastWorker | _InLine = (
-            ForecastWorker(forecaster, on_forecast, on_failure, predictor)
-            if on_failure
-            else _InLine(forecaster, on_forecast)
-        )
-        self.predictor = self._forecasts.predictor
-        self._beat: int | None = None
+        self.estimator = estimator
+        self.rate = rate
+        self._worker: ForecastWorker | _SynchronousWorker
+        if on_failure:
+            self._worker = ForecastWorker(forecaster, on_forecast, on_failure, predictor)
+        else:
+            self._worker = _SynchronousWorker(forecaster, on_forecast)
+        self.predictor = self._worker.predictor
+        self._last_period: int | None = None
 
     def take(self, sample: Sample, on_learned: Callable[[Sample], None] | None = None) -> bool:
-        """False for a broken sample. `on_learned` is for what must not wait for the forecast."""
+        """Learn from the sample, and forecast if that is due. Return False for a broken sample.
+
+        `on_learned` is called in between, for what must not wait for the forecast.
+        """
         if not self.estimator.update(sample):
             return False
         if on_learned:
             on_learned(sample)
         if self.rate:
-            self._forecasts.observe(sample)
-            if self._is_due(sample.stamp):
-                self._forecasts.submit(self.estimator.snapshot())
+            self._worker.observe(sample)
+            if self._begins_period(sample.stamp):
+                self._worker.submit(self.estimator.snapshot())
         return True
 
     def reset(self) -> None:
         """Return to the prior, and to an envelope that is not calibrated."""
         self.estimator.reset()
-        self._forecasts.reset()
+        self._worker.reset()
 
     def close(self) -> None:
-        self._forecasts.stop()
+        """End the forecasts' thread, if there is one."""
+        self._worker.stop()
 
-    def _is_due(self, stamp: int) -> bool:
-        """At each multiple of the period. That is also when the track's newest cell has closed."""
-        before, self._beat = self._beat, stamp // round(NANOSECONDS / self.rate)
-        return self._beat != before
+    def _begins_period(self, stamp: int) -> bool:
+        """Return whether this is the first sample since a multiple of 1 / `rate`.
+
+        That is also when the newest bin of the predictor's history has just closed.
+        """
+        period = stamp // round(NANOSECONDS / self.rate)
+        is_new = period != self._last_period
+        self._last_period = period
+        return is_new
 
 
-class _InLine:
-    """What a ForecastWorker does, on the caller's thread."""
+class _SynchronousWorker:
+    """Does what a ForecastWorker does, but on the caller's thread."""
 
     def __init__(
         self, forecaster: Forecaster, on_forecast: Callable[[Forecast, Coverage], None]
     ) -> None:
-        self.predictor, self._on_forecast = Predictor(forecaster), on_forecast
-        self.observe, self.reset = self.predictor.observe, self.predictor.reset
+        self.predictor = Predictor(forecaster)
+        self.observe = self.predictor.observe
+        self.reset = self.predictor.reset
+        self._on_forecast = on_forecast
 
     def submit(self, snapshot: Snapshot) -> None:
-        self._on_forecast(self.predictor.forecast(snapshot), self.predictor.coverage)
+        forecast = self.predictor.forecast(snapshot)
+        self._on_forecast(forecast, self.predictor.coverage)
 
     def stop(self) -> None:
-        """There is no thread to end."""
+        """Do nothing, since there is no thread to end."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.config import Setup
-from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.forecast.result import Curves, Forecast
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.offline.foresight import Foresight
@@ -19,6 +19,8 @@ SETTLED = 10.0
 
 
 class Score(NamedTuple):
+    """How good the forecasts of one trial were."""
+
     error: float
     """The RMS miss of the first state's tracking error, over that error's RMS."""
     width: float
@@ -53,37 +55,46 @@ def score(
     samples: Sequence[Sample], forecasts: Sequence[Forecast], since: float = SETTLED
 ) -> Score:
     """Score the forecasts from `since` on whose horizon holds no step of a resting reference."""
-    recording, starts, horizon = record(samples), starts_of(samples, forecasts), forecasts[0].times
+    recording = record(samples)
+    starts = starts_of(samples, forecasts)
+    horizon = forecasts[0].times
     kept = recording.uninterrupted(starts, horizon) & (starts >= since)
     real = recording.paths(starts[kept], horizon)
-    curves = np.array([forecast.curves for forecast in forecasts])
-    mean, _, _, lower, upper = curves[kept].swapaxes(0, 1)
-    return _judge(real, mean, lower, upper, states=len(samples[0].state))
+    curves = Curves(*np.stack([forecast.curves for forecast in forecasts], axis=1)[:, kept])
+    states = len(samples[0].state)
+    return _judge(real, curves.mean, curves.envelope_lower, curves.envelope_upper, states)
 
 
 def score_baseline(setup: Setup, samples: Sequence[Sample], forecasts: Sequence[Forecast]) -> Score:
     """Score the baseline on the same starts, horizon and signals as these forecasts."""
-    recording, starts, horizon = record(samples), starts_of(samples, forecasts), forecasts[0].times
+    recording = record(samples)
+    starts = starts_of(samples, forecasts)
+    horizon = forecasts[0].times
     whole = recording.uninterrupted(starts, horizon)
     stamps = [forecast.stamp for forecast, kept in zip(forecasts, whole) if kept]
     starts = starts[whole]
     real = recording.paths(starts, horizon)
     mean = model_free.Baseline(setup.game, samples, stamps, horizon).means()
     reach = model_free.half_widths(real - mean, starts, horizon[-1])
-    real, mean, reach = (each[starts >= SETTLED] for each in (real, mean, reach))
-    return _judge(real, mean, mean - reach, mean + reach, setup.game.states)
+    lower = mean - reach
+    upper = mean + reach
+    kept = starts >= SETTLED
+    return _judge(real[kept], mean[kept], lower[kept], upper[kept], setup.game.states)
 
 
 def relative_miss(real: Array, mean: Array, states: int) -> float:
     """Return `Score.error` of paths that end in the errors: (starts, points, signals)."""
-    real, mean = real[:, 1:, -states], mean[:, 1:, -states]
-    return float(np.sqrt(((real - mean) ** 2).mean() / (real**2).mean()))
+    real_error = real[:, 1:, -states]
+    miss = real_error - mean[:, 1:, -states]
+    return float(np.sqrt((miss**2).mean() / (real_error**2).mean()))
 
 
 def widening(setup: Setup, samples: Sequence[Sample]) -> float:
     """Return the envelope's mean width over that of the posterior's alone, in the worst signal."""
-    estimator, forecaster = setup.estimator(), setup.forecaster(seed=1)
-    made, widths = {forecast.stamp: forecast for forecast in forecasts_of(setup, samples)}, []
+    estimator = setup.estimator()
+    forecaster = setup.forecaster(seed=1)
+    made = {forecast.stamp: forecast for forecast in forecasts_of(setup, samples)}
+    widths = []
     for sample in samples:
         estimator.update(sample)
         if sample.stamp in made and sample.stamp - samples[0].stamp >= SETTLED * NANOSECONDS:
@@ -94,8 +105,12 @@ def widening(setup: Setup, samples: Sequence[Sample]) -> float:
 
 
 def _judge(real: Array, mean: Array, lower: Array, upper: Array, states: int) -> Score:
+    """Score envelopes from `lower` to `upper`. Each array is (starts, points, signals)."""
     outside = ((real < lower - 1e-9) | (real > upper + 1e-9)).any(axis=(1, 2))
     half_width = (upper - lower)[:, 1:, -states].mean() / 2
     band = np.quantile(np.abs(real[:, 1:, -states]).max(axis=1), 0.95)
-    error = relative_miss(real, mean, states)
-    return Score(error, float(half_width / band), float(1 - outside.mean()))
+    return Score(
+        error=relative_miss(real, mean, states),
+        width=float(half_width / band),
+        inside=float(1 - outside.mean()),
+    )

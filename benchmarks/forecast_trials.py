@@ -26,18 +26,21 @@ GAIN_CHANGE = 21
 """The second at which the robot's gain is tripled in `stiffer_on_wheel` and `stiffer_on_mass`."""
 
 _LETS_GO = 32.5  # The virtual human does so just after this many seconds.
-_WHEEL = ["players.human.true_cost.Q=[8, 0.15]", "players.robot.true_cost.Q=[12, 0.8]"]
+_WHEEL_COSTS = ["players.human.true_cost.Q=[8, 0.15]", "players.robot.true_cost.Q=[12, 0.8]"]
 _NOISE = Disturbance(np.array([0.001, 0.01]), 0.02, 0.05)
 _RATE = 100  # Samples per second.
-_STIFFER = 3.0
-_AFTER_CHANGE = 12  # Seconds.
+_STIFFER = 3.0  # The robot's gain changes by this factor.
+_SECONDS_AFTER_CHANGE = 12
+_SECONDS_PER_GOAL = 3
 
 Trial = tuple[Setup, list[Sample]]
 
 
 def real_trials(name: str, *overrides: str) -> Iterator[Trial]:
+    """Yield a trial for each log of one of the `LOGS`, with these overrides of its game file."""
     pattern, game = LOGS[name]
-    setup, end = load_game(game, overrides), _LETS_GO if "virtual" in name else np.inf
+    setup = load_game(game, overrides)
+    end = _LETS_GO if "virtual" in name else np.inf
     for path in sorted(SHARED.glob(pattern)):
         with open_log(path) as log:
             samples = list(Samples(log, setup.mapping))
@@ -46,10 +49,13 @@ def real_trials(name: str, *overrides: str) -> Iterator[Trial]:
 
 def random_walk(seed: int) -> Trial:
     """The wheel follows an angle that walks at random, and is given no rate."""
-    setup, random = load_game("steering_wheel", _WHEEL), np.random.default_rng([seed, 1])
-    walk = _Walk(np.arange(5100) / 100, np.outer([0.02, 0], random.standard_normal(5100).cumsum()))
-    world = setup.game, setup.truth.weights, [Episode(50)], 100, _NOISE, seed
-    return setup, list(simulate(*world, waves=walk))
+    setup = load_game("steering_wheel", _WHEEL_COSTS)
+    times = np.arange(51 * _RATE) / _RATE
+    steps = np.random.default_rng([seed, 1]).standard_normal(len(times))
+    walk = _Walk(times, np.outer([0.02, 0], steps.cumsum()))
+    weights = setup.truth.weights
+    samples = simulate(setup.game, weights, [Episode(50)], _RATE, _NOISE, seed, waves=walk)
+    return setup, list(samples)
 
 
 def wrong_plant(seed: int) -> Trial:
@@ -59,11 +65,12 @@ def wrong_plant(seed: int) -> Trial:
 
 
 def wrong_mass(seed: int) -> Trial:
+    """The planar demo's mass is 20% heavier than its game file says."""
     return load_game("planar"), _goals(load_game("planar", ["constants.m=4.8"]), seed, 60)
 
 
 def changed_cost(seed: int) -> Trial:
-    """planar, with the person's Q going from (180, 60) to (60, 180) after 30 of 60 seconds."""
+    """In the planar demo, the person's Q goes from (180, 60) to (60, 180) after 30 of 60 s."""
     setup = load_game("planar")
     changed = load_game("planar", ["players.human.true_cost.Q=[60, 180, 30, 12]"])
     before = _goals(setup, seed, 30)
@@ -72,6 +79,7 @@ def changed_cost(seed: int) -> Trial:
 
 
 def ideal(seed: int) -> Trial:
+    """Ideal players bring the LQ demo to rest, and keep it there under motor noise."""
     setup = load_game("lq", ["simulation.motor_noise=0.1"])
     episodes = [Episode(40, start=np.array([3, -4, 2, 1.5]))]
     return setup, list(
@@ -97,13 +105,15 @@ def stepping_wheel(seed: int) -> Trial:
 
 def stiffer_on_wheel(seed: int) -> Trial:
     """The person demo's robot triples its gain, and the person keeps theirs."""
-    return _stiffen(load_game("person"), [Episode(GAIN_CHANGE)], [Episode(_AFTER_CHANGE)], seed)
+    return _stiffen(
+        load_game("person"), [Episode(GAIN_CHANGE)], [Episode(_SECONDS_AFTER_CHANGE)], seed
+    )
 
 
 def stiffer_on_mass(seed: int) -> Trial:
     """The robot of `exact_mass` triples its gain as a new goal comes. The person keeps theirs."""
-    episodes = _goal_episodes(seed, GAIN_CHANGE + _AFTER_CHANGE)
-    first = GAIN_CHANGE // 3
+    episodes = _goal_episodes(seed, GAIN_CHANGE + _SECONDS_AFTER_CHANGE)
+    first = GAIN_CHANGE // _SECONDS_PER_GOAL
     return _stiffen(load_game("planar"), episodes[:first], episodes[first:], seed)
 
 
@@ -131,8 +141,13 @@ def _goals(setup: Setup, seed: int, duration: int, start: Array | None = None) -
 
 def _goal_episodes(seed: int, duration: int) -> list[Episode]:
     """Draw a new goal for every three seconds."""
-    goals = np.random.default_rng(seed).uniform(-0.5, 0.5, (duration // 3, 4)) * [1, 1, 0, 0]
-    return [Episode(3, goal) for goal in goals]
+    goals = np.random.default_rng(seed).uniform(-0.5, 0.5, (duration // _SECONDS_PER_GOAL, 4)) * [
+        1,
+        1,
+        0,
+        0,
+    ]
+    return [Episode(_SECONDS_PER_GOAL, goal) for goal in goals]
 
 
 def _stiffen(setup: Setup, before: list[Episode], after: list[Episode], seed: int) -> Trial:
@@ -158,5 +173,16 @@ def _play(
 ) -> list[Sample]:
     """Simulate with the game file's noise, habits and sines."""
     waves = simulation_builder.waves(setup.file, setup.game, seed)
-    noise = setup.disturbance, seed if noise_seed is None else noise_seed
-    return list(simulate(setup.game, weights, episodes, _RATE, *noise, setup.true_habits, waves))
+    if noise_seed is None:
+        noise_seed = seed
+    samples = simulate(
+        setup.game,
+        weights,
+        episodes,
+        _RATE,
+        setup.disturbance,
+        noise_seed,
+        setup.true_habits,
+        waves,
+    )
+    return list(samples)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from bayesgame_ros.config import Setup, load_game
-from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.forecast.result import Curves, Forecast
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from benchmarks import forecast_trials as trials
@@ -23,20 +23,22 @@ Window = Sequence[tuple[float, float]]
 
 _TITLES = "ours", "model-free", "best tuning", "wins"
 _FORGETTING = "estimator.forgetting_time=5"
-_LONGEST_HORIZON = 2.0
+_LONGEST_HORIZON = 2.0  # A trial must run so many seconds past the last start that is scored.
 
 
-class Contest:
+class Comparison:
     """It holds the errors of both sides in one trial, for each of some windows."""
 
     def __init__(self, setup: Setup, samples: Sequence[Sample], windows: Sequence[Window]) -> None:
         forecasts = forecasts_of(setup, samples)
-        recording, horizon = record(samples), forecasts[0].times
+        recording = record(samples)
+        horizon = forecasts[0].times
         starts = starts_of(samples, forecasts)
         within = np.array([_within(starts, window) for window in windows])
         kept = within.any(axis=0) & recording.uninterrupted(starts, horizon)
         self._kept: list[int] = np.flatnonzero(kept).tolist()
-        self._within, self._states = within[:, self._kept], setup.game.states
+        self._within = within[:, self._kept]
+        self._states = setup.game.states
         self._real = recording.paths(starts[self._kept], horizon)
         baseline = Baseline(setup.game, samples, [forecasts[k].stamp for k in self._kept], horizon)
         self.ours = self.errors_of(forecasts)
@@ -44,7 +46,7 @@ class Contest:
 
     def errors_of(self, forecasts: Sequence[Forecast]) -> Array:
         """Return the error in each window, of any replay of the same samples."""
-        return self._errors(np.array([forecasts[k].curves[0] for k in self._kept]))
+        return self._errors(np.array([Curves(*forecasts[k].curves).mean for k in self._kept]))
 
     def _errors(self, means: Array) -> Array:
         misses = [relative_miss(self._real[w], means[w], self._states) for w in self._within]
@@ -52,6 +54,7 @@ class Contest:
 
 
 def report(seeds: int) -> Iterator[str]:
+    """Yield the lines of the tables under "Where a model should win" in docs/benchmarks.md."""
     yield from _after_steps(seeds)
     yield from _at_the_start(seeds)
     yield from _after_a_gain_change(seeds)
@@ -61,12 +64,14 @@ def _after_steps(seeds: int) -> Iterator[str]:
     yield header("in the second after a step", *_TITLES)
     goals = [(step, step + 1.0) for step in range(12, 30, 3)]
     for label, make in ("Mass", trials.exact_mass), ("Mass 20% off", trials.wrong_mass):
-        contests = [Contest(*_until(30, make(seed)), [goals]) for seed in range(seeds)]
-        yield row(f"{label}, goals from 12 to 27 s", *_cells(contests, 0))
+        comparisons = [Comparison(*_until(30, make(seed)), [goals]) for seed in range(seeds)]
+        yield row(f"{label}, goals from 12 to 27 s", *_cells(comparisons, 0))
     first, *later = ((step, step + 1.0) for step in trials.WHEEL_STEPS)
-    contests = [Contest(*trials.stepping_wheel(seed), [[first], later]) for seed in range(seeds)]
-    yield row("Wheel, first step", *_cells(contests, 0))
-    yield row("Wheel, next three steps", *_cells(contests, 1))
+    comparisons = [
+        Comparison(*trials.stepping_wheel(seed), [[first], later]) for seed in range(seeds)
+    ]
+    yield row("Wheel, first step", *_cells(comparisons, 0))
+    yield row("Wheel, next three steps", *_cells(comparisons, 1))
 
 
 def _at_the_start(seeds: int) -> Iterator[str]:
@@ -80,39 +85,42 @@ def _at_the_start(seeds: int) -> Iterator[str]:
         groups |= {name: trials.real_trials(name) for name in trials.LOGS}
     windows = [[(0.0, SETTLED)], [(2.0, SETTLED)]]
     for label, group in groups.items():
-        contests = [Contest(*_until(SETTLED + _LONGEST_HORIZON, each), windows) for each in group]
-        yield row(label, *_cells(contests, 0), *_cells(contests, 1))
+        comparisons = [
+            Comparison(*_until(SETTLED + _LONGEST_HORIZON, each), windows) for each in group
+        ]
+        yield row(label, *_cells(comparisons, 0), *_cells(comparisons, 1))
 
 
 def _after_a_gain_change(seeds: int) -> Iterator[str]:
     yield header("after the robot's gain triples", *_TITLES, "ours, forgetting", "ours, told")
     spans = (0, 5), (5, 10)
-    windows = [[(trials.GAIN_CHANGE + a, trials.GAIN_CHANGE + b)] for a, b in spans]
+    windows = [[(trials.GAIN_CHANGE + start, trials.GAIN_CHANGE + end)] for start, end in spans]
     cases: list[tuple[str, str, Callable[[int], trials.Trial]]] = [
         ("Mass", "planar", trials.stiffer_on_mass),
         ("Wheel", "person", trials.stiffer_on_wheel),
     ]
     for label, game, make in cases:
-        contests, variants = [], []
+        comparisons = []
+        variants = []
         forgetful = load_game(game, [_FORGETTING])
         for setup, samples in map(make, range(seeds)):
-            contest = Contest(setup, samples, windows)
+            comparison = Comparison(setup, samples, windows)
             forgetting = forecasts_of(forgetful, samples)
             told = forecasts_of(setup, samples, partial(trials.robot_gain, setup))
-            contests.append(contest)
-            variants.append([contest.errors_of(forgetting), contest.errors_of(told)])
-        for k, (a, b) in enumerate(spans):
+            comparisons.append(comparison)
+            variants.append([comparison.errors_of(forgetting), comparison.errors_of(told)])
+        for k, (start, end) in enumerate(spans):
             others = map(_figure, np.median(variants, axis=0)[:, k])
-            yield row(f"{label}, {a} to {b} s", *_cells(contests, k), *others)
+            yield row(f"{label}, {start} to {end} s", *_cells(comparisons, k), *others)
 
 
-def _cells(contests: Sequence[Contest], window: int) -> list[str]:
-    """Give the median errors, and count the trials in which ours is below the best tuning's.
+def _cells(comparisons: Sequence[Comparison], window: int) -> list[str]:
+    """Return the median errors, and in how many trials ours is below the best tuning's.
 
     The best tuning is chosen in hindsight for this row, which favours the baseline.
     """
-    ours = np.array([contest.ours[window] for contest in contests])
-    theirs = np.array([contest.theirs[:, window] for contest in contests])
+    ours = np.array([comparison.ours[window] for comparison in comparisons])
+    theirs = np.array([comparison.theirs[:, window] for comparison in comparisons])
     medians = np.median(theirs, axis=0)
     best = medians.argmin()
     errors = np.median(ours), medians[TUNINGS.index(DEFAULT)], medians[best]

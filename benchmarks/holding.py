@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from bayesgame_ros.numerics import Array
 from benchmarks import head_to_head
 from benchmarks.forecast_scores import SETTLED, Score, forecasts_of, score, score_baseline, widening
 from benchmarks.forecast_trials import (
@@ -37,6 +36,7 @@ __all__ = [
 
 
 def report(seeds: int = 10) -> Iterator[str]:
+    """Yield the lines of the tables under "Forecasts that hold" in docs/benchmarks.md."""
     if SHARED.is_dir():
         yield from _real_logs()
     else:
@@ -49,13 +49,20 @@ def _real_logs() -> Iterator[str]:
     titles = "error", "width", "inside", "worst", "model-free: error", "width", "inside"
     yield header("logs", *titles, "preview: error", "inside")
     for name in LOGS:
-        runs = [(setup, s, forecasts_of(setup, s)) for setup, s in real_trials(name)]
-        ours = np.array([score(samples, forecasts) for _, samples, forecasts in runs])
-        theirs = np.array([score_baseline(*run) for run in runs])
-        previewed = real_trials(name, "forecast.reference=preview")
-        planned = np.array([score(s, forecasts_of(setup, s)) for setup, s in previewed])
-        worst = f"{ours[:, 2].min():.0%}"
-        yield row(name, *_cells(ours), worst, *_cells(theirs), *_cells(planned)[::2])
+        ours = []
+        theirs = []
+        for setup, samples in real_trials(name):
+            forecasts = forecasts_of(setup, samples)
+            ours.append(score(samples, forecasts))
+            theirs.append(score_baseline(setup, samples, forecasts))
+        previewed = [
+            score(samples, forecasts_of(setup, samples))
+            for setup, samples in real_trials(name, "forecast.reference=preview")
+        ]
+        preview_error, _, preview_inside = _medians(previewed)
+        yield row(
+            name, *_medians(ours), _worst(ours), *_medians(theirs), preview_error, preview_inside
+        )
 
 
 def _simulations(seeds: int) -> Iterator[str]:
@@ -72,9 +79,9 @@ def _simulations(seeds: int) -> Iterator[str]:
             (samples, forecasts_of(setup, samples)) for setup, samples in map(make, range(seeds))
         ]
         for since in starts:
-            scores = np.array([score(*run, since) for run in runs])
+            scores = [score(samples, forecasts, since) for samples, forecasts in runs]
             name = label if since == SETTLED else "The same, from the change on"
-            yield row(name, *_cells(scores), f"{scores[:, 2].min():.0%}")
+            yield row(name, *_medians(scores), _worst(scores))
     ratios = [widening(*ideal(seed)) for seed in range(seeds)]
     yield (
         f"\nIdeal players: {np.median(ratios):.2f} times as wide as the posterior's envelope, "
@@ -82,6 +89,11 @@ def _simulations(seeds: int) -> Iterator[str]:
     )
 
 
-def _cells(scores: Array) -> list[str]:
-    error, width, inside = np.median(scores, axis=0)
-    return [f"{error:.2f}", f"{width:.2f}", f"{inside:.0%}"]
+def _medians(scores: Sequence[Score]) -> list[str]:
+    """Return the table's cells for the median error, width and share inside."""
+    median = Score(*np.median(scores, axis=0))
+    return [f"{median.error:.2f}", f"{median.width:.2f}", f"{median.inside:.0%}"]
+
+
+def _worst(scores: Sequence[Score]) -> str:
+    return f"{min(each.inside for each in scores):.0%}"

@@ -1,9 +1,9 @@
 """The baseline for forecasts: a regression with no model of the plant or the players.
 
-The measured inputs and the tracking errors are the outputs of an ARX model, whose exogenous signals
-are the reference and the disturbances. It is fitted anew for each forecast, by ridge regression on
-all data so far. The exogenous signals are continued by the product's own code, so both sides have
-the same memory of them, and both hold a reference that rests or steps.
+The measured inputs and the tracking errors are the outputs of a vector autoregression (VARX), whose
+exogenous signals are the reference and the disturbances. It is fitted anew for each forecast, by
+ridge regression on all data so far. The exogenous signals are continued by the product's own code,
+so both sides have the same memory of them, and both hold a reference that rests or steps.
 """
 
 from collections.abc import Sequence
@@ -12,48 +12,50 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bayesgame_ros.forecast.exogenous.outlook import Lookout
-from bayesgame_ros.forecast.exogenous.track import CELL, FADING, Track
+from bayesgame_ros.forecast.exogenous.extrapolation import extrapolate_exogenous
+from bayesgame_ros.forecast.exogenous.track import CELL, FORGETTING_SECONDS, SignalHistory
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import Array
 from benchmarks.recording import Recording, interpolate, record
 
-_PHASES = 5  # The fit has so many rows per lag, which makes 100 a second.
-_CELLS_PER_LAG = 3  # At first, the order grows by one with every so many cells of data.
-_FIRST_FIT = 1.0  # Seconds. A fit to fewer data does worse than a guess.
-_DECAY = 0.3  # Until there is a fit, the errors are guessed to decay over so many seconds.
-_REACH = 2.0  # A fit may be unstable, so no output passes this many times its largest size.
-_LEAP = 8.0  # The reference steps if it changes so many times more than it lately did.
-_LATELY = 0.25  # Seconds.
-_MISSES_KEPT = 150
-_COVERAGE = 0.95
-_ROUNDING = 1e-9
+_ROWS_PER_BIN = 5  # This gives the fit 100 rows a second.
+_BINS_PER_LAG = 3  # At first, the order grows by one with every so many bins of data.
+_FIRST_FIT_SECONDS = 1.0  # A fit to fewer data does worse than a guess.
+_DECAY_SECONDS = 0.3  # Until there is a fit, the errors are guessed to decay over this time.
+_CLIP_RATIO = 2.0  # A fit may be unstable, so no output passes this many times its largest size.
+_STEP_RATIO = 8.0  # The reference steps if it changes so many times more than it lately did.
+_RECENT_SECONDS = 0.25  # The time over which that is judged.
+_FORECASTS_KEPT = 150  # The product keeps as many at its default ε.
+_COVERAGE = 0.95  # This is 1 - ε at the product's default.
+_ROUNDING = 1e-9  # Times that differ by less are equal.
 
 
 class Tuning(NamedTuple):
+    """The settings of the baseline's regression."""
+
     order: int = 6
-    """The most lags, each of one cell of 0.05 s."""
-    fading: float = FADING
+    """The most lags, each of one bin of 0.05 s."""
+    forgetting: float = FORGETTING_SECONDS
     """Seconds over which a row's weight in the fit falls to 1/e."""
     ridge: float = 0.01
-    """In cells' worth of data, for signals of unit RMS."""
+    """In bins' worth of data, for signals of unit RMS."""
     across_steps: bool = False
     """Whether lags may reach across a step in the reference, so that the fit learns from steps.
     If not, the fit sees the reference without its steps, and the order grows anew after each."""
 
 
 DEFAULT = Tuning()
-"""It has the order and the fading of the product's own second opinion."""
+"""It has the order and the forgetting of the product's own VARX."""
 TUNINGS = (
     DEFAULT,
     Tuning(ridge=1.0),
-    Tuning(order=12, fading=60.0),
+    Tuning(order=12, forgetting=60.0),
     Tuning(order=3),
-    Tuning(order=3, fading=3.0),
-    Tuning(order=1, fading=1.0),
+    Tuning(order=3, forgetting=3.0),
+    Tuning(order=1, forgetting=1.0),
     Tuning(order=2, across_steps=True),
-    Tuning(fading=60.0, across_steps=True),
+    Tuning(forgetting=60.0, across_steps=True),
 )
 """Each of these does well in some situation."""
 
@@ -64,7 +66,7 @@ class Baseline:
     def __init__(
         self, game: Game, samples: Sequence[Sample], stamps: Sequence[int], horizon: Array
     ) -> None:
-        """`stamps` name the starting samples. The horizon's points must be a cell apart."""
+        """`stamps` name the starting samples. The horizon's points must be a bin apart."""
         if not np.allclose(horizon, CELL * np.arange(len(horizon))):
             raise ValueError(f"the baseline forecasts in steps of {CELL} s")
         self._recording = record(samples)
@@ -74,15 +76,17 @@ class Baseline:
     def means(self, tuning: Tuning = DEFAULT) -> Array:
         """Forecast the states, the inputs and the errors: (starts, points, signals)."""
         recording = self._recording
-        states, measured = recording.states.shape[1], np.isfinite(recording.inputs[0])
+        states = recording.states.shape[1]
+        measured = np.isfinite(recording.inputs[0])
         outputs = np.hstack([recording.inputs[:, measured], recording.errors])
         exogenous = np.hstack([recording.references, recording.disturbances])
-        futures, steps = self._futures.copy(), np.zeros(0)
+        futures = self._futures.copy()
+        steps = np.zeros(0)
         if not tuning.across_steps:
             steps, shifts = _find_steps(recording)
             exogenous[:, :states] -= shifts
             futures[:, :, :states] -= shifts[self._starts, None]
-        model = _Arx(recording.times, outputs, exogenous, steps, tuning)
+        model = _Varx(recording.times, outputs, exogenous, steps, tuning)
         starts = recording.times[self._starts]
         ahead = np.array([model.forecast(now, future) for now, future in zip(starts, futures)])
         errors = ahead[:, :, -states:]
@@ -91,35 +95,40 @@ class Baseline:
         return np.concatenate([errors + self._futures[:, :, :states], inputs, errors], axis=2)
 
 
-class _Arx:
+class _Varx:
     """It holds a whole trial, but each forecast reads only the part up to its own start."""
 
     def __init__(
         self, times: Array, outputs: Array, exogenous: Array, steps: Array, tuning: Tuning
     ) -> None:
-        self._times, self._steps, self._tuning = times, steps, tuning
-        self._signals, self._outputs = np.hstack([outputs, exogenous]), outputs.shape[1]
-        self._grid = np.arange(0, times[-1] + _ROUNDING, CELL / _PHASES)
+        self._times = times
+        self._steps = steps
+        self._tuning = tuning
+        self._signals = np.hstack([outputs, exogenous])
+        self._outputs = outputs.shape[1]
+        self._grid = np.arange(0, times[-1] + _ROUNDING, CELL / _ROWS_PER_BIN)
         self._gridded = interpolate(self._grid, times, self._signals)
 
     def forecast(self, now: float, exogenous: Array) -> Array:
-        """Return the outputs for the exogenous rows, which begin now and are a cell apart."""
-        if now < _FIRST_FIT:
+        """Return the outputs for the exogenous rows, which begin now and are a bin apart."""
+        if now < _FIRST_FIT_SECONDS:
             present = self._lags(now, 1)[:, : self._outputs]
-            return np.asarray(present * np.exp(-CELL * np.arange(len(exogenous)) / _DECAY)[:, None])
+            return np.asarray(
+                present * np.exp(-CELL * np.arange(len(exogenous)) / _DECAY_SECONDS)[:, None]
+            )
         order = self._order(now)
         past = self._gridded[self._grid <= now + _ROUNDING]
-        weights = _row_weights(self._grid[: len(past)], self._steps, order, self._tuning.fading)
+        weights = _row_weights(self._grid[: len(past)], self._steps, order, self._tuning.forgetting)
         coefficients = _fit(past, weights, self._outputs, order, self._tuning.ridge)
-        reach = _REACH * np.abs(past[:, : self._outputs]).max(axis=0)
-        return _simulate(coefficients, self._lags(now, order), exogenous[1:], reach)
+        limits = _CLIP_RATIO * np.abs(past[:, : self._outputs]).max(axis=0)
+        return _simulate(coefficients, self._lags(now, order), exogenous[1:], limits)
 
     def _order(self, now: float) -> int:
         """Return as high an order as the data so far allow, with no lag before the last step."""
         last_step = self._steps[self._steps <= now].max(initial=0.0)
-        cells = int(now / CELL + _ROUNDING)
-        cells_since_step = int((now - last_step) / CELL + _ROUNDING)
-        return min(self._tuning.order, cells // _CELLS_PER_LAG, cells_since_step + 1)
+        bins = int(now / CELL + _ROUNDING)
+        bins_since_step = int((now - last_step) / CELL + _ROUNDING)
+        return min(self._tuning.order, bins // _BINS_PER_LAG, bins_since_step + 1)
 
     def _lags(self, now: float, order: int) -> Array:
         return interpolate(now - CELL * np.arange(order)[::-1], self._times, self._signals)
@@ -134,7 +143,7 @@ def half_widths(misses: Array, starts: Array, duration: float) -> Array:
     widths = np.zeros(misses.shape)
     for k, now in enumerate(starts):
         passed = np.count_nonzero(starts + duration <= now + _ROUNDING)
-        squares = misses[max(k // 3, passed - _MISSES_KEPT) : passed] ** 2
+        squares = misses[max(k // 3, passed - _FORECASTS_KEPT) : passed] ** 2
         count = len(squares)
         if count < 2:
             continue
@@ -149,13 +158,15 @@ def _continue_exogenous(
     game: Game, samples: Sequence[Sample], stamps: Sequence[int], horizon: Array
 ) -> Array:
     """Predict the reference and the disturbances as the product does: (starts, points, signals)."""
-    track, wanted, futures = Track(game), set(stamps), []
-    lookout = Lookout(game, track)
+    history = SignalHistory(game)
+    wanted = set(stamps)
+    futures = []
     for sample in samples:
-        track.observe(sample)
+        history.observe(sample)
         if sample.stamp in wanted:
-            track.catch_up()
-            knots = lookout.look(sample, "predict", horizon[-1]).paths.mean(axis=0)
+            history.catch_up()
+            context = extrapolate_exogenous(history, sample, "predict", horizon[-1])
+            knots = context.exogenous_paths.mean(axis=0)
             futures.append(interpolate(horizon / CELL, np.arange(len(knots), dtype=float), knots))
     return np.array(futures)
 
@@ -163,18 +174,18 @@ def _continue_exogenous(
 def _find_steps(recording: Recording) -> tuple[Array, Array]:
     """Return the times of the reference's steps, and their sum up to each sample."""
     changes = np.diff(recording.references, axis=0, prepend=recording.references[:1])
-    count = round(_LATELY / np.median(np.diff(recording.times)))
+    count = round(_RECENT_SECONDS / np.median(np.diff(recording.times)))
     lately = sliding_window_view(np.abs(changes[:-1]), count, axis=0).max(axis=2)
-    leaps = (np.abs(changes[count:]) > _LEAP * lately).any(axis=1)
-    rows = count + np.flatnonzero(leaps)
+    is_step = (np.abs(changes[count:]) > _STEP_RATIO * lately).any(axis=1)
+    rows = count + np.flatnonzero(is_step)
     jumps = np.zeros(changes.shape)
     jumps[rows] = changes[rows] - changes[rows - 1]  # A moving reference keeps its motion.
     return recording.times[rows], jumps.cumsum(axis=0)
 
 
-def _row_weights(times: Array, steps: Array, order: int, fading: float) -> Array:
+def _row_weights(times: Array, steps: Array, order: int, forgetting: float) -> Array:
     """Fade the old rows, and leave out those whose lags reach across a step."""
-    weights = np.exp((times - times[-1]) / fading) / _PHASES
+    weights = np.exp((times - times[-1]) / forgetting) / _ROWS_PER_BIN
     for step in steps - _ROUNDING:
         weights[(times >= step) & (times < step + order * CELL)] = 0.0
     return np.asarray(weights)
@@ -185,9 +196,9 @@ def _fit(past: Array, weights: Array, outputs: int, order: int, ridge: float) ->
 
     The first `outputs` columns of `past` are the outputs, and the lags come oldest first.
     """
-    first = order * _PHASES
+    first = order * _ROWS_PER_BIN
     present = past[first:]
-    lags = [past[row : row + len(present)] for row in range(0, first, _PHASES)]
+    lags = [past[row : row + len(present)] for row in range(0, first, _ROWS_PER_BIN)]
     regressors = np.hstack([*lags, present[:, outputs:], np.ones((len(present), 1))])
     roots = np.sqrt(weights[first:, None])
     regressors *= roots
@@ -197,11 +208,12 @@ def _fit(past: Array, weights: Array, outputs: int, order: int, ridge: float) ->
     return np.asarray(np.linalg.solve(normal, regressors.T @ (roots * present[:, :outputs])))
 
 
-def _simulate(coefficients: Array, lags: Array, exogenous: Array, reach: Array) -> Array:
+def _simulate(coefficients: Array, lags: Array, exogenous: Array, limits: Array) -> Array:
     """Run the model on from its lags. Return the outputs now, and for each exogenous row."""
-    order, outputs = len(lags), len(reach)
+    order = len(lags)
+    outputs = len(limits)
     series = np.vstack([lags, np.hstack([np.zeros((len(exogenous), outputs)), exogenous])])
     for row in range(order, len(series)):
         regressors = np.concatenate([series[row - order : row].ravel(), series[row, outputs:], [1]])
-        series[row, :outputs] = np.clip(regressors @ coefficients, -reach, reach)
+        series[row, :outputs] = np.clip(regressors @ coefficients, -limits, limits)
     return series[order - 1 :, :outputs]

@@ -1,146 +1,225 @@
-"""Forecasts that learn from what happens: outlook, rollouts, score and calibration."""
+"""Forecasts that learn from what really happens. `Predictor._run_steps` is the whole method."""
 
 import threading
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from bayesgame_ros.forecast.calibration.calibration import Calibration, Standing
-from bayesgame_ros.forecast.calibration.misses import Record, learn
-from bayesgame_ros.forecast.calibration.response import Response
+from bayesgame_ros.forecast.calibration import error_variance
+from bayesgame_ros.forecast.calibration.calibration import (
+    SCENARIO_STATUS,
+    Standing,
+    assess_calibration,
+)
+from bayesgame_ros.forecast.calibration.conformal import AdaptiveConformal
+from bayesgame_ros.forecast.calibration.error_variance import fit_error_variance
 from bayesgame_ros.forecast.calibration.scoring import Coverage, Scorer
-from bayesgame_ros.forecast.exogenous.outlook import Lookout, Outlook
-from bayesgame_ros.forecast.exogenous.track import Track
-from bayesgame_ros.forecast.forecaster import Forecast, Forecaster, ForecastOptions
+from bayesgame_ros.forecast.calibration.widening import CalibratedForecast, widen_envelope
+from bayesgame_ros.forecast.correction import combination
+from bayesgame_ros.forecast.correction.archive import ForecastArchive, new_record
+from bayesgame_ros.forecast.correction.combination import combine_forecasts
+from bayesgame_ros.forecast.correction.varx import VarxForecaster
+from bayesgame_ros.forecast.exogenous.extrapolation import extrapolate_exogenous
+from bayesgame_ros.forecast.exogenous.track import SignalHistory
+from bayesgame_ros.forecast.forecaster import Forecaster
+from bayesgame_ros.forecast.options import ForecastOptions
 from bayesgame_ros.forecast.plan import Plan
+from bayesgame_ros.forecast.result import Forecast
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.posterior import Snapshot
 from bayesgame_ros.numerics import Array
 
 FORMAT = 1
-"""Of `Predictor.memory`; docs/checkpoints.md describes it."""
-
-_PAPER = (
-    "The scenario envelope speaks of the posterior alone; it is not calibrated against reality."
-)
+"""The version of `Predictor.memory`, which docs/checkpoints.md describes."""
 
 
 class Predictor:
-    """For one thread, but any other may read `standing` and call `memory`."""
+    """Observes every sample, and makes forecasts that are corrected and calibrated by the past.
+
+    It serves one thread, but any other may read `standing` and call `memory`.
+    """
+
+    standing: Standing
+    """The status of the calibration at the last forecast."""
+    snapshot: Snapshot | None
+    """The snapshot that the last forecast started from."""
 
     def __init__(self, forecaster: Forecaster) -> None:
-        self.forecaster, self._lock = forecaster, threading.RLock()
+        self.forecaster = forecaster
         self.plan: Callable[[], Plan | None] = lambda: None
-        """Gives the planned reference, for `preview`."""
+        """It gives the planned reference, which the option `reference: preview` follows."""
+        self._lock = threading.RLock()
         self.reset()
-        game = forecaster.game  # Run the compiled code once, so that no forecast waits for it.
-        self.observe(Sample(0, np.zeros(game.states), [None] * len(game.roles)))
-        self._track.catch_up()
-        learn(Record(*np.ones((4, 1, 2))), np.ones(1), 2, 1, False)
-        self.reset()
+        self._warm_up()
+
+    def forecast(self, snapshot: Snapshot, pause: Callable[[], None] | None = None) -> Forecast:
+        """Return the forecast from the sample observed last.
+
+        `pause` is called between pieces of the work, so that a thread can give way.
+        """
+        options = self.forecaster.options
+        with self._lock:
+            self._catch_up(pause)
+            self._adopt_options(options)
+            forecast = self._run_steps(snapshot, options, pause)
+            self.standing = self._assess(options)
+            self.snapshot = snapshot
+            return forecast
+
+    def _run_steps(
+        self, snapshot: Snapshot, options: ForecastOptions, pause: Callable[[], None] | None
+    ) -> Forecast:
+        """Make one forecast. Each step's docstring has its equation."""
+        sample = snapshot.sample
+
+        # 1. Extrapolate the exogenous signals, which are the reference and the disturbances.
+        plan = self.plan() if options.reference == "preview" else None
+        horizon = (options.points - 1) * options.step
+        context = extrapolate_exogenous(self._history, sample, options.reference, horizon, plan)
+        self._reference_source = context.reference_source
+        _give_way(pause)
+
+        # 2. Roll out the posterior: draw weights, simulate each draw, and certify an envelope.
+        forecast = self.forecaster.forecast(snapshot, pause, context, options)
+        if forecast.certificate != "calibrated":  # The paper's forecast ends here.
+            self._scorer.add(forecast)
+            return forecast
+
+        # 3. Correct the mean by a model-free forecast, as far as that would have helped so far.
+        varx_mean = self._varx.predict(context, forecast.stamp, forecast.times, pause)
+        record = new_record(forecast, varx_mean)
+        if self._archive.is_empty:
+            result = CalibratedForecast(forecast)
+        else:
+            errors = self._archive.tabulate_errors(record, options.epsilon)
+            correction = combine_forecasts(errors, sample)
+
+            # 4. Calibrate the envelope, so that reality leaves it at the rate ε.
+            error_model = fit_error_variance(errors)
+            scale = self._conformal.scale(
+                error_model.scores, errors.relevance, self._scorer.pending
+            )
+            result = widen_envelope(forecast, correction, error_model, scale, options.epsilon)
+        self._widening = result.widening
+
+        # The scorer fills in the real path as it happens, and the next forecasts learn from it.
+        real_path = self._scorer.add(result.forecast)
+        self._archive.add(record._replace(real_path=real_path), options.epsilon)
+        probability, bound = self.forecaster.crossing(options, result.move_rollouts)
+        return result.forecast._replace(crossing_probability=probability, crossing_bound=bound)
+
+    def observe(self, sample: Sample) -> None:
+        """Note what really happened. The sample's arrays must not change afterwards."""
+        with self._lock:
+            self._history.observe(sample)
+            self._scorer.observe(sample)
 
     @property
     def coverage(self) -> Coverage:
+        """How often the real path has stayed inside the envelope."""
         with self._lock:
             return self._scorer.coverage
 
+    def past(self) -> Array:
+        """Return the states and the inputs since the last gap: (bins, signals), newest last.
+
+        Each row is a mean over `BIN_SECONDS`. An input without a sensor is NaN.
+        """
+        with self._lock:
+            bins = self._history.since_gap()
+            columns = self._history.columns
+            states = bins[:, columns.errors] + bins[:, columns.reference]
+            inputs = bins[:, columns.inputs].copy()
+            if self.snapshot:
+                for role, measured in zip(self.forecaster.game.roles, self.snapshot.sample.inputs):
+                    if measured is None:
+                        inputs[:, role.inputs] = np.nan
+            return np.hstack([states, inputs])
+
     def reset(self) -> None:
+        """Forget all samples and forecasts."""
         with self._lock:
             game = self.forecaster.game
-            self._track = Track(game)
-            self._lookout, self._response = Lookout(game, self._track), Response(self._track)
-            self._scorer = Scorer(game, lambda held: self._calibration.count(held))
-            self._calibration, self._kind = Calibration(game.states), ""
+            self._history = SignalHistory(game)
+            self._varx = VarxForecaster(self._history)
+            self._scorer = Scorer(game, on_scored=lambda held: self._conformal.update(held))
+            self._restart_calibration(kind="")
+            self._reference_source = "hold"
             self.standing = Standing()
-            self.snapshot: Snapshot | None = None
-            """That of the last forecast."""
-
-    def observe(self, sample: Sample) -> None:
-        """The sample's arrays must not change afterwards."""
-        with self._lock:
-            self._track.observe(sample)
-            self._scorer.observe(sample)
-
-    def forecast(self, snapshot: Snapshot, pause: Callable[[], None] | None = None) -> Forecast:
-        """From the sample observed last. `pause` is called between pieces of the work."""
-        options, give_way = self.forecaster.options, pause or (lambda: None)
-        with self._lock:
-            for piece in (self._track.catch_up, self._scorer.catch_up):
-                give_way()
-                piece()
-            self._follow(options)
-            give_way()
-            plan = self.plan() if options.reference == "preview" else None
-            horizon = (options.points - 1) * options.step
-            outlook = self._lookout.look(snapshot.sample, options.reference, horizon, plan)
-            give_way()
-            forecast = self.forecaster.forecast(snapshot, pause, outlook, options)
-            if options.envelope == "calibrated" and forecast.certified:
-                forecast = self._calibrate(forecast, snapshot, outlook, options, give_way)
-            else:
-                self._scorer.add(forecast)
-            paper = options.envelope == "scenario"
-            standing = Standing(text=_PAPER) if paper else self._calibration.standing(options)
-            self.standing, self.snapshot = standing._replace(reference=outlook.source), snapshot
-            return forecast
-
-    def past(self) -> Array:
-        """The states and the inputs since the last gap, as means over the track's cells."""
-        with self._lock:
-            cells, at = self._track.since_gap(), self._track.columns
-            rows = np.hstack([cells[:, at.errors] + cells[:, at.reference], cells[:, at.inputs]])
-            inputs = self.snapshot.sample.inputs if self.snapshot else ()
-            for role, given in zip(self.forecaster.game.roles, inputs):
-                rows[:, at.errors.stop :][:, role.inputs] += np.nan if given is None else 0
-            return rows
+            self.snapshot = None
 
     def memory(self) -> dict[str, np.ndarray]:
-        """A copy of all that has been learned, for `restore`."""
+        """Return a copy of all that has been learned, for `restore`."""
         with self._lock:
-            self._track.catch_up()
-            self._scorer.catch_up()
-            parts = {"track": self._track.memory(), "calibration": self._calibration.memory()}
-            named = {f"{p}.{k}": np.array(v) for p, own in parts.items() for k, v in own.items()}
-            return named | {"format": np.array(FORMAT), "kind": np.array(self._kind)}
+            self._catch_up()
+            sections = {
+                "track": self._history.memory(),
+                "calibration": self._archive.memory() | self._conformal.memory(),
+            }
+            memory = {"format": np.array(FORMAT), "kind": np.array(self._kind)}
+            for section, arrays in sections.items():
+                for name, array in arrays.items():
+                    memory[f"{section}.{name}"] = np.array(array)
+            return memory
 
     def restore(self, memory: Mapping[str, np.ndarray]) -> None:
         """Go on from the `memory` of a predictor of the same game."""
         with self._lock:
             self.reset()
-            if memory["track.last_sample"].shape != self._track.cells.shape[1:]:
+            history = _section(memory, "track")
+            if not self._history.can_restore(history):
                 return  # The game had other disturbances, so its forecasts were of another kind.
-            self._track.cells = np.empty(memory["track.cells"].shape)
-            for name, array in self._track.memory().items():
-                array[...] = memory[f"track.{name}"]
+            self._history.restore(history)
             self._kind = str(memory["kind"])
-            self._calibration.restore(
-                {k.removeprefix("calibration."): v for k, v in memory.items()}
-            )
+            calibration = _section(memory, "calibration")
+            self._archive.restore(calibration)
+            self._conformal.restore(calibration)
 
-    def _follow(self, options: ForecastOptions) -> None:
-        """Misses of another kind of forecast say nothing of this one, so it begins anew."""
+    def _catch_up(self, pause: Callable[[], None] | None = None) -> None:
+        """Take in the samples that wait, since `observe` only collects them."""
+        _give_way(pause)
+        self._history.catch_up()
+        _give_way(pause)
+        self._scorer.catch_up()
+        _give_way(pause)
+
+    def _adopt_options(self, options: ForecastOptions) -> None:
+        """Calibrate anew if the kind of forecast has changed, since the old errors do not apply."""
         kind = f"{options.envelope} {options.reference} {options.points} {float(options.step)}"
         if kind != self._kind:
             self._scorer.interrupt()
-            self._calibration, self._kind = Calibration(self.forecaster.game.states), kind
+            self._restart_calibration(kind)
+        self._conformal.epsilon = options.epsilon
 
-    def _calibrate(
-        self,
-        drawn: Forecast,
-        snapshot: Snapshot,
-        outlook: Outlook,
-        options: ForecastOptions,
-        pause: Callable[[], None],
-    ) -> Forecast:
+    def _restart_calibration(self, kind: str) -> None:
+        self._kind = kind
+        self._archive = ForecastArchive()
+        self._conformal = AdaptiveConformal(ForecastOptions.epsilon)
+        self._widening = 1.0
+
+    def _assess(self, options: ForecastOptions) -> Standing:
+        if options.envelope == "scenario":
+            status = SCENARIO_STATUS
+        else:
+            status = assess_calibration(self._conformal.held, self._conformal.scored, options)
+        return status._replace(widening=self._widening, reference=self._reference_source)
+
+    def _warm_up(self) -> None:
+        """Run all compiled code once, so that no forecast waits for it."""
+        game = self.forecaster.game
+        self.observe(Sample(stamp=0, state=np.zeros(game.states), inputs=[None] * len(game.roles)))
+        self._history.catch_up()
+        combination.warm_up()
+        error_variance.warm_up()
+        self.reset()
+
+
+def _give_way(pause: Callable[[], None] | None) -> None:
+    if pause:
         pause()
-        self._response.refit(drawn.stamp)
-        pause()
-        record = self._calibration.describe(drawn, self._response.predict(outlook, drawn.times))
-        pause()
-        rebuilt = any(inputs is None for inputs in snapshot.sample.inputs)
-        forecast, move = self._calibration.calibrate(
-            drawn, record, options, self._scorer.pending, rebuilt
-        )
-        self._calibration.remember(record._replace(path=self._scorer.add(forecast)))
-        probability, bound = self.forecaster.crossing(options, move)
-        return forecast._replace(crossing_probability=probability, crossing_bound=bound)
+
+
+def _section(memory: Mapping[str, np.ndarray], name: str) -> dict[str, np.ndarray]:
+    """Return the entries `name.*` of a memory, without that prefix."""
+    prefix = f"{name}."
+    return {key.removeprefix(prefix): memory[key] for key in memory if key.startswith(prefix)}

@@ -16,7 +16,7 @@ from helpers import ROOT, shipped
 GAME = bg.Game(bg.linear_dynamics([[-5]], [[[1]]]), [bg.Player("one")])
 
 
-class Stubborn:
+class WrongEstimator:
     """Takes the state to decay in silence, whatever it does."""
 
     def __init__(self, sensor=0.0):
@@ -33,14 +33,12 @@ class Stubborn:
         )
 
 
-def watch(states, sensor=0.0, **options):
-    """Forecasts one step ahead of a state that is sampled at 20 Hz, and their standings."""
-    results, forecaster = (
-        [],
-        bg.Forecaster(GAME, bg.ForecastOptions(points=2, step=0.1, **options), 0),
-    )
+def forecast_along(states, sensor=0.0, **options):
+    """Return forecasts one step ahead of a state at 20 Hz, their statuses, and the coverage."""
+    results = []
+    forecaster = bg.Forecaster(GAME, bg.ForecastOptions(points=2, step=0.1, **options), 0)
     engine = bg.Engine(
-        Stubborn(sensor),
+        WrongEstimator(sensor),
         forecaster,
         10,
         lambda f, _: results.append((f, engine.predictor.standing)),
@@ -55,7 +53,7 @@ def watch(states, sensor=0.0, **options):
 def test_the_real_path_leaves_at_the_rate_epsilon_whatever_the_model_misses(epsilon):
     drifting = 1 + 0.7 * np.sin(np.arange(3000) / 150)
     states = drifting * np.random.default_rng(0).standard_t(3, 3000)
-    forecasts, _, coverage = watch(states, epsilon=epsilon)
+    forecasts, _, coverage = forecast_along(states, epsilon=epsilon)
     left = [
         not f.envelope_lower[1, 0] <= real <= f.envelope_upper[1, 0]
         for f, real in zip(forecasts, states[2::2])
@@ -66,7 +64,7 @@ def test_the_real_path_leaves_at_the_rate_epsilon_whatever_the_model_misses(epsi
 
 def test_what_is_predictable_in_the_misses_is_learned():
     states = 3 + np.sin(np.arange(600) / 4)
-    forecasts, *_ = watch(states)
+    forecasts, *_ = forecast_along(states)
     misses = [f.mean[1, 0] - real for f, real in zip(forecasts, states[2::2])]
     assert abs(misses[0]) > 1
     assert np.abs(misses[-50:]).max() < 0.05
@@ -74,25 +72,26 @@ def test_what_is_predictable_in_the_misses_is_learned():
 
 def test_it_is_never_narrower_than_the_certified_envelope():
     states = 0.01 * np.random.default_rng(0).standard_normal(600)
-    forecasts, standings, _ = watch(states, sensor=1.0)
+    forecasts, statuses, _ = forecast_along(states, sensor=1.0)
     alone = bg.Forecaster(GAME, bg.ForecastOptions(points=2, step=0.1), 0)
     for forecast, state in zip(forecasts, states[::2]):
-        (believer := Stubborn(1.0)).update(bg.Sample(0, [state], [[0.0]]))
-        certified = alone.forecast(believer.snapshot())
+        estimator = WrongEstimator(1.0)
+        estimator.update(bg.Sample(0, [state], [[0.0]]))
+        certified = alone.forecast(estimator.snapshot())
         widths = [f.envelope_upper - f.envelope_lower for f in (forecast, certified)]
         assert (widths[0] >= widths[1] - 1e-12).all()
-    assert standings[-1].widening < 1.1
+    assert statuses[-1].widening < 1.1
 
 
-def test_the_standing_tells_of_learning_and_of_coverage_that_falls_short():
+def test_the_status_tells_of_learning_and_of_coverage_that_falls_short():
     growing = np.exp(np.clip(np.arange(900) - 400, 0, 40) / 2)
-    _, standings, _ = watch(growing * np.random.default_rng(0).standard_normal(900))
-    states = [standing.state for standing in standings]
+    _, statuses, _ = forecast_along(growing * np.random.default_rng(0).standard_normal(900))
+    states = [status.state for status in statuses]
     assert [states[k] for k in (50, 190, 225, -1)] == ["learning", "holding", "short", "holding"]
-    assert "49 of 90" in standings[49].text
-    assert "falls short" in standings[225].text
-    assert not standings[190].text
-    assert watch(np.zeros(9), envelope="scenario")[1][-1].state == "off"
+    assert "49 of 90" in statuses[49].text
+    assert "falls short" in statuses[225].text
+    assert not statuses[190].text
+    assert forecast_along(np.zeros(9), envelope="scenario")[1][-1].state == "off"
 
 
 @pytest.mark.slow
@@ -100,7 +99,7 @@ def test_the_probability_of_crossing_follows_the_calibration():
     states = signal.lfilter(
         [1], [1, -np.exp(-0.25)], np.random.default_rng(0).standard_normal(1600)
     )
-    forecasts, *_ = watch(states, bounds={0: (-np.inf, 2.5)})
+    forecasts, *_ = forecast_along(states, bounds={0: (-np.inf, 2.5)})
     spread = np.sqrt(1 + np.exp(-0.5))
     exact = np.maximum(stats.norm.sf(2.5, np.exp(-0.5) * states[::2], spread), states[::2] > 2.5)
     stated = np.array([forecast.crossing_probability for forecast in forecasts])
@@ -171,7 +170,8 @@ def replayed(bayesgame, tmp_path):
 @pytest.mark.parametrize("mode", ["predict", "hold", "preview"])
 def test_the_file_of_forecasts_repeats_and_only_a_preview_sees_the_future(replayed, mode):
     options = "--set", f"forecast.reference={mode}"
-    (_, rows), (summary, cut) = replayed(*options), replayed(*options, "--end", 6)
+    _, rows = replayed(*options)
+    summary, cut = replayed(*options, "--end", 6)
     assert ",".join(rows[0]) == "time,ahead,signal,mean,lower,upper,envelope_lower,envelope_upper"
     names = ["angle", "rate", "angle_error", "rate_error", "human_torque", "robot_torque"]
     assert [row[:3] for row in rows[1 + 6 * 22 :][:6]] == [["0.2", "0.05", name] for name in names]
@@ -185,13 +185,15 @@ def test_the_file_of_forecasts_repeats_and_only_a_preview_sees_the_future(replay
 @pytest.mark.slow
 def test_calibration_survives_a_checkpoint(replayed, tmp_path):
     first, _ = replayed("--end", 5)
-    (tmp_path / "log/checkpoint.npz").rename(saved := tmp_path / "saved.npz")
-    (summary, resumed), (_, whole) = replayed("--start", 5.005, "--resume", saved), replayed()
+    saved = (tmp_path / "log/checkpoint.npz").rename(tmp_path / "saved.npz")
+    summary, resumed = replayed("--start", 5.005, "--resume", saved)
+    _, whole = replayed()
     assert first["scored"] + summary["scored"] >= summary["calibration"]["scored"] > 25
     expected, found = (
         np.array([row[3:] for row in rows], float) for rows in (whole[1:], resumed[1:])
     )
-    found, expected = found[: 21 * 6], expected[-len(found) :][: 21 * 6]
+    expected = expected[-len(found) :][: 21 * 6]
+    found = found[: 21 * 6]
     np.testing.assert_allclose(
         np.ptp(found, axis=1).mean(), np.ptp(expected, axis=1).mean(), rtol=0.2
     )
@@ -200,10 +202,8 @@ def test_calibration_survives_a_checkpoint(replayed, tmp_path):
 
 
 def test_a_stored_calibration_opens_and_a_newer_one_is_refused(tmp_path):
-    stored, setup = (
-        ROOT / "test/stored/checkpoint_v2_forecasts_v1.npz",
-        shipped("person", "forecast.points=5"),
-    )
+    stored = ROOT / "test/stored/checkpoint_v2_forecasts_v1.npz"
+    setup = shipped("person", "forecast.points=5")
     engine = setup.engine(lambda *_: None)
     bg.resume(stored, engine.estimator, engine.predictor)
     engine.take(next(setup.simulate()))

@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 
 import bayesgame_ros as bg
 from bayesgame_ros.forecast.calibration.scoring import Scorer
-from bayesgame_ros.forecast.rollout.rollouts import Roller
+from bayesgame_ros.forecast.rollout.simulator import ClosedLoopSimulator
 from bayesgame_ros.forecast.rollout.statistics import summarise
 from bayesgame_ros.forecast.worker import ForecastWorker
 from bayesgame_ros.inference.posterior import Noise
@@ -40,15 +40,14 @@ def test_statistics_equal_numpys(count, seed, digits):
 
 
 def test_linear_rollouts_equal_the_matrix_exponential():
-    setup, random = shipped("lq_paper"), np.random.default_rng(0)
-    draws, known = (
-        setup.truth.weights[0][:, None] + 0.1 * random.standard_normal((15, 70)),
-        np.eye(2, 4),
-    )
-    rollouts, count = Roller(setup.game).roll(
+    setup = shipped("lq_paper")
+    random = np.random.default_rng(0)
+    draws = setup.truth.weights[0][:, None] + 0.1 * random.standard_normal((15, 70))
+    known = np.eye(2, 4)
+    rollouts = ClosedLoopSimulator(setup.game).simulate(
         [draws, None], scenarios.START, 8, 0.4, gains={"player2": known}
     )
-    assert count == 70
+    assert rollouts.survivors == 70
     for draw, path in zip(draws.T, rollouts.paths.transpose(2, 0, 1)):
         p = bg.Quadratic().matrix(draw[:10], 4)
         gain = np.vstack([scenarios.B[:, :2].T @ p / [[1], [draw[14]]], known])
@@ -63,7 +62,7 @@ def test_linear_rollouts_equal_the_matrix_exponential():
 
 def test_a_plant_that_acts_on_the_state_settles_beside_its_reference():
     game = bg.Game(bg.linear_dynamics([[-1]], [[[1]]]), [bg.Player("one")], acts_on="state")
-    rollouts, _ = Roller(game).roll(
+    rollouts = ClosedLoopSimulator(game).simulate(
         [np.array([[3.0], [1]])], np.zeros(1), 2, 10, reference=np.array([2.0])
     )
     assert rollouts.paths[1, 0, 0] == pytest.approx(-0.5)  # 0 = -(e + 2) - 3 e
@@ -74,7 +73,9 @@ def test_a_reference_with_a_rate_keeps_moving(drift):
     dynamics = bg.FormulaDynamics(["x1", drift], [[[0], [1]]])
     game = bg.Game(dynamics, [bg.Player("one")], [[-1, 1]] * 2, acts_on="state")
     weights = np.c_[[2.0, 1, 2, 1, 1]]
-    rollouts, _ = Roller(game).roll([weights], np.zeros(2), 2, 5, reference=np.array([0.3, 2.0]))
+    rollouts = ClosedLoopSimulator(game).simulate(
+        [weights], np.zeros(2), 2, 5, reference=np.array([0.3, 2.0])
+    )
     np.testing.assert_allclose(rollouts.paths[1], 0, atol=1e-9)
 
 
@@ -83,7 +84,7 @@ def test_a_reference_with_a_rate_keeps_moving(drift):
 def test_accuracy_does_not_depend_on_the_output_step(drift, gain, step):
     game, snapshot = scalar_case(drift, gain, 0.0)
     forecast = bg.Forecaster(game, bg.ForecastOptions(points=5, step=step)).forecast(snapshot)
-    cubic = 50 * ("50" in drift)
+    cubic = 50 if "50" in drift else 0
     exact = solve_ivp(
         lambda _, x: -(1 + gain) * x - cubic * x**3,
         (0, 4 * step),
@@ -127,10 +128,8 @@ def test_motor_noise_gives_the_stationary_variance(drift):
 )
 def test_fresh_draws_stay_inside_as_certified(options, samples):
     setup = shipped("lq_paper")
-    snapshot, forecaster = (
-        snapshot_after(setup, samples),
-        bg.Forecaster(setup.game, options, seed=0),
-    )
+    snapshot = snapshot_after(setup, samples)
+    forecaster = bg.Forecaster(setup.game, options, seed=0)
     for seed in range(3):
         forecast = forecaster.forecast(snapshot)
         share = envelopes.escaping_share(forecaster, snapshot, forecast, 4000, seed)
@@ -141,7 +140,8 @@ def test_fresh_draws_stay_inside_as_certified(options, samples):
 @pytest.mark.parametrize("samples", [30, 1800])
 def test_calibrated_envelope_is_no_wider_than_the_papers(samples):
     setup = shipped("lq_paper")
-    snapshot, paper = snapshot_after(setup, samples), setup.forecast_options
+    snapshot = snapshot_after(setup, samples)
+    paper = setup.forecast_options
     both = paper, replace(paper, envelope="calibrated", rollouts=0, epsilon=0.0531)
     wide, narrow = (bg.Forecaster(setup.game, each, seed=0).forecast(snapshot) for each in both)
     widths = [(f.envelope_upper - f.envelope_lower)[:, :4].mean() for f in (wide, narrow)]
@@ -161,7 +161,8 @@ def test_players_with_known_gains_are_not_drawn():
 def test_invalid_draws_are_counted_and_raise_epsilon():
     setup = shipped("lq_paper")
     snapshot = snapshot_after(setup, 30)
-    forecast, first = setup.forecaster(seed=0).forecast(snapshot), snapshot.posteriors[0]
+    forecast = setup.forecaster(seed=0).forecast(snapshot)
+    first = snapshot.posteriors[0]
     assert forecast.invalid_share == pytest.approx(
         stats.norm.cdf(0, first.mean[14], first.std[14]), abs=0.015
     )
@@ -195,10 +196,8 @@ def test_the_real_future_stays_inside_under_motor_noise():
 )
 def test_scores(fault, expected):
     game, snapshot = scalar_case("0", 2.0, 0.01)
-    scorer, forecaster = (
-        Scorer(game),
-        bg.Forecaster(game, bg.ForecastOptions(points=11, step=0.1), 0),
-    )
+    scorer = Scorer(game)
+    forecaster = bg.Forecaster(game, bg.ForecastOptions(points=11, step=0.1), 0)
     for stamp in range(0, 12 * 10**8, 7 * 10**6):
         x = np.exp(-2e-9 * stamp)
         sample = bg.Sample(stamp, [x], [[-2 * x]], [0.0])
@@ -210,7 +209,8 @@ def test_scores(fault, expected):
 
 def test_the_worker_takes_the_newest_snapshot_and_survives_a_failure():
     game, snapshot = scalar_case("0", 2.0, 0.01)
-    results, gate = queue.Queue(), threading.Event()
+    results = queue.Queue()
+    gate = threading.Event()
 
     def hold(forecast, coverage):
         results.put(forecast.stamp)

@@ -1,4 +1,4 @@
-"""Scores past forecasts against what then happened."""
+"""Compares each forecast with the real path that follows it."""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -7,152 +7,199 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros._jit import lean
-from bayesgame_ros.forecast.exogenous.track import BATCH, GAP, tabulate
-from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.forecast.exogenous.samples import MOST_WAITING_SAMPLES, stack_samples
+from bayesgame_ros.forecast.exogenous.track import find_gaps
+from bayesgame_ros.forecast.result import Curves, Forecast
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.numerics import NANOSECONDS, Array, Indices
+from bayesgame_ros.numerics import NANOSECONDS, Array, Indices, Mask
 
-_MOST_PENDING = 1000
-_STILL = NANOSECONDS // 4  # A reference that changes after resting this long has stepped.
+_MOST_PENDING = 1000  # This bounds the memory if forecasts come while the samples' time stands.
+_REST_NANOSECONDS = NANOSECONDS // 4  # A reference that changes after such a rest has stepped.
 
 
 class Coverage(NamedTuple):
+    """Counts of how often the real path stayed inside the envelope."""
+
     scored: int = 0
     inside: int = 0
-    """Forecasts whose certified signals stayed inside the envelope at every point."""
+    """The forecasts whose certified signals stayed inside the envelope at every point."""
     points: int = 0
     points_inside: int = 0
     interrupted: int = 0
-    """Forecasts left unscored, because the reference stepped or the data stopped."""
+    """The forecasts that were left unscored, because the reference stepped or the data stopped."""
 
     @property
     def share(self) -> float | None:
+        """The share of the scored forecasts that stayed inside, or None if there are none."""
         return self.inside / self.scored if self.scored else None
 
     @property
     def point_share(self) -> float | None:
+        """The same for single points."""
         return self.points_inside / self.points if self.points else None
 
 
-class _Pending(NamedTuple):
+class _PendingForecast(NamedTuple):
+    """A forecast whose horizon has not passed yet."""
+
     forecast: Forecast
     stamps: Indices
-    path: Array
+    """The stamp of each of its points."""
+    real_path: Array
 
 
 class Scorer:
-    """Compares states, measured inputs and tracking errors with each forecast's envelope.
+    """Compares the states, the measured inputs and the tracking errors with each envelope.
 
-    `on_scored` is told of each whole forecast whether it held.
+    Once a forecast's horizon has passed, `on_scored` is told whether it held at every point.
     """
 
     def __init__(self, game: Game, on_scored: Callable[[bool], None] = lambda held: None) -> None:
-        self._game, self._on_scored = game, on_scored
-        self._pending: deque[_Pending] = deque(maxlen=_MOST_PENDING)
+        self._game = game
+        self._on_scored = on_scored
+        self._has_angles = bool(game.angles.any())
+        self._pending: deque[_PendingForecast] = deque(maxlen=_MOST_PENDING)
         self._samples: list[Sample] = []
-        """The last one that was compared, and those since."""
-        self._moved, self._coverage, self._turning = 0, Coverage(), bool(game.angles.any())
-        none = np.zeros(0, dtype=np.int64), np.zeros((0, 0))
-        _interpolate(*none, *none)  # So that no forecast waits for the compiler.
+        """The last sample that was compared, and those since."""
+        self._reference_changed_at = 0
+        self._coverage = Coverage()
+        _warm_up()
 
     @property
     def coverage(self) -> Coverage:
+        """The counts over all samples that were observed."""
         self.catch_up()
         return self._coverage
 
     @property
     def pending(self) -> int:
-        """How many of the newest forecasts are still under way."""
+        """How many of the newest forecasts are still within their horizon."""
         return len(self._pending)
 
     def add(self, forecast: Forecast) -> Array:
-        """Score this forecast, which starts at the sample observed last.
+        """Begin to score a forecast, which starts at the sample observed last.
 
-        Returns the real path, shaped like one of its `curves`: NaN, until each point has passed.
+        Return its real path, which is shaped like one of its `curves`. Each point of that is NaN,
+        and is filled in once its time has passed.
         """
         self.catch_up()
-        path = np.full((len(forecast.times), 2 * self._game.states + self._game.inputs), np.nan)
+        signals = 2 * self._game.states + self._game.inputs
+        real_path = np.full((len(forecast.times), signals), np.nan)
         if forecast.certified and self._samples:
             stamps = forecast.stamp + np.round(forecast.times * NANOSECONDS).astype(np.int64)
-            self._pending.append(_Pending(forecast, stamps, path))
-        return path
+            self._pending.append(_PendingForecast(forecast, stamps, real_path))
+        return real_path
 
     def observe(self, sample: Sample) -> None:
+        """Collect a sample, whose arrays must not change afterwards."""
         self._samples.append(sample)
-        if len(self._samples) > BATCH:
+        if len(self._samples) > MOST_WAITING_SAMPLES:
             self.catch_up()
 
     def interrupt(self) -> None:
+        """Leave the pending forecasts unscored."""
         self.catch_up()
         self._count(Coverage(interrupted=len(self._pending)))
         self._pending.clear()
 
     def catch_up(self) -> None:
-        samples, self._samples = self._samples, self._samples[-1:]
+        """Compare the samples that were observed, up to the first gap or step of the reference."""
+        samples = self._samples
         if len(samples) < 2:
             return
-        stamps, n = np.array([sample.stamp for sample in samples]), self._game.states
-        rows, references = tabulate(self._game, samples)
-        intervals, moves = np.diff(stamps), (references[1:] != references[:-1]).any(axis=1)
-        broken = (intervals < 0) | (intervals > GAP * NANOSECONDS)
-        if moves.any():
-            moments = stamps[1:][moves]
-            broken[moves] |= np.diff(moments, prepend=self._moved) > _STILL
-            self._moved = moments[-1]
-        end = 1 + int(np.append(broken, True).argmax())
-        states = rows[:end, :n] + references[:end]
-        if self._turning:
+        self._samples = samples[-1:]
+        stamps = np.array([sample.stamp for sample in samples])
+        signals = stack_samples(self._game, samples)
+        is_gap = find_gaps(np.diff(stamps) / NANOSECONDS)
+        breaks = np.flatnonzero(is_gap | self._find_steps(stamps, signals.references))
+        end = breaks[0] + 1 if len(breaks) else len(samples)
+
+        states = signals.errors + signals.references
+        if self._has_angles:
             states[:, self._game.angles] = np.unwrap(states[:, self._game.angles], axis=0)
-        self._advance(stamps[:end], np.hstack([states, rows[:end, n:], rows[:end, :n]]))
-        if broken.any():
+        rows = np.hstack([states, signals.inputs, signals.errors])
+        self._extend_real_paths(stamps[:end], rows[:end])
+        if len(breaks):
             self.interrupt()
 
-    def _advance(self, stamps: Indices, rows: Array) -> None:
-        n, pending = self._game.states, list(self._pending)
+    def _find_steps(self, stamps: Indices, references: Array) -> Mask:
+        """Mark each interval between two samples in which the reference changed after a rest."""
+        has_changed = (references[1:] != references[:-1]).any(axis=1)
+        is_step = np.zeros(len(has_changed), dtype=bool)
+        if has_changed.any():
+            change_stamps = stamps[1:][has_changed]
+            rests = np.diff(change_stamps, prepend=self._reference_changed_at)
+            is_step[has_changed] = rests > _REST_NANOSECONDS
+            self._reference_changed_at = change_stamps[-1]
+        return is_step
+
+    def _extend_real_paths(self, stamps: Indices, rows: Array) -> None:
+        """Fill in the pending forecasts' real paths, and score those that are then complete."""
+        were_pending = list(self._pending)
         self._pending.clear()
-        for each in pending:
-            seen = _interpolate(each.stamps, each.path, stamps, rows)
-            if self._turning:  # Of all turns of an angle, the nearest to the forecast.
-                mean, states = each.forecast.mean, each.path[:, :n]
-                np.copyto(
-                    states,
-                    mean[:, :n] + self._game.error(states, mean[:, :n]),
-                    where=self._game.angles,
-                )
-            if seen < len(each.stamps):
-                self._pending.append(each)
+        for pending in were_pending:
+            points_passed = _interpolate(pending.stamps, pending.real_path, stamps, rows)
+            if self._has_angles:
+                self._turn_to_forecast(pending)
+            if points_passed < len(pending.stamps):
+                self._pending.append(pending)
             else:
-                self._score(each.forecast, each.path)
+                self._score(pending.forecast, pending.real_path)
 
-    def _score(self, forecast: Forecast, path: Array) -> None:
-        *_, lower, upper = forecast.curves
-        outside = (path < lower) | (path > upper)
-        outside[:, forecast.certified : -self._game.states] = False
-        missed = outside.any(axis=1)
-        self._count(Coverage(1, not missed.any(), len(missed), int(np.count_nonzero(~missed))))
-        self._on_scored(not missed.any())
+    def _turn_to_forecast(self, pending: _PendingForecast) -> None:
+        """Shift each real angle by whole turns, to lie nearest to the forecast's mean."""
+        game = self._game
+        mean = pending.forecast.mean[:, : game.states]
+        real_states = pending.real_path[:, : game.states]
+        np.copyto(real_states, mean + game.error(real_states, mean), where=game.angles)
 
-    def _count(self, gained: Coverage) -> None:
-        self._coverage = Coverage(*(total + more for total, more in zip(self._coverage, gained)))
+    def _score(self, forecast: Forecast, real_path: Array) -> None:
+        curves = Curves(*forecast.curves)
+        is_outside = (real_path < curves.envelope_lower) | (real_path > curves.envelope_upper)
+        uncertified_inputs = slice(forecast.certified, -self._game.states)
+        is_outside[:, uncertified_inputs] = False
+        points = len(real_path)
+        points_inside = points - int(np.count_nonzero(is_outside.any(axis=1)))
+        held = points_inside == points
+        self._count(
+            Coverage(scored=1, inside=int(held), points=points, points_inside=points_inside)
+        )
+        self._on_scored(held)
 
-
-@lean
-def _interpolate(wanted: Indices, path: Array, stamps: Indices, rows: Array) -> int:
-    """Fill in the points of `path` that lie among the stamps. Returns how many have passed."""
-    after = 0
-    for t in range(len(wanted)):
-        while after < len(stamps) and stamps[after] < wanted[t]:
-            after += 1
-        if after == len(stamps):
-            return t
-        before = max(after - 1, 0)
-        share = (stamps[after] - wanted[t]) / max(stamps[after] - stamps[before], 1)
-        for j in range(path.shape[1] if wanted[t] >= stamps[0] else 0):
-            path[t, j] = rows[after, j] + share * (rows[before, j] - rows[after, j])
-    return len(wanted)
+    def _count(self, more: Coverage) -> None:
+        self._coverage = Coverage(*(total + added for total, added in zip(self._coverage, more)))
 
 
 def realised(game: Game, samples: Sequence[Sample], reference: Array) -> Array:
-    """Errors plus `reference`, and inputs, with NaN where there is no sensor."""
-    return tabulate(game, samples)[0] + np.append(reference, np.zeros(game.inputs))
+    """Return the samples' tracking errors plus `reference`, and their inputs: (samples, signals).
+
+    An input without a sensor is NaN.
+    """
+    signals = stack_samples(game, samples)
+    return np.hstack([signals.errors + reference, signals.inputs])
+
+
+def _warm_up() -> None:
+    """Run the compiled code once, so that no forecast waits for it."""
+    no_stamps = np.zeros(0, dtype=np.int64)
+    no_rows = np.zeros((0, 0))
+    _interpolate(no_stamps, no_rows, no_stamps, no_rows)
+
+
+@lean
+def _interpolate(path_stamps: Indices, path: Array, stamps: Indices, rows: Array) -> int:
+    """Fill in the points of `path` that lie among the rows' stamps. Return how many have passed."""
+    after = 0
+    for point in range(len(path_stamps)):
+        stamp = path_stamps[point]
+        while after < len(stamps) and stamps[after] < stamp:
+            after += 1
+        if after == len(stamps):
+            return point
+        if stamp >= stamps[0]:  # An earlier point was filled in by an earlier call.
+            before = max(after - 1, 0)
+            fraction = (stamps[after] - stamp) / max(stamps[after] - stamps[before], 1)
+            for j in range(path.shape[1]):
+                path[point, j] = rows[after, j] + fraction * (rows[before, j] - rows[after, j])
+    return len(path_stamps)

@@ -1,78 +1,108 @@
-"""Continues signals from their own past, by autoregression on their changes.
+"""Predicts where the reference and the disturbances go."""
 
-A signal that rests then stays, a ramp goes on, a sum of sines keeps swinging, and a random walk
-stays with a spread that grows.
-"""
+import math
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from bayesgame_ros.forecast.exogenous.track import CELL, FADING, fading
+from bayesgame_ros.forecast.exogenous.autoregression import bootstrap_futures
+from bayesgame_ros.forecast.exogenous.context import (
+    ForecastContext,
+    add_recent_past,
+    constant_context,
+)
+from bayesgame_ros.forecast.exogenous.preview import interpolate_plan
+from bayesgame_ros.forecast.exogenous.track import CELL, ROUNDING, SignalHistory, resample_cubic
+from bayesgame_ros.forecast.plan import Plan
+from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import Array
 
-_LONGEST = 80  # Cells. To tell slow sines apart, a predictor must see most of a period.
-_ROWS_PER_COEFFICIENT = 2
-_RIDGE = 1e-12  # Just above rounding, so that sines without noise can be solved for.
-_ORIGINS = 64
-_REACH = 2.0  # A fit may be unstable, so no change is more than this many times the largest seen.
+_MOST_KNOTS = 600  # Beyond half a minute the signals are held, which bounds the work.
+_SPARE_BINS = 3  # Cubic resampling reads up to so many bins past the last knot.
 
 
-def extrapolate(changes: Array, count: int) -> Array:
-    """Equally likely futures of (cells, signals) changes: (paths, count, signals).
+def extrapolate_exogenous(
+    history: SignalHistory, sample: Sample, mode: str, horizon: float, plan: Plan | None = None
+) -> ForecastContext:
+    """Return the futures of the reference and the disturbances, from the history's newest sample.
 
-    They are the prediction, plus and minus what the predictor missed on stretches of the past. All
-    signals take the same stretch, so their misses keep their relation. NaN marks a gap.
+    Each of these signals z is continued by an autoregression on its change from bin to bin:
+
+        Δz[t] = Σ_k a_k Δz[t - k] + residual[t]
+
+    Bootstrapping the residuals gives equally likely futures, of the shape (paths, knots, states +
+    disturbances). A reference that rests or steps is held. The mode `hold` holds all signals, and
+    `preview` replaces the prediction by the plan wherever that tells.
     """
-    ahead, responses = np.zeros((2, count, changes.shape[1]))
-    shocks = np.zeros(changes.shape)
-    for j in np.flatnonzero(np.nan_to_num(changes).any(axis=0)):
-        coefficients, shocks[:, j] = _fit(np.ascontiguousarray(changes[:, j]))
-        ahead[:, j], responses[:, j] = _continue(coefficients, changes[:, j], count)
-    shocks = shocks[np.isfinite(shocks).all(axis=1) & shocks.any(axis=1)][-round(FADING / CELL) :]
-    if not len(shocks):
-        return ahead[None]
-    origins = np.linspace(0, len(shocks), _ORIGINS, endpoint=False).astype(int)
-    stretches = shocks[(origins[:, None] + np.arange(count)) % len(shocks)]
-    lags = np.arange(count)[:, None] - np.arange(count)
-    spreading = responses.T[:, np.maximum(lags, 0)] * (lags >= 0)
-    misses = (spreading @ stretches.T).T
-    reach = _REACH * np.nanmax(np.abs(changes), axis=0)
-    return np.clip(ahead + np.concatenate([misses, -misses]), -reach, reach)
+    game = history.game
+    context = add_recent_past(constant_context(game, sample), history)
+    if mode == "hold":
+        return context
+
+    # One knot is now, and one lies past the horizon.
+    knots = min(math.ceil(horizon / CELL - 1e-9) + 2, _MOST_KNOTS)
+    present = context.exogenous_paths
+    paths = present + _predict_displacements(history, knots)
+    source = "predict" if history.reference_moves else "hold"
+
+    if mode == "preview" and plan:
+        reference = present[0, 0, : game.states]
+        planned = interpolate_plan(game, plan, history.rate_of, sample.stamp, reference, knots)
+        planned_states = np.flatnonzero(np.isfinite(planned).all(axis=0))
+        if len(planned_states):
+            paths[:, :, planned_states] = planned[:, planned_states]
+            source = "preview"
+
+    if (paths == present).all():
+        paths = present  # A single knot lets the rollouts take their quicker way.
+    return context._replace(exogenous_paths=paths, reference_source=source)
 
 
-def _fit(series: Array) -> tuple[Array, Array]:
-    """a of y[t] = Σ a[k] y[t - order + k] + shock[t], and the shocks.
+def _predict_displacements(history: SignalHistory, knots: int) -> Array:
+    """Return how far each signal moves from its present value: (paths, knots, signals)."""
+    game = history.game
+    anything_moves = history.reference_moves or game.disturbances
+    if len(history.since_gap()) < 2 or not anything_moves:
+        return np.zeros((1, knots, game.states + game.disturbance_size))
+    changes = _past_changes(history)
+    future_changes = _predict_changes(history, changes, knots + _SPARE_BINS)
 
-    Least squares runs forwards and backwards in time, which doubles the data. The order is as high
-    as the data allow: the one that predicts a single step best sees too little for the steps after.
-    The shocks are scaled to Akaike's final prediction error, and if that is no gain, a is empty.
+    # These levels are relative to the newest bin, and begin one bin before it.
+    paths, bins, signals = future_changes.shape
+    levels = np.zeros((2 + bins, paths, signals))
+    levels[0] = -changes[-1]
+    levels[2:] = future_changes.cumsum(axis=1).swapaxes(0, 1)
+    now = 1 + history.age / CELL
+    at_knots = resample_cubic(levels, now, knots).swapaxes(0, 1)
+    return np.asarray(at_knots - at_knots[:, :1])
+
+
+def _past_changes(history: SignalHistory) -> Array:
+    """Return the changes from bin to bin, without the reference's steps: (bins - 1, signals)."""
+    columns = history.columns
+    reference = history.bins[:, columns.smooth_reference]
+    if not history.reference_moves:
+        reference = 0.0 * reference  # The product keeps the NaN that mark the gaps.
+    levels = np.hstack([reference, history.bins[:, columns.disturbances]])
+    changes = np.diff(levels, axis=0)
+    changes[np.abs(changes) <= ROUNDING * np.abs(levels[1:])] = 0.0
+    return changes
+
+
+def _predict_changes(history: SignalHistory, changes: Array, count: int) -> Array:
+    """Return future changes in which each position follows its rate: (paths, count, signals).
+
+    The autoregression gets only the part of a position's change that the trapezoid rule on its
+    rate leaves unexplained. So the two stay consistent if they have been.
     """
-    cells = np.arange(len(series))
-    unbroken = cells - np.maximum.accumulate(np.where(np.isnan(series), cells, -1))
-    moving = np.sort(unbroken[np.abs(series) > 0])
-    orders = np.arange(min(_LONGEST, unbroken[-1]) + 1)
-    rows = len(moving) - np.searchsorted(moving, orders, side="right")
-    order = int(np.count_nonzero(rows >= _ROWS_PER_COEFFICIENT * orders)) - 1
-    usable = unbroken[order:] > order
-    windows = sliding_window_view(series, order + 1)[usable]
-    windows *= np.sqrt(fading(len(usable))[usable, None]) / np.nanmax(np.abs(series))
-    squares = windows.T @ windows
-    squares += squares[::-1, ::-1] + _RIDGE * squares.max() * np.eye(order + 1)
-    coefficients = np.linalg.solve(squares[:-1, :-1], squares[:-1, -1])
-    left = squares[-1, -1] - coefficients @ squares[:-1, -1]
-    optimism = (rows[order] + order) / (rows[order] - order)
-    if not left * optimism < squares[-1, -1]:
-        return np.zeros(0), series
-    shocks = np.correlate(series, np.append(-coefficients, 1), "valid") * np.sqrt(optimism)
-    return np.asarray(coefficients, float), np.append(np.full(order, np.nan), shocks)
+    reference = history.bins[:, history.columns.reference]
+    has_moved = np.count_nonzero(np.nan_to_num(changes), axis=0) > 0
+    pairs = [(position, rate) for position, rate in history.rate_of.items() if has_moved[position]]
 
-
-def _continue(coefficients: Array, series: Array, count: int) -> Array:
-    """What follows the series, and what follows a unit shock: (2, count)."""
-    order = len(coefficients)
-    values = np.zeros((order + count, 2))
-    values[:order, 0], values[order, 1] = series[len(series) - order :], 1.0
-    with np.errstate(over="ignore", invalid="ignore"):
-        for t in range(count if order else 0):
-            values[order + t] += coefficients @ values[t : order + t]
-    return np.clip(np.nan_to_num(values[order:].T), -1e100, 1e100)
+    unexplained = changes.copy()
+    for position, rate in pairs:
+        unexplained[:, position] -= CELL * (reference[1:, rate] + reference[:-1, rate]) / 2
+    future = bootstrap_futures(unexplained, count)
+    for position, rate in pairs:
+        rate_at_end = reference[-1, rate] + future[:, :, rate].cumsum(axis=1)
+        future[:, :, position] += CELL * (rate_at_end - future[:, :, rate] / 2)
+    return future

@@ -1,14 +1,20 @@
-"""The last minute of all signals, as means over cells of equal length."""
+"""The last minute of all signals, resampled as means over time bins of equal length."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesgame_ros._jit import compiled
+from bayesgame_ros._jit import compiled, lean
+from bayesgame_ros.forecast.exogenous.samples import (
+    MOST_WAITING_SAMPLES,
+    stack_disturbances,
+    stack_samples,
+)
+from bayesgame_ros.forecast.plan import find_rates
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.game.sample import Sample, consecutive_slices
 from bayesgame_ros.inference.reference import (
     ReferenceTracker,
     moves_smoothly,
@@ -16,171 +22,247 @@ from bayesgame_ros.inference.reference import (
     track_reference,
 )
 from bayesgame_ros.numerics import NANOSECONDS, Array, Mask, add_scaled, copy_into
+from bayesgame_ros.numerics.intervals import is_gap
 
 CELL = 0.05
-"""Seconds. Cells begin at the multiples of this, on the samples' clock."""
+"""The length of a bin, which resolves a person's motion. Bins begin at its multiples, on the
+samples' clock."""
 GAP = 0.25
-"""A longer pause between two samples is a gap."""
-FADING = 20.0
-"""Seconds over which a cell's weight in a fit falls to 1/e."""
+"""The longest pause in seconds that a straight line between two samples may bridge."""
+FORGETTING_SECONDS = 20.0
+"""The time over which a bin's weight in a regression falls to 1/e."""
 ROUNDING = 1e-12
-"""Means of equal values differ by less than this share."""
-BATCH = 256
-"""The most samples that wait to be taken in together."""
+"""The means of a constant signal differ by less than this share of it."""
 
-_CELL = round(CELL * NANOSECONDS)
-_NEVER = -(2**62)
-_CELLS = round(3 * FADING / CELL)
+_BIN_NANOSECONDS = round(CELL * NANOSECONDS)
+_BINS_KEPT = round(3 * FORGETTING_SECONDS / CELL)  # An older bin would weigh less than 5%.
+_MOST_BINS_PER_SAMPLE = 2 + int(GAP / CELL)  # One sample can close no more than these.
+_LONG_AGO = -(2**62)  # This stamp makes the first sample follow a gap.
+_BOUNDARY_TOLERANCE = 1e-8  # A sample within this share of a bin from a boundary lies on it.
 
 
 class Columns(NamedTuple):
+    """Where each signal lies in a bin. Checkpoints store bins, so the order must stay."""
+
     errors: slice
     inputs: slice
-    """Zero where there is no sensor."""
+    """An input without a sensor is zero."""
     reference: slice
+    """Its angles are unwrapped."""
     disturbances: slice
-    glide: slice
-    """The reference without its steps."""
-    stepped: slice
-    """Above zero in a cell that holds a step."""
+    smooth_reference: slice
+    """The reference less the sum of its steps so far."""
+    step_marker: slice
+    """One column, which is above zero in a bin where the reference stepped."""
 
 
-class Track:
-    """`cells` has the newest last, and a row of NaN for each gap. `catch_up` brings it to date."""
+class SignalHistory:
+    """Collects samples with `observe`, and averages them into `bins` with `catch_up`."""
 
     def __init__(self, game: Game) -> None:
-        n, self._game = game.states, game
-        ends = np.cumsum([0, n, game.inputs, n, game.disturbance_size, n, 1]).tolist()
-        self.columns = Columns(*map(slice, ends, ends[1:]))
-        self.cells: Array = np.zeros((0, ends[-1]))
-        self._reference, self._stamp = new_reference_tracker(n), np.array(_NEVER)
-        self._last, self._open = np.zeros((2, ends[-1]))
+        self.game = game
+        self.rate_of = find_rates(game)
+        """{i: j} for each state i whose rate is the state j."""
+        n = game.states
+        self.columns = Columns(*consecutive_slices(n, game.inputs, n, game.disturbance_size, n, 1))
+        width = self.columns.step_marker.stop
+        self.bins: Array = np.zeros((0, width))
+        """(bins, columns), with the newest last. A row of NaN stands for a gap."""
+        self._tracker = new_reference_tracker(n)
+        self._last_stamp = np.array(_LONG_AGO)
+        self._last_row = np.zeros(width)
+        self._open_bin = np.zeros(width)
         self._waiting: list[Sample] = []
 
     @property
-    def gliding(self) -> bool:
-        """Whether the reference is in motion, rather than resting or stepping."""
-        return moves_smoothly(self._reference)
+    def reference_moves(self) -> bool:
+        """Whether the reference is in smooth motion, rather than resting or stepping."""
+        return moves_smoothly(self._tracker)
 
     @property
     def age(self) -> float:
-        """Seconds from the middle of the newest cell to the newest sample."""
-        return CELL / 2 + int(self._stamp) % _CELL / NANOSECONDS
+        """The seconds from the middle of the newest bin to the newest sample."""
+        return CELL / 2 + int(self._last_stamp) % _BIN_NANOSECONDS / NANOSECONDS
 
     def since_gap(self) -> Array:
-        gaps = np.flatnonzero(np.isnan(self.cells[:, 0]))
-        return self.cells[gaps[-1] + 1 if len(gaps) else 0 :]
+        """Return the bins after the last gap."""
+        gaps = np.flatnonzero(np.isnan(self.bins[:, 0]))
+        first = gaps[-1] + 1 if len(gaps) else 0
+        return self.bins[first:]
 
     def observe(self, sample: Sample) -> None:
+        """Collect a sample, whose arrays must not change afterwards."""
         self._waiting.append(sample)
-        if len(self._waiting) >= BATCH:
+        if len(self._waiting) >= MOST_WAITING_SAMPLES:
             self.catch_up()
 
     def catch_up(self) -> None:
-        samples, self._waiting = self._waiting, []
+        """Bring `bins` up to date with the samples that were observed."""
+        samples = self._waiting
         if not samples:
             return
+        self._waiting = []
         stamps = np.array([sample.stamp for sample in samples])
-        intervals = np.diff(stamps, prepend=self._stamp) / NANOSECONDS
-        intervals[(intervals < 0) | (intervals > GAP)] = math.inf
-        self._stamp[...], rows, at = stamps[-1], self._rows(samples), self.columns
-        _unwrap(self._reference, self._game.angles, intervals, rows, at.reference.start, self._last)
-        phases = stamps % _CELL / NANOSECONDS
-        closed = _average(intervals, phases, rows, self._last, self._open)
-        self.cells = np.concatenate([self.cells, closed])[-_CELLS:]
+        intervals = np.diff(stamps, prepend=self._last_stamp) / NANOSECONDS
+        intervals[find_gaps(intervals)] = math.inf
+        self._last_stamp[...] = stamps[-1]
+        closed_bins = _average_into_bins(
+            self._to_rows(samples),
+            intervals,
+            stamps % _BIN_NANOSECONDS / NANOSECONDS,
+            self._tracker,
+            self.game.angles,
+            self.columns.reference.start,
+            self._last_row,
+            self._open_bin,
+        )
+        self.bins = np.concatenate([self.bins, closed_bins])[-_BINS_KEPT:]
 
     def memory(self) -> dict[str, np.ndarray]:
-        """Views of all that is kept. Only `cells` varies in length."""
-        reference = self._reference
+        """Return views of all that is kept, under their names in a checkpoint."""
+        tracker = self._tracker
         return {
-            "cells": self.cells,
-            "stamp": self._stamp,
-            "last_sample": self._last,
-            "open_cell": self._open,
-            "reference": reference.position,
-            "reference_largest_change": reference.largest_change,
-            "reference_rested": reference.status["seconds_at_rest"],
-            "reference_stepped": reference.status["was_step"],
+            "cells": self.bins,
+            "stamp": self._last_stamp,
+            "last_sample": self._last_row,
+            "open_cell": self._open_bin,
+            "reference": tracker.position,
+            "reference_largest_change": tracker.largest_change,
+            "reference_rested": tracker.status["seconds_at_rest"],
+            "reference_stepped": tracker.status["was_step"],
         }
 
-    def _rows(self, samples: Sequence[Sample]) -> Array:
-        game, at = self._game, self.columns
-        rows = np.zeros((len(samples), len(self._last)))
-        rows[:, : at.inputs.stop], rows[:, at.reference] = tabulate(game, samples)
-        if samples[0].disturbances is not None and game.disturbance_size:
-            rows[:, at.disturbances] = [sample.disturbances for sample in samples]
+    def can_restore(self, memory: Mapping[str, np.ndarray]) -> bool:
+        """Return whether a `memory` has the columns of this history."""
+        return bool(memory["last_sample"].shape == self._last_row.shape)
+
+    def restore(self, memory: Mapping[str, np.ndarray]) -> None:
+        """Go on from the `memory` of another history."""
+        self.bins = np.empty(memory["cells"].shape)
+        for name, view in self.memory().items():
+            view[...] = memory[name]
+
+    def _to_rows(self, samples: Sequence[Sample]) -> Array:
+        """Return the measured columns of each sample. The others are left at zero."""
+        columns = self.columns
+        signals = stack_samples(self.game, samples)
+        rows = np.zeros((len(samples), len(self._last_row)))
+        rows[:, columns.errors] = signals.errors
+        rows[:, columns.inputs] = signals.inputs
+        rows[:, columns.reference] = signals.references
+        rows[:, columns.disturbances] = stack_disturbances(self.game, samples)
         return np.nan_to_num(rows)
 
 
-def tabulate(game: Game, samples: Sequence[Sample]) -> tuple[Array, Array]:
-    """Rows [error, inputs], with NaN where there is no sensor; and the references."""
-    rows, none = np.full((len(samples), game.states + game.inputs), np.nan), np.zeros(game.states)
-    references = np.array([none if s.reference is None else s.reference for s in samples], float)
-    rows[:, : game.states] = game.error(np.array([s.state for s in samples]), references)
-    for i, role in enumerate(game.roles):
-        if samples[0].inputs[i] is not None:
-            rows[:, game.states :][:, role.inputs] = [s.inputs[i] for s in samples]
-    return rows, references
+def find_gaps(intervals: Array) -> Mask:
+    """Mark the gaps among the seconds from one sample to the next."""
+    if _is_gap(intervals.min()) or _is_gap(intervals.max()):
+        return np.array([_is_gap(interval) for interval in intervals])
+    return np.zeros(len(intervals), dtype=bool)
 
 
-def fading(count: int) -> Array:
-    """The weights of the last cells."""
-    return np.exp(np.arange(1.0 - count, 1) * CELL / FADING)
+def _is_gap(interval: float) -> bool:
+    # Bins have a fixed length, so a slow stream earns no longer pauses than a quick one.
+    return is_gap(interval, 0.0, GAP)
 
 
-def resample(cells: Array, first: float, count: int) -> Array:
-    """The cubics through four rows each, at the positions first, first + 1 and so on."""
-    whole, x = int(first // 1), first % 1
-    rows = np.clip(whole + np.add.outer(np.arange(count), np.arange(-1, 3)), 0, len(cells) - 1)
-    a, b, c = x + 1, x - 1, x - 2
-    weights = np.array([-x * b * c / 6, a * b * c / 2, -a * x * c / 2, a * x * b / 6])
-    return np.asarray(np.tensordot(weights, cells[rows], (0, 1)))
+def forgetting_weights(count: int) -> Array:
+    """Return the weights exp(-age / FORGETTING_SECONDS) of the last `count` bins."""
+    return np.exp(np.arange(1.0 - count, 1) * CELL / FORGETTING_SECONDS)
+
+
+def resample_cubic(series: Array, first: float, count: int) -> Array:
+    """Return the series at the fractional rows first, first + 1 and so on: (count, ...).
+
+    Each value lies on the Lagrange cubic through the four nearest rows.
+    """
+    whole = int(first // 1)
+    x = first % 1
+    neighbours = whole + np.add.outer(np.arange(count), np.arange(-1, 3))
+    rows = np.clip(neighbours, 0, len(series) - 1)
+    weights = np.array(
+        [
+            -x * (x - 1) * (x - 2) / 6,
+            (x + 1) * (x - 1) * (x - 2) / 2,
+            -(x + 1) * x * (x - 2) / 2,
+            (x + 1) * x * (x - 1) / 6,
+        ]
+    )
+    return np.asarray(np.tensordot(weights, series[rows], (0, 1)))
 
 
 @compiled
-def _unwrap(
-    reference: ReferenceTracker,
-    angles: Mask,
-    intervals: Array,
+def _average_into_bins(
     rows: Array,
-    column: int,
-    last: Array,
-) -> None:
-    """Unwrap each row's reference, and fill in its glide and whether it stepped."""
-    n = len(angles)
-    glide = last[-1 - n : -1].copy()
-    for row, interval in zip(rows, intervals):
-        before = reference.position.copy()
-        track_reference(reference, row[column : column + n], angles, interval)
-        copy_into(row[column : column + n], reference.position)
-        add_scaled(glide, 1.0, reference.increment)
-        copy_into(row[-1 - n : -1], glide)
-        for j in range(n if reference.increment[n] == 0 else 0):
-            row[-1] += reference.position[j] != before[j]
+    intervals: Array,
+    phases: Array,
+    tracker: ReferenceTracker,
+    angles: Mask,
+    reference_column: int,
+    last_row: Array,
+    open_bin: Array,
+) -> Array:
+    """Return the means of the bins that these rows close, with straight lines between the rows.
 
-
-@compiled
-def _average(intervals: Array, phases: Array, rows: Array, last: Array, total: Array) -> Array:
-    """The means of the cells that these rows close, with straight lines between the rows."""
-    closed, count = np.empty((len(rows) * (2 + int(GAP / CELL)), len(last))), 0
-    for row, interval, phase in zip(rows, intervals, phases):
+    `intervals` are the seconds since the row before, which are infinite after a gap. `phases` are
+    the seconds since the start of each row's bin. `last_row` and `open_bin` carry over between
+    calls, and the latter holds the integral over the open bin so far, divided by a bin's length.
+    """
+    closed = np.empty((len(rows) * _MOST_BINS_PER_SAMPLE, len(last_row)))
+    count = 0
+    for k in range(len(rows)):
+        row = rows[k]
+        interval = intervals[k]
+        phase = phases[k]
+        _fill_reference_columns(row, last_row, interval, tracker, angles, reference_column)
         if interval == math.inf:
             closed[count].fill(np.nan)
             count += 1
-            # A cell that began before this row has no mean, and counts as part of the gap. A guess
+            # A bin that began before this row has no mean, and counts as part of the gap. A guess
             # at it would be an outlier, which spoils the fits to smooth signals until it has faded.
-            total.fill(np.nan if phase > 0 else 0.0)
+            open_bin.fill(np.nan if phase > 0 else 0.0)
         elif interval > 0:
-            done = 0.0
-            for later in range(round((interval - phase) / CELL + 0.5 - 1e-8), -1, -1):
-                end = interval - phase - (later - 1) * CELL if later else interval
-                share = (done + end) / 2 / interval
-                add_scaled(total, (end - done) / CELL * (1 - share), last)
-                add_scaled(total, (end - done) / CELL * share, row)
-                done = end
-                if later:
-                    copy_into(closed[count], total)
-                    count += 1
-                    total.fill(0.0)
-        copy_into(last, row)
+            boundaries = round((interval - phase) / CELL + 0.5 - _BOUNDARY_TOLERANCE)
+            start = 0.0
+            for boundaries_after in range(boundaries - 1, -1, -1):
+                end = interval - phase - boundaries_after * CELL
+                _add_line(open_bin, last_row, row, interval, start, end)
+                copy_into(closed[count], open_bin)
+                count += 1
+                open_bin.fill(0.0)
+                start = end
+            _add_line(open_bin, last_row, row, interval, start, interval)
+        copy_into(last_row, row)
     return closed[:count]
+
+
+@lean
+def _fill_reference_columns(
+    row: Array,
+    last_row: Array,
+    interval: float,
+    tracker: ReferenceTracker,
+    angles: Mask,
+    reference_column: int,
+) -> None:
+    """Unwrap the row's reference, and fill in its last columns: smooth reference, step marker."""
+    states = len(angles)
+    smooth_column = len(row) - 1 - states
+    track_reference(tracker, row[reference_column : reference_column + states], angles, interval)
+    is_smooth = tracker.increment[states] != 0
+    for j in range(states):
+        row[reference_column + j] = tracker.position[j]
+        row[smooth_column + j] = last_row[smooth_column + j] + tracker.increment[j]
+        if not is_smooth and tracker.position[j] != last_row[reference_column + j]:
+            row[-1] += 1.0
+
+
+@lean
+def _add_line(
+    open_bin: Array, before: Array, after: Array, interval: float, start: float, end: float
+) -> None:
+    """Add the part from `start` to `end` of the line between two rows, `interval` seconds apart."""
+    share_of_bin = (end - start) / CELL
+    midpoint = (start + end) / 2 / interval
+    add_scaled(open_bin, share_of_bin * (1 - midpoint), before)
+    add_scaled(open_bin, share_of_bin * midpoint, after)

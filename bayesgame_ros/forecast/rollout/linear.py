@@ -1,4 +1,11 @@
-"""Exact steps of an LQ game's closed loop, for LANES draws at once."""
+"""Exact steps of the closed loop of a linear-quadratic (LQ) game, for LANES draws at once.
+
+With u = η - K e, and with η and the reference r held over a step of h seconds,
+
+    e ← Φ e + Γ (B η + A r - ṙ),    Φ = exp(F h),    Γ = ∫₀ʰ exp(F t) dt,    F = A - B K.
+
+Each draw has its own K, so every matrix has a last axis of LANES draws. The index s runs along it.
+"""
 
 from typing import NamedTuple
 
@@ -10,120 +17,170 @@ from bayesgame_ros.game.compiled.kernels import LANES
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.numerics import Array, add_scaled, aligned_zeros, copy_into
 
-_TERMS = 8  # Of the Taylor series, at a norm of at most ½: below single precision.
+_LARGEST_NORM = 0.5  # The step is halved until the norm of F h is no more than this.
+_TAYLOR_TERMS = 8  # At that norm, so many terms leave an error below single precision.
+_MOST_SQUARINGS = 40  # This ends the halving for a draw whose gain is infinite.
+
+# The entries of LinearLoop.matrices.
+_PHI = 0
+_GAMMA = 1
+_CLOSED_LOOP = 2
+_PRODUCT = 3
 
 
 class LinearLoop(NamedTuple):
-    """Empty for a game that is not LQ."""
+    """The plant ẋ = A x + B u, and the matrices of one batch. It is empty if the game is not LQ."""
 
     a: Array
     b: Array
-    push: Array
-    """(inputs, states, features): gᵀ ∇V = (push W_V) e."""
+    input_gradients: Array
+    """(inputs, states, features): Bᵀ ∇V = (input_gradients · W_V) e, for V's weights W_V."""
     gain: Array
-    """This batch's K: (inputs, states, LANES)."""
+    """(inputs, states, LANES): K."""
     matrices: Array
-    """This batch's Φ = exp(F h) and Γ = ∫ exp(F t) dt, then scratch: (4, states, states, LANES)."""
+    """(4, states, states, LANES): Φ, Γ, and room for F and for a product."""
     zero: Array
+    """(LANES,)."""
 
 
 def new_linear_loop(game: Game) -> LinearLoop:
-    n, m = (game.states, game.inputs) if game.is_lq else (0, 0)
-    a, b = game.matrices if game.matrices and game.is_lq else np.zeros((2, 0, 0))
-    push, start = np.zeros((m, n, sum(role.value.stop for role in game.roles))), 0
-    for role in game.roles if game.is_lq else ():
-        block = game.input_gradients(role, np.eye(n)).transpose(1, 0, 2)
-        push[role.inputs, :, start : start + role.value.stop] = block
-        start += role.value.stop
+    """Return the arrays for this game's batches."""
+    a = np.zeros((0, 0))
+    b = np.zeros((0, 0))
+    if game.is_lq and game.matrices:
+        a, b = game.matrices
+    states, inputs = b.shape
+    gradients = np.zeros((inputs, states, sum(role.value.stop for role in game.roles)))
+    if game.is_lq:
+        first = 0
+        for role in game.roles:
+            features = slice(first, first + role.value.stop)
+            at_unit_errors = game.input_gradients(role, np.eye(states))
+            gradients[role.inputs, :, features] = at_unit_errors.transpose(1, 0, 2)
+            first = features.stop
     return LinearLoop(
-        a, b, push, aligned_zeros(m, n, LANES), aligned_zeros(4, n, n, LANES), aligned_zeros(LANES)
+        a=a,
+        b=b,
+        input_gradients=gradients,
+        gain=aligned_zeros(inputs, states, LANES),
+        matrices=aligned_zeros(4, states, states, LANES),
+        zero=aligned_zeros(LANES),
     )
 
 
 @compiled
 def discretise(loop: LinearLoop, controls: Controls, first: int, lanes: int, h: float) -> None:
-    """Find K, and Φ and Γ of F = A - B K by scaling and squaring, for draws from `first` on."""
-    n, m = loop.b.shape
-    gain, phi, gamma = loop.gain, loop.matrices[0], loop.matrices[1]
-    closed, product = loop.matrices[2], loop.matrices[3]
-    pushed, norms = np.empty(LANES), np.zeros((n, LANES))
-    for j in range(n):
-        for a in range(m):
+    """Find K, Φ and Γ by scaling and squaring, for `lanes` draws from the draw `first` on."""
+    phi = loop.matrices[_PHI]
+    gamma = loop.matrices[_GAMMA]
+    closed_loop = loop.matrices[_CLOSED_LOOP]
+    product = loop.matrices[_PRODUCT]
+
+    row_norms = _close_loop(loop, controls, first, lanes)
+    squarings = 0
+    for norm in row_norms.ravel():
+        while norm * h > _LARGEST_NORM and squarings < _MOST_SQUARINGS:
+            squarings += 1
+            h /= 2
+
+    # Horner's scheme gives Γ = h (I + F h / 2 (I + F h / 3 (...))), and then Φ = I + F Γ.
+    gamma.fill(0.0)
+    _scale_and_shift(gamma, gamma, 0.0, h)
+    for order in range(_TAYLOR_TERMS, 1, -1):
+        _multiply(closed_loop, gamma, product)
+        _scale_and_shift(gamma, product, h / order, h)
+    _multiply(closed_loop, gamma, product)
+    _scale_and_shift(phi, product, 1.0, 1.0)
+
+    # Each squaring doubles the step: Γ(2h) = (I + Φ) Γ and Φ(2h) = Φ².
+    phi_plus_identity = closed_loop  # F is needed no longer.
+    for _ in range(squarings):
+        _scale_and_shift(phi_plus_identity, phi, 1.0, 1.0)
+        _multiply(phi_plus_identity, gamma, product)
+        _scale_and_shift(gamma, product, 1.0, 0.0)
+        _multiply(phi, phi, product)
+        _scale_and_shift(phi, product, 1.0, 0.0)
+
+
+@compiled
+def _close_loop(loop: LinearLoop, controls: Controls, first: int, lanes: int) -> Array:
+    """Find K and F column by column, and return the 1-norm of each row of F: (states, LANES).
+
+    K is the known gain plus ½ R⁻¹ Bᵀ ∇V per unit of error, where `controls.scaling` is -½ R⁻¹.
+    """
+    states, inputs = loop.b.shape
+    gain = loop.gain
+    closed_loop = loop.matrices[_CLOSED_LOOP]
+    gradient = np.empty(LANES)
+    row_norms = np.zeros((states, LANES))
+    for j in range(states):
+        for a in range(inputs):
             gain[a, j].fill(controls.gain[a, j])
-        for b in range(m):
-            pushed.fill(0.0)
-            for feature in range(loop.push.shape[2]):
-                factor = loop.push[b, j, feature]
+        for b in range(inputs):
+            gradient.fill(0.0)
+            for feature in range(loop.input_gradients.shape[2]):
+                factor = loop.input_gradients[b, j, feature]
                 if factor != 0:
-                    values = controls.values[feature, first:]
+                    weights = controls.values[feature, first:]
                     for s in range(lanes):
-                        pushed[s] += factor * values[s]
-            for a in range(m):
+                        gradient[s] += factor * weights[s]
+            for a in range(inputs):
                 scaling = controls.scaling[a, b, first:]
                 for s in range(lanes):
-                    gain[a, j, s] -= scaling[s] * pushed[s]
-        for i in range(n):
-            closed[i, j].fill(loop.a[i, j])
-            for a in range(m):
+                    gain[a, j, s] -= scaling[s] * gradient[s]
+
+        for i in range(states):
+            closed_loop[i, j].fill(loop.a[i, j])
+            for a in range(inputs):
                 factor = loop.b[i, a]
                 for s in range(LANES):
-                    closed[i, j, s] -= factor * gain[a, j, s]
+                    closed_loop[i, j, s] -= factor * gain[a, j, s]
             for s in range(LANES):
-                norms[i, s] += abs(closed[i, j, s])
-    squarings = 0
-    for norm in norms.ravel():
-        while norm * h > 0.5 and squarings < 40:
-            squarings, h = squarings + 1, h / 2
-    gamma.fill(0.0)
-    _combine(gamma, gamma, 0.0, h)
-    for order in range(_TERMS, 1, -1):  # Γ = h (I + F h / 2 (I + F h / 3 (...)))
-        _multiply(closed, gamma, product)
-        _combine(gamma, product, h / order, h)
-    _multiply(closed, gamma, product)
-    _combine(phi, product, 1.0, 1.0)
-    for _ in range(squarings):  # Γ(2h) = (I + Φ) Γ and Φ(2h) = Φ²
-        _combine(closed, phi, 1.0, 1.0)
-        _multiply(closed, gamma, product)
-        _combine(gamma, product, 1.0, 0.0)
-        _multiply(phi, phi, product)
-        _combine(phi, product, 1.0, 0.0)
+                row_norms[i, s] += abs(closed_loop[i, j, s])
+    return row_norms
 
 
 @lean
 def linear_inputs(loop: LinearLoop, stepper: Stepper) -> None:
-    """u = η - K e."""
+    """Set the stepper's inputs to u = η - K e."""
     for a in range(len(stepper.inputs)):
-        _contract(stepper.inputs[a], stepper.noise[a], -1.0, loop.gain[a], stepper.state)
+        _add_dot_product(stepper.inputs[a], stepper.noise[a], -1.0, loop.gain[a], stepper.state)
 
 
 @lean
-def linear_step(loop: LinearLoop, stepper: Stepper, driven: bool) -> None:
-    """e = Φ e + Γ (B η + A r - ṙ), with the second term only if the loop is `driven`."""
-    n, m = loop.b.shape
-    x, before, drive, zero = stepper.state, stepper.trial, stepper.slopes[0], loop.zero
-    for j in range(n):
+def linear_step(loop: LinearLoop, stepper: Stepper, is_forced: bool) -> None:
+    """Step e ← Φ e + Γ (B η + A r - ṙ), with the second term only if the loop is forced."""
+    states, inputs = loop.b.shape
+    error = stepper.state
+    error_before = stepper.trial
+    for j in range(states):
         for s in range(LANES):
-            before[j, s] = x[j, s]
-    for j in range(n if driven else 0):
-        drive[j].fill(0.0)
-        if len(stepper.offset):
-            add_scaled(drive[j], -1.0, stepper.offset[1, j])
-            for i in range(n):
-                if loop.a[j, i] != 0:
-                    add_scaled(drive[j], loop.a[j, i], stepper.offset[0, i])
-        for a in range(m):
-            factor = loop.b[j, a]
-            for s in range(LANES):
-                drive[j, s] += factor * stepper.noise[a, s]
-    for i in range(n):
-        if driven:
-            _contract(stepper.scratch, zero, 1.0, loop.matrices[1, i], drive)
-        _contract(x[i], stepper.scratch if driven else zero, 1.0, loop.matrices[0, i], before)
+            error_before[j, s] = error[j, s]
+
+    forcing = stepper.slopes[0]
+    if is_forced:
+        for j in range(states):
+            forcing[j].fill(0.0)
+            if len(stepper.offset):  # Its two entries are r and ṙ.
+                add_scaled(forcing[j], -1.0, stepper.offset[1, j])
+                for i in range(states):
+                    if loop.a[j, i] != 0:
+                        add_scaled(forcing[j], loop.a[j, i], stepper.offset[0, i])
+            for a in range(inputs):
+                factor = loop.b[j, a]
+                for s in range(LANES):
+                    forcing[j, s] += factor * stepper.noise[a, s]
+
+    forced_response = stepper.scratch if is_forced else loop.zero
+    for i in range(states):
+        if is_forced:
+            _add_dot_product(forced_response, loop.zero, 1.0, loop.matrices[_GAMMA, i], forcing)
+        _add_dot_product(error[i], forced_response, 1.0, loop.matrices[_PHI, i], error_before)
 
 
 @lean
-def _contract(result: Array, start: Array, sign: float, left: Array, right: Array) -> None:
-    """result = start + sign Σ_j left[j] right[j]. Four terms at a time spare loads and stores."""
+def _add_dot_product(result: Array, start: Array, sign: float, left: Array, right: Array) -> None:
+    """Set result = start + sign Σ_j left[j] right[j]. Four terms at a time spare memory traffic."""
     j = 0
     if len(left) >= 4:
         for s in range(LANES):
@@ -142,12 +199,13 @@ def _contract(result: Array, start: Array, sign: float, left: Array, right: Arra
 
 @lean
 def _four_terms(left: Array, right: Array, j: int, s: int) -> float:
-    first = left[j, s] * right[j, s] + left[j + 1, s] * right[j + 1, s]
-    return first + left[j + 2, s] * right[j + 2, s] + left[j + 3, s] * right[j + 3, s]
+    first_two = left[j, s] * right[j, s] + left[j + 1, s] * right[j + 1, s]
+    return first_two + left[j + 2, s] * right[j + 2, s] + left[j + 3, s] * right[j + 3, s]
 
 
 @lean
 def _multiply(left: Array, right: Array, product: Array) -> None:
+    """Set product = left · right for each draw. Two terms at a time spare memory traffic."""
     n = len(left)
     product.fill(0.0)
     for i in range(n):
@@ -156,13 +214,14 @@ def _multiply(left: Array, right: Array, product: Array) -> None:
                 for s in range(LANES):
                     pair = left[i, k, s] * right[k, j, s] + left[i, k + 1, s] * right[k + 1, j, s]
                     product[i, j, s] += pair
-            for s in range(LANES if n % 2 else 0):
-                product[i, j, s] += left[i, n - 1, s] * right[n - 1, j, s]
+            if n % 2 == 1:
+                for s in range(LANES):
+                    product[i, j, s] += left[i, n - 1, s] * right[n - 1, j, s]
 
 
 @lean
-def _combine(target: Array, source: Array, scale: float, diagonal: float) -> None:
-    """target = scale · source + diagonal · I."""
+def _scale_and_shift(target: Array, source: Array, scale: float, diagonal: float) -> None:
+    """Set target = scale · source + diagonal · I."""
     for i in range(len(target)):
         for j in range(len(target)):
             shift = diagonal if i == j else 0.0

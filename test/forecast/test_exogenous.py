@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesgame_ros as bg
-from bayesgame_ros.forecast.exogenous.outlook import Lookout
-from bayesgame_ros.forecast.exogenous.track import Track
+from bayesgame_ros.forecast.exogenous.extrapolation import extrapolate_exogenous
+from bayesgame_ros.forecast.exogenous.track import SignalHistory
 from bayesgame_ros.inference.posterior import Estimate, Noise, no_habits
 from bayesgame_ros.io.messages.encoding import set_stamp
 from bayesgame_ros.io.messages.message_types import blank_message
@@ -25,47 +25,50 @@ def sines(times):
     return np.column_stack([np.sin(turned).sum(1), (FREQUENCIES * np.cos(turned)).sum(1)])
 
 
-def outlook_after(times, references, mode="predict", plan=None):
+def context_after(times, references, mode="predict", plan=None):
     game = shipped("steering_wheel").game
-    track = Track(game)
+    history = SignalHistory(game)
     for time, reference in zip(times, references):
-        track.observe(sample := bg.Sample(round(time * 1e9), reference, [[0], [0]], reference))
-    track.catch_up()
-    return Lookout(game, track).look(sample, mode, 1.0, plan)
+        sample = bg.Sample(round(time * 1e9), reference, [[0], [0]], reference)
+        history.observe(sample)
+    history.catch_up()
+    return extrapolate_exogenous(history, sample, mode, 1.0, plan)
 
 
 @given(seed=st.integers(0, 99), longest=st.sampled_from([0.002, 0.03, 0.2]))
-def test_cells_are_the_means_of_a_ramp_however_it_is_sampled(seed, longest):
+def test_bins_are_the_means_of_a_ramp_however_it_is_sampled(seed, longest):
     times = 7.01 + np.random.default_rng(seed).uniform(0, longest, 400).cumsum().round(3)
-    track = Track(shipped("steering_wheel").game)
+    history = SignalHistory(shipped("steering_wheel").game)
     for time in times:
-        track.observe(bg.Sample(round(time * 1e9), [time, 0], [[2 * time], None]))
-    track.catch_up()
-    cells = track.since_gap()
-    middles = times[-1] - track.age - 0.05 * np.arange(len(cells))[::-1]
+        history.observe(bg.Sample(round(time * 1e9), [time, 0], [[2 * time], None]))
+    history.catch_up()
+    bins = history.since_gap()
+    middles = times[-1] - history.age - 0.05 * np.arange(len(bins))[::-1]
     first, last = np.round(times[[0, -1]] * 1e3).astype(int)
-    assert len(cells) == last // 50 - math.ceil(first / 50)
-    np.testing.assert_allclose(cells[:, [0, 2]], np.outer(middles, [1, 2]), atol=1e-7)
+    assert len(bins) == last // 50 - math.ceil(first / 50)
+    np.testing.assert_allclose(bins[:, [0, 2]], np.outer(middles, [1, 2]), atol=1e-7)
 
 
 @pytest.mark.parametrize("gap", [0, 0.7])
-def test_sines_are_continued_from_between_two_cells(gap):
+def test_sines_are_continued_from_between_two_bins(gap):
     times = np.arange(0, 20.03, 0.007)
     times[times > 9] += gap
-    outlook = outlook_after(times, sines(times))
-    assert outlook.source == "predict"
-    np.testing.assert_allclose(outlook.paths.mean(0)[:21], sines(times[-1] + AHEAD), atol=0.08)
+    context = context_after(times, sines(times))
+    assert context.reference_source == "predict"
+    np.testing.assert_allclose(
+        context.exogenous_paths.mean(0)[:21], sines(times[-1] + AHEAD), atol=0.08
+    )
 
 
 @pytest.mark.parametrize("start", [0, 0.013, 0.049])
-def test_exact_sines_have_no_spread_wherever_in_a_cell_they_begin(start):
+def test_exact_sines_have_no_spread_wherever_in_a_bin_they_begin(start):
     times = np.arange(start, 12.03, 0.001)
-    assert outlook_after(times, sines(times)).paths.std(axis=0).max() < 1e-6
+    assert context_after(times, sines(times)).exogenous_paths.std(axis=0).max() < 1e-6
 
 
 def test_a_random_walk_stays_with_a_spread_that_grows_as_it_should():
     walk = np.outer(np.random.default_rng(0).standard_normal(6001).cumsum() * 0.1, [1, 0])
-    changes = outlook_after(np.arange(6001) / 100, walk).paths[:, :21, 0] - walk[-1, 0]
+    changes = context_after(np.arange(6001) / 100, walk).exogenous_paths[:, :21, 0] - walk[-1, 0]
     assert np.abs(changes.mean(0)).max() < 0.5
     np.testing.assert_allclose(changes.std(0)[[5, 20]], np.sqrt([0.25, 1]), rtol=0.25)
 
@@ -73,16 +76,16 @@ def test_a_random_walk_stays_with_a_spread_that_grows_as_it_should():
 @pytest.mark.parametrize("since", [0.01, 0.2, 3])
 def test_a_reference_that_steps_is_held(since):
     times = np.arange(0, 12 + since, 0.01)
-    outlook = outlook_after(times, np.outer((times + 1e-9) // 4, [1, 0]))
-    assert (outlook.source, outlook.paths.tolist()) == ("hold", [[[3, 0]]])
+    context = context_after(times, np.outer((times + 1e-9) // 4, [1, 0]))
+    assert (context.reference_source, context.exogenous_paths.tolist()) == ("hold", [[[3, 0]]])
 
 
 def test_a_sparse_plan_of_positions_gives_the_rates_and_rests_at_its_end():
     plan = bg.Plan(np.array([12, 14, 16, 18]) * 10**8, np.c_[[2.0, 4, 6, 8], [np.nan] * 4])
-    path = outlook_after([0.99, 1], np.zeros((2, 2)), "preview", plan).paths[0, :21]
+    path = context_after([0.99, 1], np.zeros((2, 2)), "preview", plan).exogenous_paths[0, :21]
     np.testing.assert_allclose(path[:, 0], np.minimum(10 * AHEAD, 8), atol=1e-9)
     np.testing.assert_allclose(path[[1, 8, 15, 17, 20], 1], [10, 10, 10, 0, 0], atol=1e-9)
-    assert outlook_after([1.99, 2], np.zeros((2, 2)), "preview", plan).source == "hold"
+    assert context_after([1.99, 2], np.zeros((2, 2)), "preview", plan).reference_source == "hold"
 
 
 def trajectory(joints, stamp=0, **arrays):
@@ -181,24 +184,29 @@ def test_rollouts_equal_a_plain_simulation(cubic, delay, feedforward, offset, li
     times = np.arange(11_001) / 1000
     references = np.column_stack([np.sin(2 * times), 2 * np.cos(2 * times)])
     needs = -4 * references[:, 0] + references[:, 1] + cubic * references[:, 0] ** 3
-    winds, states, inputs, track = np.cos(3 * times), [np.zeros(2)], [], Track(game)
+    winds = np.cos(3 * times)
+    states = [np.zeros(2)]
+    inputs = []
+    history = SignalHistory(game)
     for k, (x, v) in enumerate(states):
         seen = max(k - round(1000 * delay), 0)
         wish = (references[seen] - states[seen]) @ [6, 3] + feedforward * needs[k] + offset
         inputs.append(np.clip(wish, -limit, limit))
         push = -v - cubic * x**3 + inputs[k] + winds[k]
-        states += [np.array([x + 1e-3 * v + 5e-7 * push, v + 1e-3 * push])] * (k < 11_000)
+        if k < 11_000:
+            states.append(np.array([x + 1e-3 * v + 5e-7 * push, v + 1e-3 * push]))
         if k <= 10_000:
             sample = bg.Sample(k * 10**6, [x, v], [inputs[k:]], references[k], None, [winds[k]])
-            track.observe(sample)
-    track.catch_up()
-    habits, limits = habits_of(delay, feedforward, offset), np.array([[-limit, limit]])
+            history.observe(sample)
+    history.catch_up()
+    habits = habits_of(delay, feedforward, offset)
+    limits = np.array([[-limit, limit]])
     snapshot = bg.Snapshot(
         sample, posteriors, Noise(np.zeros(2), *np.zeros((2, 1))), habits, limits
     )
-    outlook = Lookout(game, track).look(sample, "predict", 1.0)
+    context = extrapolate_exogenous(history, sample, "predict", 1.0)
     forecast = bg.Forecaster(game, bg.ForecastOptions(points=21), 0).forecast(
-        snapshot, None, outlook
+        snapshot, None, context
     )
     real = np.column_stack([states, inputs, states - references])[10_000::50]
     np.testing.assert_allclose(forecast.curves[0], real, atol=0.02 * np.abs(real).max())
