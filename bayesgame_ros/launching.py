@@ -1,4 +1,4 @@
-"""What the launch files share."""
+"""The actions that the launch files share."""
 
 from typing import Any
 
@@ -19,19 +19,22 @@ from bayesgame_ros.nodes.support.launch_settings import PERSPECTIVE, choose_doma
 
 
 def argument(name: str, description: str, default: str | None = None) -> Any:
+    """Return the declaration of a launch argument. Without a default, it must be given."""
     return DeclareLaunchArgument(name, default_value=default, description=description)
 
 
 def parameter(name: str, kind: type) -> dict[str, Any]:
-    """The launch argument of this name, as a node's parameter."""
+    """Return the launch argument of this name, as a node's parameter of this type."""
     return {name: ParameterValue(LaunchConfiguration(name), value_type=kind)}
 
 
 def game_parameters() -> dict[str, Any]:
+    """Return the parameters that choose the game."""
     return parameter("config", str) | parameter("overrides", str)
 
 
 def package_node(executable: str, parameters: dict[str, Any], **options: Any) -> Any:
+    """Return the action that starts one of this package's nodes, in the launch's namespace."""
     return Node(
         package="bayesgame_ros",
         executable=executable,
@@ -43,10 +46,10 @@ def package_node(executable: str, parameters: dict[str, Any], **options: Any) ->
 
 
 def estimator_and_viewers(config: str | None = None, sim_time: str = "false") -> list[Any]:
-    """The estimator's node and the optional viewers, with their arguments."""
-    clock = parameter("use_sim_time", bool)
-    settings = game_parameters() | clock | parameter("checkpoint", str)
-    settings |= parameter("autostart", bool) | parameter("reset_on_time_jump", bool)
+    """Return the estimator's node and the optional viewers, with their arguments.
+
+    `config` and `sim_time` are the defaults of the arguments `config` and `use_sim_time`.
+    """
     return [
         argument("config", "A game file, or the name of a shipped one", config),
         argument("overrides", "Changes to it, as KEY=VALUE, divided by semicolons", ""),
@@ -57,45 +60,62 @@ def estimator_and_viewers(config: str | None = None, sim_time: str = "false") ->
         argument("reset_on_time_jump", "Return to the prior when time jumps back", "false"),
         argument("rviz", "Also open RViz", "false"),
         argument("rqt", "Also open rqt", "false"),
-        package_node("estimator", settings, on_exit=Shutdown()),
+        _estimator(),
         OpaqueFunction(function=_rviz, condition=IfCondition(LaunchConfiguration("rviz"))),
-        Node(
-            package="rqt_gui",
-            executable="rqt_gui",
-            namespace=LaunchConfiguration("namespace"),
-            # Its list of plugins may be a day old, and so lack this one.
-            arguments=["--force-discover", "--perspective-file", str(PERSPECTIVE)],
-            condition=IfCondition(LaunchConfiguration("rqt")),
-        ),
+        _rqt(),
     ]
 
 
 def own_domain(actions: list[Any]) -> Any:
-    """These actions, kept out of the ROS domain of whoever launches them."""
-
-    def move(context: Any) -> list[Any]:
-        wanted = LaunchConfiguration("domain").perform(context)
-        change = choose_domain(wanted, context.environment)
-        if change is None:
-            return []
-        settings = [SetEnvironmentVariable(*each) for each in change.variables.items()]
-        return [LogInfo(msg=change.notice), *settings]
-
+    """Return these actions in a group that stays out of the ROS domain of whoever launches it."""
     choice = argument("domain", "The demo's ROS domain: its own, inherit, or a number", "own")
-    return GroupAction([choice, OpaqueFunction(function=move), *actions])
+    return GroupAction([choice, OpaqueFunction(function=_change_domain), *actions])
+
+
+def _change_domain(context: Any) -> list[Any]:
+    """Return the actions that move the rest of the group to the chosen domain, and say so."""
+    wanted = LaunchConfiguration("domain").perform(context)
+    change = choose_domain(wanted, context.environment)
+    if change is None:
+        return []
+    settings = [SetEnvironmentVariable(name, value) for name, value in change.variables.items()]
+    return [LogInfo(msg=change.notice), *settings]
+
+
+def _estimator() -> Any:
+    """Return the estimator's node. The whole launch ends with it."""
+    parameters = {
+        **game_parameters(),
+        **parameter("use_sim_time", bool),
+        **parameter("checkpoint", str),
+        **parameter("autostart", bool),
+        **parameter("reset_on_time_jump", bool),
+    }
+    return package_node("estimator", parameters, on_exit=Shutdown())
 
 
 def _rviz(context: Any) -> list[Any]:
-    """Start RViz with a view that fits the game."""
+    """Return RViz with a view that fits the game, which is only known once the launch runs."""
     config = LaunchConfiguration("config").perform(context)
     overrides = LaunchConfiguration("overrides").perform(context)
-    path = write_view(config, overrides)
-    options = {"arguments": ["-d", str(path)], "parameters": [parameter("use_sim_time", bool)]}
-    return [
-        Node(
-            package="rviz2",
-            executable="rviz2",
-            namespace=LaunchConfiguration("namespace"),
-            **options,
-        )
-    ]
+    view = write_view(config, overrides)
+    rviz = Node(
+        package="rviz2",
+        executable="rviz2",
+        namespace=LaunchConfiguration("namespace"),
+        arguments=["-d", str(view)],
+        parameters=[parameter("use_sim_time", bool)],
+    )
+    return [rviz]
+
+
+def _rqt() -> Any:
+    """Return rqt with this package's plugin, if the argument `rqt` asks for it."""
+    return Node(
+        package="rqt_gui",
+        executable="rqt_gui",
+        namespace=LaunchConfiguration("namespace"),
+        # Its list of plugins may be a day old, and so lack this one.
+        arguments=["--force-discover", "--perspective-file", str(PERSPECTIVE)],
+        condition=IfCondition(LaunchConfiguration("rqt")),
+    )

@@ -9,27 +9,42 @@ from launch.substitutions import LaunchConfiguration
 
 from bayesgame_ros.launching import argument, estimator_and_viewers
 
+_READY_LINE = b"Listening to"  # The estimator logs this once it has subscribed.
+_CLOCK_RATE = "1000"  # In Hz. Messages without a stamp are timed by the clock, so it ticks finely.
+_DISCOVERY_DELAY = "1"  # Seconds in which the estimator finds the player's publishers.
+
 
 def generate_launch_description() -> LaunchDescription:
-    # Messages without a stamp are timed by the clock, so it must tick finely.
-    options = ["--rate", LaunchConfiguration("rate"), "--clock", "1000", "--delay", "1"]
-    waiting = [
-        ExecuteProcess(
-            cmd=["ros2", "bag", "play", LaunchConfiguration("bag"), *options], output="screen"
-        )
-    ]
-
-    def play_once_listening(event: Any) -> Any:
-        """The first start compiles, so no fixed delay would do."""
-        return waiting.pop() if waiting and b"Listening to" in event.text else None
-
     return LaunchDescription(
         [
             argument("bag", "The bag to play"),
             argument("rate", "Relative to real time", "1.0"),
-            RegisterEventHandler(
-                OnProcessIO(on_stdout=play_once_listening, on_stderr=play_once_listening)
-            ),
+            _once_listening(_bag_player()),
             *estimator_and_viewers(sim_time="true"),
         ]
     )
+
+
+def _bag_player() -> Any:
+    command = ["ros2", "bag", "play", LaunchConfiguration("bag")]
+    command += ["--rate", LaunchConfiguration("rate")]
+    command += ["--clock", _CLOCK_RATE]
+    command += ["--delay", _DISCOVERY_DELAY]
+    return ExecuteProcess(cmd=command, output="screen")
+
+
+def _once_listening(action: Any) -> Any:
+    """Return a handler that starts the action when the estimator first says that it listens.
+
+    The first start compiles, so no fixed delay would do.
+    """
+    has_started = False
+
+    def on_output(event: Any) -> Any:
+        nonlocal has_started
+        if has_started or _READY_LINE not in event.text:
+            return None
+        has_started = True
+        return action
+
+    return RegisterEventHandler(OnProcessIO(on_stdout=on_output, on_stderr=on_output))
