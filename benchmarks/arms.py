@@ -6,8 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.driver import ESTIMATOR, driven
+from bayesgame_ros.numerics import NANOSECONDS, Array
+from benchmarks.driver import ESTIMATOR, RELAY, driven
 from benchmarks.growth import write_arm
+
+# Rates in Hz.
+_PUBLISH_RATE = 100  # As the manual advises for large games.
+_FORECAST_RATE = 5
+_OVERLOAD_RATE = 3000
+_LEAST_OVERLOAD_RATE = 2970  # The driver may fall 1% short of it.
 
 
 class _Run(NamedTuple):
@@ -23,41 +30,61 @@ class _Run(NamedTuple):
 
 
 def measure(seconds: int = 60) -> dict[str, float]:
-    """Compare each arm with four states, with `publish_rate` 100 and forecasts at 5 Hz."""
+    """Return how the shipped arm and one of twelve joints compare with a game of four states."""
     figures: dict[str, float] = {}
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        for key, game, rate, span in (
-            ("arm", "arm", 1000, seconds),
-            ("large_arm", write_arm(folder, 12), 500, seconds // 2),
-        ):
-            small = _run("lq", rate, span, folder)
-            large = _run(game, rate, span, folder)
-            figures |= {
-                f"{key}_lost": large.lost,
-                f"{key}_p99_vs_lq": large.intake / small.intake,
-                f"{key}_published_p99_vs_lq": large.published / small.published,
-                f"{key}_published_p99_ms": large.published,
-                f"{key}_age_p99_vs_lq": large.age / small.age,
-                f"{key}_age_p99_ms": large.age,
-            }
-    figures["lost_at_3_khz"] = _lost_at_3_khz(ESTIMATOR, seconds // 6)
-    figures["relay_lost_at_3_khz"] = _lost_at_3_khz("benchmarks.relay", seconds // 6)
+        large_arm = write_arm(folder, 12)
+        figures |= _compare_with_lq("arm", "arm", folder, rate=1000, seconds=seconds)
+        figures |= _compare_with_lq("large_arm", large_arm, folder, rate=500, seconds=seconds // 2)
+    figures["lost_at_3_khz"] = _lost_under_overload(ESTIMATOR, seconds // 6)
+    figures["relay_lost_at_3_khz"] = _lost_under_overload(RELAY, seconds // 6)
     return figures
 
 
-def _run(game: str, rate: int, seconds: int, folder: Path) -> _Run:
+def _compare_with_lq(
+    key: str, game: str, folder: Path, rate: int, seconds: int
+) -> dict[str, float]:
+    small = _run("lq", folder, rate, seconds)
+    large = _run(game, folder, rate, seconds)
+    return {
+        f"{key}_lost": large.lost,
+        f"{key}_p99_vs_lq": large.intake / small.intake,
+        f"{key}_published_p99_vs_lq": large.published / small.published,
+        f"{key}_published_p99_ms": large.published,
+        f"{key}_age_p99_vs_lq": large.age / small.age,
+        f"{key}_age_p99_ms": large.age,
+    }
+
+
+def _run(game: str, folder: Path, rate: int, seconds: int) -> _Run:
     path = folder / "latencies"
-    keys = [f"simulation.rate={rate}"]
-    with driven("benchmarks.timed", game, keys, 5, publish_rate=100, latencies=str(path)) as driver:
+    with driven(
+        "benchmarks.timed",
+        config=game,
+        overrides=[f"simulation.rate={rate}"],
+        forecast_rate=_FORECAST_RATE,
+        publish_rate=_PUBLISH_RATE,
+        latencies=str(path),
+    ) as driver:
         load = driver.drive(rate, seconds)
-    intake = np.fromfile(path, np.int64)[-rate * seconds :] / 1e9
-    tails = [1e3 * float(np.percentile(each, 99)) for each in (intake, load.latencies, load.ages)]
-    return _Run(load.lost, *tails)
+    after_warm_up = np.fromfile(path, np.int64)[-rate * seconds :]
+    return _Run(
+        lost=load.lost,
+        intake=_p99_in_ms(after_warm_up / NANOSECONDS),
+        published=_p99_in_ms(load.latencies),
+        age=_p99_in_ms(load.ages),
+    )
 
 
-def _lost_at_3_khz(module: str, seconds: int) -> int:
-    with driven(module, overrides=["simulation.rate=3000"], forecast_rate=5) as driver:
-        load = driver.drive(3000, seconds)
+def _p99_in_ms(seconds: Array) -> float:
+    return 1e3 * float(np.percentile(seconds, 99))
+
+
+def _lost_under_overload(module: str, seconds: int) -> int:
+    overrides = [f"simulation.rate={_OVERLOAD_RATE}"]
+    with driven(module, overrides=overrides, forecast_rate=_FORECAST_RATE) as driver:
+        load = driver.drive(_OVERLOAD_RATE, seconds)
     # A publisher that cannot keep the rate must not pass for a node that can.
-    return load.lost + seconds * max(round(2970 - load.rate), 0)
+    shortfall = max(round(_LEAST_OVERLOAD_RATE - load.rate), 0)
+    return load.lost + seconds * shortfall

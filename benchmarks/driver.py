@@ -2,6 +2,7 @@
 
 import gc
 import itertools
+import math
 import struct
 import time
 from collections.abc import Iterator, Sequence
@@ -21,16 +22,24 @@ from bayesgame_ros.config.mapping_builder import posterior_topic
 from bayesgame_ros.io.messages.encoding import Encoder
 from bayesgame_ros.nodes.support.domain import keep_local
 from bayesgame_ros.nodes.support.processes import node_process
-from bayesgame_ros.nodes.support.runtime import latched, message_class, ros
+from bayesgame_ros.nodes.support.runtime import message_class, ros, topic_qos
 from bayesgame_ros.nodes.support.spinning import serve_subscriptions, spin
 from bayesgame_ros.nodes.topics.wire import read_count
 from bayesgame_ros.numerics import NANOSECONDS, Array, Indices
 
 ESTIMATOR = "bayesgame_ros.nodes.estimator"
+RELAY = "benchmarks.relay"
 
-_DEPTH = 2000
-_HEAD = 64  # The bytes of a posterior that hold its count.
+_DEPTH = 2000  # The driver itself must lose no posterior.
+_FORECAST_DEPTH = 10
+_HEAD_BYTES = 64  # So much of a posterior is kept, which includes its count.
+_START_TIMEOUT = 180  # Seconds, which allows for a node that compiles first.
+_SILENCE = 900_000_000  # After so many nanoseconds without a posterior, no more will come.
+
+# A header's stamp follows the four bytes with which each serialised message begins.
 _STAMP = struct.Struct("<iI")
+_STAMP_START = 4
+_STAMP_END = _STAMP_START + _STAMP.size
 
 
 class Load(NamedTuple):
@@ -44,120 +53,151 @@ class Load(NamedTuple):
     rate: float
     """The rate that this process really published at."""
     memory_growth: float
+    """The node's resident memory afterwards, over that before."""
 
 
 class _Input(NamedTuple):
+    """One serialised message of a sample."""
+
     publisher: Any
     data: bytes
-    stamped: bool
+    has_stamp: bool
 
 
 class Driver:
+    """Publishes the game's simulation in a loop, to the node that runs in the process `pid`."""
+
     def __init__(self, setup: Setup, pid: int) -> None:
         self.node = Node("driver")
-        self._child = psutil.Process(pid)
+        self._process = psutil.Process(pid)
         encoder = Encoder(setup.mapping)
-        publishers = {
-            topic.name: self.node.create_publisher(
-                message_class(topic.type), topic.name, latched() if topic.latched else _DEPTH
+        publishers = {}
+        for topic in encoder.topics:
+            publishers[topic.name] = self.node.create_publisher(
+                message_class(topic.type), topic.name, topic_qos(topic.latched)
             )
-            for topic in encoder.topics
-        }
-        self._samples = itertools.cycle(_encode(setup, encoder, publishers))
-        self._posteriors: list[tuple[int, bytes]] = []
-        self._solves: list[tuple[int, bytes]] = []
-        self._used = 0
+        self._samples = itertools.cycle(_encode_simulation(setup, encoder, publishers))
+        # What came, and when by the monotonic clock. It is only decoded after a run.
+        self._posterior_times: list[int] = []
+        self._posterior_heads: list[bytes] = []
+        self._solve_times: list[int] = []
+        self._solves: list[bytes] = []
+        self._used_before = 0
+        """The samples that the node had used when this run began."""
         self._subscribe(setup)
-        self._parameters = self.node.create_client(SetParameters, "bayesgame/set_parameters")
-        deadline = time.monotonic() + 180
-        while not all(each.get_subscription_count() for each in publishers.values()):
-            if time.monotonic() > deadline:
-                raise TimeoutError("the node did not start")
-            time.sleep(0.05)
-        self._drain()
+        self._parameter_client = self.node.create_client(SetParameters, "bayesgame/set_parameters")
+        _wait_for_subscribers(list(publishers.values()))
+        self._receive_rest()
 
     def drive(self, rate: float, seconds: float) -> Load:
         """Publish samples at this rate, and wait for what the node makes of them."""
-        self._posteriors.clear()
-        self._solves.clear()
-        memory = self._child.memory_info().rss
+        self._forget_received()
+        memory_before = self._process.memory_info().rss
         count = round(rate * seconds)
-        began = time.monotonic()
-        sent = self._publish(rate, count)
-        achieved = count / (time.monotonic() - began)
-        self._drain(count)
+        start = time.monotonic()
+        sent_at = self._publish(rate, count)
+        achieved_rate = count / (time.monotonic() - start)
+        self._receive_rest(expected=count)
 
-        came = np.array([moment for moment, _ in self._posteriors])
-        counted = np.array([read_count(head) for _, head in self._posteriors]) - self._used
-        used = int(counted.max(initial=0))  # The last sample is published at any publish_rate.
-        first_to_count = np.searchsorted(counted, np.arange(1, used + 1))
-        latencies = (came[first_to_count] - sent[:used]) / NANOSECONDS
-        ages = self._ages(sent, came, counted)
+        received_at = np.array(self._posterior_times)
+        counts = np.array([read_count(head) for head in self._posterior_heads]) - self._used_before
+        used = int(counts.max(initial=0))  # The last sample is published at any publish_rate.
         if used < count:  # After a loss, a count no longer tells which sample is meant.
-            latencies = ages = np.full(1, np.nan)
-        self._used += used
-        return Load(latencies, ages, count - used, achieved, self._child.memory_info().rss / memory)
+            latencies = np.full(1, np.nan)
+            ages = np.full(1, np.nan)
+        else:
+            first_to_count = np.searchsorted(counts, np.arange(1, used + 1))
+            latencies = (received_at[first_to_count] - sent_at[:used]) / NANOSECONDS
+            ages = self._find_ages(sent_at, received_at, counts)
+        self._used_before += used
+        return Load(
+            latencies=latencies,
+            ages=ages,
+            lost=count - used,
+            rate=achieved_rate,
+            memory_growth=self._process.memory_info().rss / memory_before,
+        )
 
     def set_forecast_rate(self, rate: int) -> None:
         change = Parameter("forecast.rate", value=rate).to_parameter_msg()
-        self._parameters.wait_for_service()
-        reply = self._parameters.call_async(SetParameters.Request(parameters=[change]))
+        self._parameter_client.wait_for_service()
+        reply = self._parameter_client.call_async(SetParameters.Request(parameters=[change]))
         spin(self.node, reply.done)
         assert reply.result().results[0].successful
 
     def _subscribe(self, setup: Setup) -> None:
-        """All players' posteriors are received, and the last player's are timed."""
+        """Receive all players' posteriors and the forecasts, and time the last player's."""
 
-        def ignore(data: bytes) -> None:
-            pass
-
-        def note_posterior(data: bytes) -> None:
-            self._posteriors.append((time.monotonic_ns(), data[:_HEAD]))
-
-        def note_solve(data: bytes) -> None:
-            self._solves.append((time.monotonic_ns(), data))
+        def subscribe(message_type: Any, topic: str, callback: Any, depth: int = _DEPTH) -> None:
+            self.node.create_subscription(message_type, topic, callback, depth, raw=True)
 
         *others, last = (posterior_topic("bayesgame", role.name) for role in setup.game.roles)
         for topic in others:
-            self.node.create_subscription(msg.Posterior, topic, ignore, _DEPTH, raw=True)
-        self.node.create_subscription(msg.Posterior, last, note_posterior, _DEPTH, raw=True)
-        self.node.create_subscription(msg.Solve, "bayesgame/solve", note_solve, _DEPTH, raw=True)
-        self.node.create_subscription(msg.Forecast, "bayesgame/forecast", ignore, 10, raw=True)
+            subscribe(msg.Posterior, topic, _ignore)
+        subscribe(msg.Posterior, last, self._on_posterior)
+        subscribe(msg.Solve, "bayesgame/solve", self._on_solve)
+        subscribe(msg.Forecast, "bayesgame/forecast", _ignore, _FORECAST_DEPTH)
+
+    def _on_posterior(self, data: bytes) -> None:
+        self._posterior_times.append(time.monotonic_ns())
+        self._posterior_heads.append(data[:_HEAD_BYTES])
+
+    def _on_solve(self, data: bytes) -> None:
+        self._solve_times.append(time.monotonic_ns())
+        self._solves.append(data)
+
+    def _forget_received(self) -> None:
+        self._posterior_times.clear()
+        self._posterior_heads.clear()
+        self._solve_times.clear()
+        self._solves.clear()
 
     def _publish(self, rate: float, count: int) -> Indices:
-        """Return the moment before each sample's last input."""
-        sent = np.zeros(count, dtype=np.int64)
-        gc.disable()
-        start, first_stamp = time.monotonic_ns(), time.time_ns()
+        """Publish so many samples, and return the moment before each one's last input."""
+        sent_at = np.zeros(count, dtype=np.int64)
+        gc.disable()  # A collection here would count as the node's latency.
+        start = time.monotonic_ns()
+        first_stamp = time.time_ns()
         for k, inputs in enumerate(itertools.islice(self._samples, count)):
             stamp = _STAMP.pack(*divmod(first_stamp + round(k * NANOSECONDS / rate), NANOSECONDS))
-            for publisher, data, stamped in inputs:
+            for message in inputs:
                 moment = time.monotonic_ns()
-                publisher.publish(data[:4] + stamp + data[12:] if stamped else data)
-            sent[k] = moment
+                data = message.data
+                if message.has_stamp:
+                    data = data[:_STAMP_START] + stamp + data[_STAMP_END:]
+                message.publisher.publish(data)
+            sent_at[k] = moment
             serve_subscriptions(self.node, start + round((k + 1) * NANOSECONDS / rate))
         gc.enable()
-        return sent
+        return sent_at
 
-    def _ages(self, sent: Indices, came: Indices, counted: Indices) -> Array:
-        """A posterior holds the numbers of the last solve that was announced before it."""
-        announced = [moment for moment, _ in self._solves]
-        solves = [deserialize_message(data, msg.Solve) for _, data in self._solves]
-        rests_on = np.array([solve.samples - self._used for solve in solves], dtype=np.int64)
-        by_time = np.searchsorted(announced, came)
-        by_count = np.searchsorted(rests_on, counted, side="right")
-        newest = np.append(0, rests_on)[np.minimum(by_time, by_count)]
-        known = newest > 0
-        return np.asarray((came[known] - sent[newest[known] - 1]) / NANOSECONDS)
+    def _find_ages(self, sent_at: Indices, received_at: Indices, counts: Indices) -> Array:
+        """Return the age of each posterior that rests on a solve of this run.
 
-    def _drain(self, expected: int = 2**31) -> None:
-        seen = -1
-        while seen < len(self._posteriors) and self._taken() < expected:
-            seen = len(self._posteriors)
-            serve_subscriptions(self.node, time.monotonic_ns() + 900_000_000)
+        A posterior holds the numbers of the last solve that was announced before it, and that
+        counts no more samples than it does.
+        """
+        solves = [deserialize_message(data, msg.Solve) for data in self._solves]
+        solved_counts = np.array([solve.samples for solve in solves], dtype=np.int64)
+        solved_counts -= self._used_before
+        solves_by_time = np.searchsorted(self._solve_times, received_at)
+        solves_by_count = np.searchsorted(solved_counts, counts, side="right")
+        newest_sample = np.append(0, solved_counts)[np.minimum(solves_by_time, solves_by_count)]
+        known = newest_sample > 0
+        return np.asarray((received_at[known] - sent_at[newest_sample[known] - 1]) / NANOSECONDS)
 
-    def _taken(self) -> int:
-        return read_count(self._posteriors[-1][1]) - self._used if self._posteriors else 0
+    def _receive_rest(self, expected: float = math.inf) -> None:
+        """Receive until the posteriors count the `expected` samples, or no more come."""
+        while self._newest_count() < expected:
+            received_before = len(self._posterior_heads)
+            serve_subscriptions(self.node, time.monotonic_ns() + _SILENCE)
+            if len(self._posterior_heads) == received_before:
+                return
+
+    def _newest_count(self) -> int:
+        if not self._posterior_heads:
+            return 0
+        return read_count(self._posterior_heads[-1]) - self._used_before
 
 
 @contextmanager
@@ -166,24 +206,42 @@ def driven(
     config: str = "lq",
     overrides: Sequence[str] = (),
     forecast_rate: int = 0,
-    **more: object,
+    **more_parameters: object,
 ) -> Iterator[Driver]:
-    """Start the module as a node, and warm it up. `more` holds its other parameters."""
+    """Start the module as a node, warm it up, and yield its driver."""
     keep_local()
     overrides = ["simulation.rate=1000", f"forecast.rate={forecast_rate}", *overrides]
-    parameters: dict[str, object] = {"config": config, "overrides": ";".join(overrides)}
-    with ros([]), node_process(module, parameters | more, ["--log-level", "error"]) as child:
-        driver = Driver(load_game(config, overrides), child.pid)
-        driver.drive(500, 0.5)
+    parameters = {"config": config, "overrides": ";".join(overrides), **more_parameters}
+    with ros([]), node_process(module, parameters, ["--log-level", "error"]) as process:
+        driver = Driver(load_game(config, overrides), process.pid)
+        driver.drive(rate=500, seconds=0.5)
         yield driver
         driver.node.destroy_node()
 
 
-def _encode(setup: Setup, encoder: Encoder, publishers: dict[str, Any]) -> list[list[_Input]]:
+def _ignore(data: bytes) -> None:
+    """Take a message only so that the node has to send it."""
+
+
+def _wait_for_subscribers(publishers: Sequence[Any]) -> None:
+    deadline = time.monotonic() + _START_TIMEOUT
+    while not all(publisher.get_subscription_count() for publisher in publishers):
+        if time.monotonic() > deadline:
+            raise TimeoutError("the node did not start")
+        time.sleep(0.05)
+
+
+def _encode_simulation(
+    setup: Setup, encoder: Encoder, publishers: dict[str, Any]
+) -> list[list[_Input]]:
     """Return the messages of each simulated sample."""
-    stamped = {topic.name: hasattr(message_class(topic.type), "header") for topic in encoder.topics}
-    by_sample = itertools.groupby(encoder.messages(setup.simulate()), lambda message: message[1])
-    return [
-        [_Input(publishers[topic], data, stamped[topic]) for topic, _, data in messages]
-        for _, messages in by_sample
-    ]
+    has_stamp = {each.name: hasattr(message_class(each.type), "header") for each in encoder.topics}
+    samples: list[list[_Input]] = []
+    last_stamp = None
+    for topic, stamp, data in encoder.messages(setup.simulate()):
+        if stamp != last_stamp:
+            samples.append([])
+            last_stamp = stamp
+        message = _Input(publisher=publishers[topic], data=data, has_stamp=has_stamp[topic])
+        samples[-1].append(message)
+    return samples

@@ -3,31 +3,40 @@
 import numpy as np
 
 from bayesgame_ros.numerics import Array
-from benchmarks.driver import ESTIMATOR, Driver, driven
+from benchmarks.driver import ESTIMATOR, RELAY, Driver, driven
+
+_SAMPLE_RATE = 1000
+_FORECAST_RATE = 10
+_TURN_SECONDS = 2  # Short turns alternate, so that a change in the machine's load hits all alike.
 
 
 def measure(rounds: int = 3, turns: int = 4) -> dict[str, float]:
-    """At 1 kHz with the default estimator, in turns of two seconds.
-
-    A percentile is the median over the turns, so that one stall of the machine cannot set it.
-    """
-    relay, plain, forecasting = [], [], []
+    """Return the latencies of the default estimator, with forecasts and without."""
+    relay = []
+    without_forecasts = []
+    with_forecasts = []
     for _ in range(rounds):
-        with driven("benchmarks.relay") as driver:
-            relay += [_percentiles(driver) for _ in range(turns)]
+        with driven(RELAY) as driver:
+            relay += [_run_turn(driver) for _ in range(turns)]
         with driven(ESTIMATOR) as driver:
             for _ in range(turns):
                 driver.set_forecast_rate(0)
-                plain.append(_percentiles(driver))
-                driver.set_forecast_rate(10)
-                forecasting.append(_percentiles(driver))
-    (baseline, _), (_, without), (median, tail) = np.median([relay, plain, forecasting], axis=1)
+                without_forecasts.append(_run_turn(driver))
+                driver.set_forecast_rate(_FORECAST_RATE)
+                with_forecasts.append(_run_turn(driver))
+    median = _percentile(with_forecasts, 50)
+    tail = _percentile(with_forecasts, 99)
     return {
-        "latency_vs_relay": median / baseline,
+        "latency_vs_relay": median / _percentile(relay, 50),
         "latency_ms": 1e3 * median,
-        "p99_with_vs_without_forecast": tail / without,
+        "p99_with_vs_without_forecast": tail / _percentile(without_forecasts, 99),
     }
 
 
-def _percentiles(driver: Driver) -> Array:
-    return np.percentile(driver.drive(1000, 2).latencies, [50, 99])
+def _run_turn(driver: Driver) -> Array:
+    return driver.drive(_SAMPLE_RATE, _TURN_SECONDS).latencies
+
+
+def _percentile(turns: list[Array], percent: float) -> float:
+    """Return the median over the turns' percentiles, which one stall of the machine cannot set."""
+    return float(np.median([np.percentile(latencies, percent) for latencies in turns]))

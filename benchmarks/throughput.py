@@ -10,8 +10,11 @@ from benchmarks.driver import ESTIMATOR, Driver, driven
 from benchmarks.growth import write_arm
 from benchmarks.tables import header, row
 
+_FORECAST_RATE = 10
+
 
 def report() -> Iterator[str]:
+    """Yield the lines of a table, with one row for each game and rate."""
     yield header(
         "states",
         "asked (Hz)",
@@ -21,19 +24,20 @@ def report() -> Iterator[str]:
         "median latency (ms)",
         "memory growth",
     )
-    with driven(ESTIMATOR, forecast_rate=10) as driver:
-        yield _row(driver, 4, 1000, 60)
+    with driven(ESTIMATOR, forecast_rate=_FORECAST_RATE) as driver:
+        yield _measure_row(driver, states=4, rate=1000, seconds=60)
         for rate in (1500, 2000, 2500, 3000, 5000):
-            yield _row(driver, 4, rate, 10)
+            yield _measure_row(driver, states=4, rate=rate, seconds=10)
     with (
         tempfile.TemporaryDirectory() as folder,
-        driven(ESTIMATOR, write_arm(Path(folder), 6), forecast_rate=10) as driver,
+        driven(ESTIMATOR, write_arm(Path(folder), 6), forecast_rate=_FORECAST_RATE) as driver,
     ):
-        yield _row(driver, 12, 500, 20)
+        yield _measure_row(driver, states=12, rate=500, seconds=20)
 
 
-def _row(driver: Driver, states: int, rate: int, seconds: int) -> str:
+def _measure_row(driver: Driver, states: int, rate: int, seconds: int) -> str:
     load = driver.drive(rate, seconds)
+    # After a loss, the driver cannot tell which sample a posterior answers.
     latency = "" if load.lost else f"{1e3 * np.median(load.latencies):.1f}"
     return row(
         states, rate, f"{load.rate:.0f}", seconds, load.lost, latency, f"{load.memory_growth:.2f}"

@@ -10,28 +10,31 @@ from bayesgame_ros.nodes.estimator_node import EstimatorNode
 from bayesgame_ros.nodes.support.runtime import run_node
 
 
-class _Kept(deque[int]):
-    """The diagnostics clear the latencies each second."""
+class _ArchivedLatencies(deque[int]):
+    """Latencies that move to an archive when the diagnostics clear them, as they do each second."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.all = array.array("q")
+        self.archive = array.array("q")
 
     def clear(self) -> None:
-        self.all.extend(self)
+        self.archive.extend(self)
         super().clear()
 
 
 class TimedNode(EstimatorNode):
+    """Writes all latencies, as 64-bit nanoseconds, to the file in its parameter `latencies`."""
+
     def __init__(self, helper: HelperProcess | None) -> None:
         super().__init__(helper)
         assert self.pipeline
-        self._kept = self.pipeline.latencies = _Kept()
+        self._latencies = _ArchivedLatencies()
+        self.pipeline.latencies = self._latencies
         self._path = Path(self.declare_parameter("latencies", "").value)
 
     def destroy_node(self) -> None:
-        self._kept.clear()
-        self._path.write_bytes(self._kept.all.tobytes())
+        self._latencies.clear()
+        self._path.write_bytes(self._latencies.archive.tobytes())
         super().destroy_node()
 
 
