@@ -1,4 +1,4 @@
-"""Faults that were seen on a running node, over real DDS."""
+"""What a running node makes of faults in the wiring, and how it reports them, over real DDS."""
 
 import itertools
 
@@ -15,21 +15,22 @@ PLANAR = ["simulation.rate=200", "simulation.topic_rates={}"]
 
 
 def streamed(setup, samples):
-    """Messages with the goal in every sample, though it does not change."""
+    """Yield messages with the goal in every sample, though it does not change."""
     for sample in samples:
         yield from Encoder(setup.mapping).messages([sample._replace(stamp=sample.stamp + 10**9)])
 
 
 def test_a_stale_goal_is_reported_and_not_learned_from(graph):
     from lifecycle_msgs.msg import Transition
-    from lifecycle_msgs.srv import ChangeState
 
     from bayesgame_ros.nodes.support.runtime import message_class
 
     setup = shipped("planar", *PLANAR)
     graph.start(config="planar")
-    samples, posteriors = list(setup.simulate()), graph.posteriors("human")
-    publishers, sent = graph.publishers(setup), []
+    samples = list(setup.simulate())
+    posteriors = graph.posteriors("human")
+    publishers = graph.publishers(setup)
+    sent = []
 
     def restart_goal():
         graph.node.destroy_publisher(publishers["goal"])
@@ -38,11 +39,14 @@ def test_a_stale_goal_is_reported_and_not_learned_from(graph):
         graph.matched(publishers)
 
     def send(start, stop, goal=True):
-        """Returns how many samples have been used, once the node has dealt with all of them."""
+        """Return how many samples have been used, once the node has dealt with all of them."""
         messages = streamed(setup, samples[start:stop])
-        graph.send(publishers, (m for m in messages if goal or m[0] != "goal"), speed=2)
+        if not goal:
+            messages = ((topic, stamp, data) for topic, stamp, data in messages if topic != "goal")
+        graph.send(publishers, messages, speed=2)
         sent.extend(samples[start:stop])
-        return int(graph.accounted(len(sent))[1]["samples used"])
+        _, values = graph.accounted(len(sent))
+        return int(values["samples used"])
 
     restart_goal()
     assert send(0, 1150) == 1150
@@ -51,7 +55,7 @@ def test_a_stale_goal_is_reported_and_not_learned_from(graph):
     restart_goal()
     before = send(1400, 2390)
     for step in (Transition.TRANSITION_DEACTIVATE, Transition.TRANSITION_ACTIVATE):
-        assert graph.call("change_state", ChangeState, transition=Transition(id=step)).success
+        assert graph.change_state(step)
     graph.matched(publishers)
     assert send(2391, 2600, goal=False) == before > 2100
     assert posteriors[-1].mean[10] == pytest.approx(180, rel=0.05)
@@ -84,7 +88,10 @@ def test_a_burst_at_the_start_does_not_ruin_an_unmeasured_input(graph, shared):
         samples = [s for s in Samples(log, setup.mapping) if 1e9 <= s.stamp <= 16e9]
     parameters = {"overrides": ";".join(keys), "use_sim_time": True, "forecast.rate": 0}
     node = graph.start_here(config="steering_wheel_sensorless", **parameters)
-    burst = [(t, max(s, 11 * 10**8), m) for t, s, m in Encoder(setup.mapping).messages(samples)]
+    burst = [
+        (topic, max(stamp, 11 * 10**8), data)
+        for topic, stamp, data in Encoder(setup.mapping).messages(samples)
+    ]
     live = graph.send_in_step(node, setup, burst).posteriors[0]
     offline = fed(setup.estimator(), samples).posteriors[0]
     assert abs(live.mean[3] - offline.mean[3]) < offline.std[3]
@@ -99,8 +106,8 @@ def test_a_wrong_sign_and_a_foreign_clock_are_named_live(graph):
     )
     foreign = streamed(setup, (s._replace(stamp=s.stamp + 10**15) for s in samples))
     messages = [
-        (t, stamp, other if t == "robot/wrench" else data)
-        for (t, stamp, data), (*_, other) in zip(own, foreign)
+        (topic, stamp, foreign_data if topic == "robot/wrench" else data)
+        for (topic, stamp, data), (_, _, foreign_data) in zip(own, foreign)
     ]
     graph.start(config="planar")
     posteriors = graph.posteriors("robot")
@@ -122,7 +129,8 @@ def test_health_is_one_state_in_diagnostics_the_window_and_rviz(graph):
         unavailable(str(error))
     application = QtWidgets.QApplication.instance() or QtWidgets.QApplication([])
     markers = graph.collect(Marker, "bayesgame/health_marker")
-    node, robot = graph.start(config="planar"), graph.start("robot", config="planar", loop=True)
+    node = graph.start(config="planar")
+    robot = graph.start("robot", config="planar", loop=True)
     window = Window()
 
     def shown(phrase):

@@ -1,4 +1,4 @@
-"""Calibrated forecasts in the nodes, over real DDS."""
+"""Forecasts in the estimator's node and in the forecaster's, over real DDS."""
 
 import numpy as np
 import pytest
@@ -18,7 +18,8 @@ RATE = 5  # Forecasts per second, by default.
 def test_a_real_persons_log_on_topics_gives_forecasts_that_hold(graph, shared, tmp_path):
     from bayesgame_ros import msg
 
-    game, path = "steering_wheel_sensorless", str(tmp_path / "state.npz")
+    game = "steering_wheel_sensorless"
+    path = str(tmp_path / "state.npz")
     keys = stamped(shipped(game))
     with open_log(shared / "steering_wheel/person.csv") as log:
         samples = [s._replace(stamp=s.stamp + 10**9) for s in Samples(log, shipped(game).mapping)]
@@ -27,8 +28,9 @@ def test_a_real_persons_log_on_topics_gives_forecasts_that_hold(graph, shared, t
     standings = graph.collect(msg.Calibration, "bayesgame/calibration")
     forecasts = graph.collect(msg.Forecast, "bayesgame/forecast")
     graph.posteriors("human")
-    publishers, messages = graph.publishers(setup), list(Encoder(setup.mapping).messages(samples))
-    early = [message for message in messages if message[1] < 4e9]
+    publishers = graph.publishers(setup)
+    messages = list(Encoder(setup.mapping).messages(samples))
+    early = [(topic, stamp, data) for topic, stamp, data in messages if stamp < 4e9]
     graph.send_for_forecasts(publishers, early, forecasts, RATE)
     status, _ = graph.status("forecast", lambda status: "not calibrated yet" in status.message)
     graph.send_for_forecasts(publishers, messages[len(early) :], forecasts, RATE)
@@ -50,7 +52,8 @@ def test_the_forecasters_node_knows_habits_and_disturbances_and_keeps_its_calibr
     from bayesgame_ros.nodes.topics.reading import read_sample
 
     keys = ["simulation.episodes.0.duration=26", *stamped(shipped("person"))]
-    setup, path = shipped("person", *keys), str(tmp_path / "kept.npz")
+    setup = shipped("person", *keys)
+    path = str(tmp_path / "kept.npz")
     samples = [sample._replace(stamp=sample.stamp + 10**9) for sample in setup.simulate()]
     errors = graph.collect(msg.Forecast, "bayesgame/error_forecast")
     relayed = graph.collect(msg.DisturbedSample, "bayesgame/disturbed_sample")
@@ -58,7 +61,8 @@ def test_the_forecasters_node_knows_habits_and_disturbances_and_keeps_its_calibr
     graph.start(config="person", overrides=";".join(keys), **{"forecast.rate": 0})
     publishers = graph.publishers(setup)
     for starts, part in enumerate([samples[:2000], samples[2000:]], 1):
-        forecaster, before = graph.start("forecaster", checkpoint=path), len(standings)
+        forecaster = graph.start("forecaster", checkpoint=path)
+        before = len(standings)
         graph.until(lambda starts=starts: graph.log().count("Forecasting") == starts)
         graph.until(lambda: graph.node.count_subscribers("/bayesgame/disturbed_sample") == 2)
         graph.status("bayesgame_forecaster: forecast")
@@ -81,12 +85,35 @@ def test_the_forecasters_node_knows_habits_and_disturbances_and_keeps_its_calibr
     assert "is a forecaster's" in graph.log()
 
 
-@pytest.mark.parametrize("kind", ["trajectory", "path"])
-def test_a_plan_on_a_topic_is_previewed(graph, kind):
+def trajectory_of(samples):
+    """Return the samples' references as a trajectory that starts at 1 s."""
+    from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
+
+    trajectory = JointTrajectory(joint_names=["wheel"])
+    for sample in samples:
+        point = JointTrajectoryPoint(positions=[float(sample.reference[0])])
+        set_stamp(point.time_from_start, sample.stamp - 10**9)
+        trajectory.points.append(point)
+    return trajectory
+
+
+def path_of(samples):
+    """Return the samples' references as a path along x."""
     from geometry_msgs.msg import PoseStamped
     from nav_msgs.msg import Path
+
+    path = Path()
+    for sample in samples:
+        pose = PoseStamped()
+        pose.pose.position.x = float(sample.reference[0])
+        set_stamp(pose.header.stamp, sample.stamp)
+        path.poses.append(pose)
+    return path
+
+
+@pytest.mark.parametrize("make_plan", [trajectory_of, path_of])
+def test_a_plan_on_a_topic_is_previewed(graph, make_plan):
     from rclpy.duration import Duration
-    from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
     from bayesgame_ros import msg
     from bayesgame_ros.nodes.support.runtime import latched
@@ -95,21 +122,11 @@ def test_a_plan_on_a_topic_is_previewed(graph, kind):
     keys = ["simulation.episodes.0.duration=4", *stamped(shipped("person"))]
     setup = shipped("person", *keys)
     samples = [sample._replace(stamp=sample.stamp + 10**9) for sample in setup.simulate()]
-    plan = JointTrajectory(joint_names=["wheel"]) if kind == "trajectory" else Path()
+    plan = make_plan(samples[::5])
     plan.header.stamp.sec = 1
-    for sample in samples[::5]:
-        if kind == "trajectory":
-            plan.points.append(JointTrajectoryPoint(positions=[float(sample.reference[0])]))
-            set_stamp(plan.points[-1].time_from_start, sample.stamp - 10**9)
-        else:
-            plan.poses.append(PoseStamped())
-            plan.poses[-1].pose.position.x = float(sample.reference[0])
-            set_stamp(plan.poses[-1].header.stamp, sample.stamp)
     graph.start(config="person", overrides=";".join(keys), **{"forecast.reference": "preview"})
-    states, errors = (
-        graph.collect(msg.Forecast, f"bayesgame/{topic}")
-        for topic in ("forecast", "error_forecast")
-    )
+    states = graph.collect(msg.Forecast, "bayesgame/forecast")
+    errors = graph.collect(msg.Forecast, "bayesgame/error_forecast")
     standings = graph.collect(msg.Calibration, "bayesgame/calibration")
     publishers = graph.publishers(setup)
 
@@ -127,10 +144,41 @@ def test_a_plan_on_a_topic_is_previewed(graph, kind):
     graph.until(publisher.get_subscription_count)
     assert publisher.wait_for_all_acked(Duration(seconds=PATIENCE))
     send(samples[100:250])
-    assert (standings[-1].reference, "plan" in standings[-1].text) == ("preview", False)
+    assert standings[-1].reference == "preview"
+    assert "plan" not in standings[-1].text
     stamp = states[-1].header.stamp
     start = round(100 * (stamp.sec - 1 + 1e-9 * stamp.nanosec))
     planned = [sample.reference[0] for sample in samples[start : start + 101 : 5]]
     np.testing.assert_allclose(
         np.subtract(states[-1].mean[::4], errors[-1].mean[::2]), planned, atol=0.04
     )
+
+
+def test_a_failing_forecast_is_reported_and_estimation_goes_on(graph, monkeypatch):
+    def fail(*arguments):
+        raise MemoryError("no room")
+
+    def reported():
+        graph.wait(0.001)
+        statuses = (status for array in graph.diagnostics for status in array.status)
+        return any("MemoryError: no room" in status.message for status in statuses)
+
+    monkeypatch.setattr(bg.Forecaster, "forecast", fail)
+    graph.start("robot", config="lq", loop=True)
+    node = graph.start_here(config="lq")
+    graph.until(reported, node)
+    before = node.pipeline.estimator.samples
+    graph.until(lambda: node.pipeline.estimator.samples > before + 100, node)
+
+
+def test_the_forecaster_as_a_node_of_its_own(graph):
+    from bayesgame_ros import msg
+
+    forecasts = graph.collect(msg.Forecast, "bayesgame/forecast")
+    graph.start("forecaster", **{"forecast.epsilon": 0.1})
+    graph.start(config="lq", **{"forecast.rate": 0})
+    graph.until(lambda: "Forecasting" in graph.log())
+    graph.start("robot", config="lq", loop=True)
+    graph.until(lambda: forecasts and forecasts[-1].scored >= 8)
+    assert {forecast.epsilon for forecast in forecasts[-3:]} == {0.1}
+    assert forecasts[-1].realised_coverage > 0.5

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.slow
 
 
 def needs(*modules):
+    """Return a mark that skips a test where ros2 or one of these modules is missing."""
     missing = [name for name in modules if not importlib.util.find_spec(name)]
     return pytest.mark.skipif(
         bool(missing) or not shutil.which("ros2"), reason=f"needs ros2 with {', '.join(modules)}"
@@ -20,6 +21,7 @@ def needs(*modules):
 
 @contextmanager
 def launched(folder, file, *arguments):
+    """Run a launch file, and yield the path of its log, which must hold no traceback."""
     log = folder / "launch.log"
     command = ["ros2", "launch", "--noninteractive", "bayesgame_ros", file, *arguments]
     with (

@@ -28,7 +28,7 @@ class LaunchFile:
         self.functions = functions(parse(SHARED)) | functions(self.tree)
 
     def nodes(self, *starts):
-        """All nodes under `starts` or in the file, and in the functions that are named there."""
+        """Return all nodes under `starts` or in the file, and in the functions named there."""
         roots = list(starts or [self.tree])
         for root in roots:
             names = {node.id for node in ast.walk(root) if isinstance(node, ast.Name)}
@@ -41,12 +41,12 @@ class LaunchFile:
         return [call for call in found if ast.unparse(call.func) == function]
 
     def named_calls(self, function, *starts):
-        """The calls whose first argument is a literal name, by that name."""
+        """Return the calls whose first argument is a literal name, by that name."""
         calls = self.calls(function, *starts)
         return {c.args[0].value: c for c in calls if isinstance(c.args[0], ast.Constant)}
 
     def parameters(self, executable):
-        """The parameters that this node is given, each with the name of its type.
+        """Return the parameters that this node is given, each with the name of its type.
 
         They stand in the call itself, or in the assignments of the function that makes it.
         """
@@ -57,7 +57,7 @@ class LaunchFile:
         return {name: each.args[1].id for name, each in calls.items()}
 
     def defaults(self):
-        """The literal defaults of the arguments, as they are written on a command line."""
+        """Return the literal defaults of the arguments, as they are written on a command line."""
         last = {n: c.args[2] for n, c in self.named_calls("argument").items() if len(c.args) == 3}
         return {name: node.value for name, node in last.items() if isinstance(node, ast.Constant)}
 
@@ -84,7 +84,8 @@ def test_no_launch_file_is_left_out():
 
 @pytest.mark.parametrize("file", FILES)
 def test_each_has_its_entry_point_and_imports_names_that_exist(file):
-    tree, shared = LaunchFile(file).tree, parse(SHARED)
+    tree = LaunchFile(file).tree
+    shared = parse(SHARED)
     assert "generate_launch_description" in functions(tree)
     for each in imports(tree) + imports(shared):
         wanted = {alias.name for alias in each.names}
@@ -115,7 +116,8 @@ def test_each_node_has_the_parameters_that_it_is_given(messages, file, executabl
     for model in models:
         own |= model().model_dump()
     launch = LaunchFile(file)
-    given, defaults = launch.parameters(executable), launch.defaults()
+    given = launch.parameters(executable)
+    defaults = launch.defaults()
     assert given.keys() > {"config", "overrides"}
     assert given.items() <= {name: type(value).__name__ for name, value in own.items()}.items()
     for name in given.keys() & defaults.keys() - {"loop"}:  # Only the demo's robot loops unasked.
@@ -143,17 +145,13 @@ def test_the_demos_game_is_shipped():
 @pytest.mark.slow
 def test_the_estimator_logs_the_line_that_starts_the_bag_once_it_listens(graph):
     from lifecycle_msgs.msg import Transition
-    from lifecycle_msgs.srv import ChangeState
-
-    def change(transition):
-        assert graph.call("change_state", ChangeState, transition=Transition(id=transition)).success
 
     constants = (n.value for n in LaunchFile("replay.launch.py").nodes() if type(n) is ast.Constant)
     (awaited,) = (value.decode() for value in constants if isinstance(value, bytes))
     graph.start(config="lq", autostart=False)
-    change(Transition.TRANSITION_CONFIGURE)
+    assert graph.change_state(Transition.TRANSITION_CONFIGURE)
     assert awaited not in graph.log()
-    change(Transition.TRANSITION_ACTIVATE)
+    assert graph.change_state(Transition.TRANSITION_ACTIVATE)
     assert awaited in graph.log()
     graph.until(lambda: graph.node.count_subscribers("/state"))
 
@@ -211,9 +209,8 @@ def shipped_view():
 
 def test_the_view_follows_the_games_frame_and_workspace(view_of):
     overrides = "view.frame=table; forecast.bounds={x: [1, 3.8], y: [-1, 0]};"
-    found, given = (
-        v["Visualization Manager"] for v in (view_of("planar", overrides), shipped_view())
-    )
+    found = view_of("planar", overrides)["Visualization Manager"]
+    given = shipped_view()["Visualization Manager"]
     assert found["Global Options"]["Fixed Frame"] == "table"
     camera = found["Views"]["Current"]
     assert camera["Focal Point"] == pytest.approx({"X": 2.4, "Y": -0.5, "Z": 0})

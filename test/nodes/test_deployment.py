@@ -1,4 +1,4 @@
-"""Manners on a lab's network, and on a machine that is locked down."""
+"""How the package behaves on a lab's network, and on a machine that is locked down."""
 
 import os
 import shutil
@@ -35,10 +35,8 @@ def test_the_cure_fits_the_distribution(environment, said):
 
 
 def test_a_demo_never_draws_the_labs_domain():
-    assert "42" not in {
-        domain.isolating_variables(None, {"ROS_DOMAIN_ID": "42"})["ROS_DOMAIN_ID"]
-        for _ in range(2000)
-    }
+    drawn = [domain.isolating_variables(None, {"ROS_DOMAIN_ID": "42"}) for _ in range(2000)]
+    assert "42" not in {variables["ROS_DOMAIN_ID"] for variables in drawn}
 
 
 @pytest.mark.slow
@@ -51,7 +49,7 @@ def test_invalid_lifecycle_requests_fail_and_the_node_goes_on(graph):
     for request in (Transition(id=1), Transition(id=3), Transition(id=99), Transition(label="no")):
         assert not graph.call("change_state", ChangeState, transition=request).success
     assert graph.call("get_state", GetState).current_state.label == "active"
-    assert graph.call("change_state", ChangeState, transition=Transition(id=4)).success
+    assert graph.change_state(Transition.TRANSITION_DEACTIVATE)
     assert node.poll() is None
 
 
@@ -98,7 +96,8 @@ def test_a_read_only_installation_without_a_home_runs(tmp_path):
 
 @pytest.mark.parametrize(("umask", "mode"), [(0o022, 0o644), (0o007, 0o660)])
 def test_a_checkpoint_obeys_the_umask(umask, mode, tmp_path):
-    estimator, before = shipped("lq").estimator(), os.umask(umask)
+    estimator = shipped("lq").estimator()
+    before = os.umask(umask)
     try:
         bg.save_checkpoint(tmp_path / "c.npz", estimator)
     finally:
