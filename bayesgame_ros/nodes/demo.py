@@ -13,13 +13,12 @@ from rclpy.serialization import deserialize_message
 
 from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
-from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
+from bayesgame_ros.config.topics import habits_topic, posterior_topic
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.io.bags.storage import Topic
 from bayesgame_ros.io.messages.encoding import Encoder
 from bayesgame_ros.io.results import FORECAST_TYPE, HABITS_TYPE, POSTERIOR_TYPE, summarise_habits
 from bayesgame_ros.io.writers import BagWriter
-from bayesgame_ros.nodes.support.domain import keep_local  # noqa: F401
 from bayesgame_ros.nodes.support.processes import node_process
 from bayesgame_ros.nodes.support.runtime import message_class, ros, topic_qos, with_message_info
 from bayesgame_ros.nodes.support.spinning import spin

@@ -4,7 +4,7 @@ import glob
 import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from bayesgame_ros import checkpoint
@@ -12,6 +12,7 @@ from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.predictor import Predictor
 from bayesgame_ros.inference.estimator import Estimator, Memory
+from bayesgame_ros.support.files import file_lock
 
 
 class CheckpointSaver:
@@ -102,16 +103,9 @@ def _lock_checkpoint(path: Path) -> Iterator[None]:
     Where no lock can be made, no checkpoint can be written either, and saving says so.
     """
     resolved = path.resolve()
-    with ExitStack() as stack:
-        with suppress(ImportError, OSError):
-            import fcntl  # Windows lacks it.
-
-            resolved.parent.mkdir(parents=True, exist_ok=True)
-            lock = stack.enter_context(resolved.with_name(f".{resolved.name}.lock").open("a"))
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    f"the checkpoint {path} is in use by another node; give each its own path"
-                ) from None
+    with file_lock(resolved.with_name(f".{resolved.name}.lock"), timeout=0) as is_free:
+        if not is_free:
+            raise InputError(
+                f"the checkpoint {path} is in use by another node; give each its own path"
+            )
         yield

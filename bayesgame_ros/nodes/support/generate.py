@@ -13,6 +13,8 @@ from pathlib import Path
 from bayesgame_ros import GENERATED
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.support.cache import is_writable
+from bayesgame_ros.support.cores import usable_cores
+from bayesgame_ros.support.files import file_lock
 from bayesgame_ros.support.resources import share_directory
 
 # All that the build reads. A change to any of it calls for a new build.
@@ -48,8 +50,6 @@ def require_messages() -> None:
 
 def _build_if_outdated(source: Path) -> None:
     """Build under a lock, since several nodes may start at once."""
-    import fcntl  # Windows lacks it, but the wheels exist for Linux only.
-
     digest = _digest_sources(source)
     if _built_digest() == digest:
         return
@@ -58,8 +58,7 @@ def _build_if_outdated(source: Path) -> None:
             f"the messages are not built, and {sys.prefix} is read-only; run `bayesgame prepare` "
             "once as its owner, as when the image is built"
         )
-    with (GENERATED / "lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with file_lock(GENERATED / "lock"):
         if _built_digest() != digest:
             print("Building the ROS messages, once for this environment ...", file=sys.stderr)
             _build(source)
@@ -92,7 +91,7 @@ def _build(source: Path) -> None:
         "BUILD_TESTING": "OFF",
     }
     definitions = [f"-D{key}={value}" for key, value in options.items()]
-    jobs = str(os.cpu_count() or 2)
+    jobs = str(usable_cores())
     with tempfile.TemporaryDirectory(prefix="bayesgame") as scratch:
         copy = Path(scratch, "source")
         build = Path(scratch, "build")

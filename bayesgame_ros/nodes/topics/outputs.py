@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from bayesgame_ros import msg
-from bayesgame_ros.config.mapping_builder import habits_topic
+from bayesgame_ros.config.topics import habits_topic
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.health.blame import warnings_by_player
 from bayesgame_ros.inference.estimator import Estimator

@@ -14,7 +14,7 @@ from std_srvs.srv import Trigger
 
 from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
-from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
+from bayesgame_ros.config.topics import habits_topic, posterior_topic
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.calibration.calibration import Standing
 from bayesgame_ros.forecast.forecaster import Forecast
