@@ -2,10 +2,12 @@
 
 import json
 from collections.abc import Iterable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from bayesgame_ros.config.schema import GameFile, validate
+from bayesgame_ros.config.schema.sections import SourceSection
 from bayesgame_ros.config.yaml_reader import parse_yaml, read_yaml
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.support.resources import find_game_file
@@ -33,10 +35,13 @@ def _apply_override(document: dict[str, Any], override: str) -> None:
     key, equals_sign, value = override.partition("=")
     if not equals_sign or not key:
         raise InputError(f"the override '{override}' must read KEY=VALUE, as in forecast.rate=2")
-    *parents, last = key.strip().split(".")
+    parts = key.strip().split(".")
+    last = parts[-1]
     try:
         container: Any = document
-        for part in parents:
+        for part, following in pairwise(parts):
+            if parts[0] == "signals" and following in SourceSection.model_fields:
+                _spell_out_source(container, part)
             container = _enter(container, part)
         parsed = parse_yaml(value)
         if isinstance(container, list):
@@ -49,6 +54,18 @@ def _apply_override(document: dict[str, Any], override: str) -> None:
         raise InputError(
             f"the override '{override}' names no key or list index; correct it"
         ) from None
+
+
+def _spell_out_source(container: Any, part: str) -> None:
+    """Turn a source that is written as a bare topic, or as a list of one, into its section.
+
+    The settings of a finding name a source's keys in the same way, however it is written.
+    """
+    place = int(part) if isinstance(container, list) else part
+    source = container[place] if isinstance(container, list) else container.get(place)
+    if isinstance(source, list) and len(source) == 1:
+        source = source[0]
+    container[place] = {"topic": source} if isinstance(source, str) else source
 
 
 def _enter(container: Any, part: str) -> Any:

@@ -56,6 +56,13 @@ def test_mistakes_name_their_key(override, said):
         load_game("lq_paper", [override])
 
 
+@pytest.mark.parametrize("source", ["grip", "[grip]", "[{topic: grip}]", "{topic: grip}"])
+def test_an_override_reaches_a_source_however_it_is_written(source):
+    overrides = [f"signals.inputs.human={source}", "signals.inputs.human.scale=-1"]
+    channels = load_game("steering_wheel", overrides).mapping.channels
+    assert [channel.topic for channel in channels if channel.scale == -1] == ["grip"]
+
+
 @pytest.mark.parametrize("habit", HABIT_NAMES)
 def test_each_habit_can_be_given_simulated_and_worded(habit):
     key = f"players.human.{habit}"
