@@ -24,7 +24,7 @@ from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import Array, frozen, is_positive_definite
 from bayesgame_ros.support.files import replacing
 
-FORMAT = 2
+FORMAT = 3
 
 _MAX_BYTES = 2**30  # Unpacked. An archive that claims more is not loaded into memory.
 _ESTIMATOR_PREFIX = "memory."

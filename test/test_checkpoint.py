@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import bayesgame_ros as bg
+from bayesgame_ros import checkpoint
 from helpers import ROOT, fed, shipped
 
 
@@ -68,6 +69,7 @@ def test_files_stored_in_version_1_still_open():
             500,
         ),
         ("v2", ["person", "players.robot.delay=0"], 2000),
+        ("v3", ["lq", "estimator.derivative=difference"], 900),
     ],
 )
 def test_stored_files_resume_with_their_posterior_whole(name, game, stored, tmp_path):
@@ -143,7 +145,7 @@ def test_one_that_does_not_fit_is_refused(saved, game, said):
 
 def test_a_newer_format_and_pickles_are_refused(saved):
     contents = dict(np.load(saved))
-    newer = json.dumps(json.loads(str(contents["header"])) | {"format": 3})
+    newer = json.dumps(json.loads(str(contents["header"])) | {"format": checkpoint.FORMAT + 1})
     for change, said in (
         ({"header": newer}, "newer release"),
         ({"extra": np.array([{}])}, "damaged"),

@@ -25,8 +25,8 @@ class Differencer(NamedTuple):
     """(states,): how much the model error usually changes from one sample to the next."""
     filtered_point: Array
     status: np.ndarray
-    """A record of the `usual_interval` between samples, the `resets` in a row, the samples with
-    the `reference_at_rest`, and whether the low-pass `is_primed`."""
+    """A record of the `resets` in a row, the samples with the `reference_at_rest`, and whether
+    the low-pass `is_primed`."""
 
 
 def new_differencer(states: int, row_width: int, point_width: int) -> Differencer:
@@ -36,7 +36,7 @@ def new_differencer(states: int, row_width: int, point_width: int) -> Difference
         last_model_error=np.zeros(states),
         usual_change=np.zeros(states),
         filtered_point=np.zeros(point_width),
-        status=records("usual_interval resets reference_at_rest is_primed"),
+        status=records("resets reference_at_rest is_primed"),
     )
 
 
@@ -46,16 +46,12 @@ def difference(
 ) -> bool:
     """Replace the row by that of the middle of the last interval, with ẋ = Δx / Δt.
 
-    Return False across a gap in time or a step in the reference, where the mean of two samples
-    says nothing of the motion between them.
+    Return False without an interval, and across a step in the reference, where the mean of two
+    samples says nothing of the motion between them.
     """
     status = differencer.status[0]
     last_row = differencer.last_row
-    usual = status["usual_interval"]
-    usable = 0 < dt < math.inf and (usual == 0 or dt < 4 * usual)  # GAPRULE
-    if 0 < dt < math.inf:
-        usual = usual if usual else dt
-        status["usual_interval"] = 0.9 * usual + 0.1 * min(dt, 4 * usual)
+    usable = 0 < dt < math.inf
 
     reference_moved = False
     for j in range(columns.reference.start, columns.reference.stop):
@@ -91,7 +87,7 @@ def _move_to_middle(row: Array, last_row: Array, column: int, is_angle: bool) ->
 
 @lean
 def is_state_reset(differencer: Differencer, model_error: Array) -> bool:
-    """Return whether the model error jumps, as it does when the state is set to a new start."""
+    """Return whether the model error jumps, as after a gap or a reset to a new start."""
     status = differencer.status[0]
     last = differencer.last_model_error
     usual_change = differencer.usual_change
@@ -131,7 +127,6 @@ def name_differencer(differencer: Differencer) -> dict[str, np.ndarray]:
         "motion.last_miss": differencer.last_model_error,
         "motion.usual_change": differencer.usual_change,
         "motion.filtered_point": differencer.filtered_point,
-        "motion.sample_interval": differencer.status["usual_interval"],
         "motion.leaps_in_a_row": differencer.status["resets"],
         "motion.samples_with_reference_still": differencer.status["reference_at_rest"],
         "motion.filter_is_primed": differencer.status["is_primed"],

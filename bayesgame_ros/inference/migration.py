@@ -47,7 +47,6 @@ def _differencer(old: Memory, fresh: Memory) -> dict[str, np.ndarray]:
         "motion.last_miss": miss[:states],
         "motion.usual_change": change[:states],
         "motion.filtered_point": point[:-states],
-        "motion.sample_interval": clock["interval"],
         "motion.leaps_in_a_row": clock["skipped"],
         "motion.samples_with_reference_still": clock["still"],
         "motion.filter_is_primed": clock["filtered"],
@@ -64,7 +63,7 @@ def _paper(old: Memory) -> dict[str, np.ndarray]:
 def _noise_aware(old: Memory, fresh: Memory) -> dict[str, np.ndarray]:
     clock = old["windows.clock"]
     noise_std, spike_share, variance = old["windows.levels"]
-    anchor, last, before_last, error_std, largest = old["policies.rest"]
+    anchor, last, before_last, error_std, _ = old["policies.rest"]
     found = {
         "sensors.noise_std": noise_std,
         "sensors.spike_share": spike_share,
@@ -78,7 +77,6 @@ def _noise_aware(old: Memory, fresh: Memory) -> dict[str, np.ndarray]:
         "rest.last_error": last,
         "rest.error_before_last": before_last,
         "rest.noise_std": error_std,
-        "rest.largest_error": largest,
         "rest.windows_seen": old["policies.clock"]["windows"],
         "rest.seconds_still": old["policies.clock"]["still"],
     }

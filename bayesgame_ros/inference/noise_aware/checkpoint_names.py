@@ -80,7 +80,6 @@ def _name_windows(state: State) -> Named:
         "rest.last_error": rest.last_error,
         "rest.error_before_last": rest.error_before_last,
         "rest.noise_std": rest.noise_std,
-        "rest.largest_error": rest.largest_error,
         "rest.windows_seen": rest.clock["windows"],
         "rest.seconds_still": rest.clock["seconds_still"],
     }

@@ -19,7 +19,6 @@ from bayesgame_ros.inference.noise_aware.diagnostics.ramsey_test import (
     squared_gain_bias,
     update_ramsey_sums,
 )
-from bayesgame_ros.inference.noise_aware.policy import tuning
 from bayesgame_ros.inference.noise_aware.policy.estimate import (
     Assumptions,
     Regression,
@@ -44,7 +43,6 @@ from bayesgame_ros.inference.noise_aware.policy.outliers import (
     is_gross_outlier,
     may_be_clipped,
     new_outliers,
-    note_feature_size,
     push_weight,
     row_weight,
 )
@@ -143,8 +141,7 @@ def add_window(learner: Learner) -> float:
         return 0.0
 
     huber = _weigh_window(learner)
-    weight = row_weight(learner.outliers, recent.features)
-    note_feature_size(learner.outliers, recent.features[0])
+    weight = row_weight(learner.outliers)
     retained = math.exp(-regression.clock[0]["period"] / learner.forgetting_time)
     _test_innovations(learner, 0.0 if holds_gross_outlier(learner.outliers) else huber, retained)
     if weight > 0:
@@ -173,8 +170,7 @@ def _skip_unusable(learner: Learner) -> bool:
     is_too_early = _reaches_into_gap(learner) and learner.recent.since_gap[0]["driven"]
     if not (is_clipped or is_too_early):
         return False
-    push_weight(learner.outliers, 0.0 if is_clipped else 1.0, False)
-    note_feature_size(learner.outliers, learner.recent.features[0])
+    push_weight(learner.outliers, 0.0 if is_clipped else 1.0, False, learner.recent.features[0])
     learner.totals[0]["skipped"] += 1
     return True
 
@@ -182,15 +178,11 @@ def _skip_unusable(learner: Learner) -> bool:
 @lean
 def _weigh_window(learner: Learner) -> float:
     """Note the newest window's own weight among the outliers, and return its Huber weight."""
-    windows = learner.regression.moments.totals[0]["windows"]
+    prediction = learner.prediction
     features = learner.recent.features[0]
-    huber = 1.0
-    if windows > tuning.WINDOWS_BEFORE_HUBER:
-        huber = huber_weight(learner.prediction, learner.change_test.change)
-    is_gross = windows >= tuning.WINDOWS_BEFORE_REJECTING and is_gross_outlier(
-        learner.outliers, learner.regression, learner.prediction, huber, features
-    )
-    push_weight(learner.outliers, huber, is_gross)
+    huber = huber_weight(prediction, learner.change_test.change)
+    is_gross = is_gross_outlier(learner.outliers, learner.regression, prediction, huber, features)
+    push_weight(learner.outliers, huber, is_gross, features)
     return huber
 
 

@@ -83,39 +83,29 @@ def is_gross_outlier(
 
 
 @lean
-def push_weight(outliers: Outliers, weight: float, is_gross: bool) -> None:
-    """Note the newest window's own weight, or that it is a gross outlier."""
+def push_weight(outliers: Outliers, weight: float, is_gross: bool, features: Array) -> None:
+    """Note the newest window's own weight or that it is a gross outlier, and the size of its ψ."""
     weights = outliers.weights
     run_length = max(-weights[0], 0.0)
     for age in range(len(weights) - 1, 0, -1):
         weights[age] = weights[age - 1]
     weights[0] = -(run_length + 1) if is_gross else weight
-
-
-@lean
-def note_feature_size(outliers: Outliers, features: Array) -> None:
-    """Count the newest window's features towards the largest so far, as far as it is trusted."""
     largest = outliers.largest[0]
-    largest["feature_size"] = max(largest["feature_size"], outliers.weights[0] * _norm(features))
+    largest["feature_size"] = max(largest["feature_size"], weights[0] * _norm(features))
 
 
 @lean
-def row_weight(outliers: Outliers, recent_features: Array) -> float:
+def row_weight(outliers: Outliers) -> float:
     """Return the weight of the stacked row, which is that of the worst window in it.
 
-    The row holds the responses of FILTER_TAPS windows, and the features of all. An outlier's
-    response may be wrong, and its features too if they are larger than any before. Of a gross
-    outlier, everything may be wrong.
+    The row holds the responses of FILTER_TAPS windows, and the features of all. Of an outlier,
+    only the response may be wrong. Of a gross outlier, the features may be too.
     """
-    largest = outliers.largest[0]
+    if holds_gross_outlier(outliers):
+        return 0.0
     weight = 1.0
-    for age, own_weight in enumerate(outliers.weights):
-        if own_weight < 0 or age < FILTER_TAPS:
-            weight = min(weight, max(own_weight, 0.0))
-        elif 0 < own_weight < 1:
-            size = _norm(recent_features[age])
-            if size > largest["feature_size"]:
-                weight = min(weight, max(own_weight, largest["feature_size"] / size))
+    for own_weight in outliers.weights[:FILTER_TAPS]:
+        weight = min(weight, own_weight)
     return weight
 
 

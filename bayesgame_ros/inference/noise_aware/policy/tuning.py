@@ -10,10 +10,6 @@ LEVERAGE_FACTOR = 2.0
 """Features this many times the largest so far are a gross outlier, unless the inputs agree."""
 LONGEST_OUTLIER_RUN = 30
 """More gross outliers in a row than this are no accident, but a change of behaviour."""
-WINDOWS_BEFORE_HUBER = 2
-"""So many windows are needed before another can disagree with them."""
-WINDOWS_BEFORE_REJECTING = 20
-"""So many windows are needed before the policy is trusted enough to leave one out."""
 
 # Limits
 LIMIT_MARGIN_SIGMAS = 2.0

@@ -32,8 +32,6 @@ REST_SECONDS = 1.0
 REST_WINDOWS = 20
 """The error must rest for both so long and so many windows, which a turning point does not. The
 noise of a window's mean error is averaged over as many windows."""
-REST_RESOLUTION = 1e-4
-"""Without noise, motion below this share of the largest error so far is none."""
 
 # Features
 SMALLEST_NEW_SHARE = 1e-3
