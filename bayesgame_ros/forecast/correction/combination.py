@@ -13,7 +13,6 @@ from bayesgame_ros.forecast.correction.archive import ErrorTable, flatten
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import Array
 
-_PRIOR_PRECISION = 1.0  # A standard normal prior keeps a weight near zero while data are few.
 # The rollouts' weight falls once their variance passes this share of the VARX's mean square error.
 _TOLERATED_VARIANCE = 0.5
 # The VARX's weight falls once it lies over three deviations from the rollouts, since it is then
@@ -104,9 +103,9 @@ def _combine(
 def _regress_errors(
     error: Array, weight: Array, variance: Array, disagreement: Array, signals: int
 ) -> _Regression:
-    """Regress the errors e on the disagreements d, by weighted ridge regression through zero.
+    """Regress the errors e on the disagreements d, by weighted least squares through zero.
 
-        slope = Σ p d e / (Σ p d² + 1),    p = weight / (variance + the VARX's mean square error)
+        slope = Σ p d e / Σ p d²,    p = weight / (variance + the VARX's mean square error)
 
     Each of the two sums is pooled: its mean over all times of the same signal is added to it.
     """
@@ -137,9 +136,7 @@ def _regress_errors(
         pooled_products = products[signal::signals].sum() / times
         pooled_squares = squares[signal::signals].sum() / times
         for c in range(signal, entries, signals):
-            ratio = (products[c] + pooled_products) / (
-                squares[c] + pooled_squares + _PRIOR_PRECISION
-            )
+            ratio = (products[c] + pooled_products) / (squares[c] + pooled_squares + _TINY)
             slope[c] = min(max(ratio, 0.0), 1.0)
             square_disagreement[c] = squares[c] / (total_precision[c] + _TINY)
     return _Regression(slope, varx_square_error, square_disagreement)

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bayesgame_ros.forecast.exogenous.track import CELL, FORGETTING_SECONDS, forgetting_weights
+from bayesgame_ros.forecast.exogenous.track import forgetting_weights
 from bayesgame_ros.numerics import Array, Indices
 
 _HIGHEST_ORDER = 80  # This is 4 s. To tell slow sines apart, a model must see most of a period.
 _ROWS_PER_COEFFICIENT = 2  # With fewer, the fit would follow the noise.
 _RIDGE = 1e-12  # It is just above rounding, so that sines without noise can be solved for.
 _BOOTSTRAP_BLOCKS = 64  # With both signs, that gives a path of its own to every third rollout.
-_RESIDUALS_KEPT = round(FORGETTING_SECONDS / CELL)  # Older ones count little in the fit too.
 _CLIP_RATIO = 2.0  # A fit may be unstable, so no change is more than this times the largest seen.
 _HUGE = 1e100  # Products of an unstable fit's values stay finite below this.
 
@@ -48,7 +47,7 @@ def bootstrap_futures(changes: Array, count: int) -> Array:
         prediction[:, j], impulse_response[:, j] = _run(model.coefficients, changes[:, j], count)
 
     is_informative = np.isfinite(residuals).all(axis=1) & residuals.any(axis=1)
-    residuals = residuals[is_informative][-_RESIDUALS_KEPT:]
+    residuals = residuals[is_informative]
     if not len(residuals):
         return prediction[None]
     errors = _propagate_blocks(residuals, impulse_response)
