@@ -12,7 +12,7 @@ from rich.table import Table
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.wording import list_habits, plus_minus
-from bayesgame_ros.game.model import Role
+from bayesgame_ros.game.player import Role
 from bayesgame_ros.inference.levels import BAND_SIGMAS
 from bayesgame_ros.numerics import Array
 from bayesgame_ros.offline.batch import Outcome
@@ -143,7 +143,7 @@ def _describe_habits(setup: Setup, role: Role, player: PlayerSummary, with_truth
     texts = []
     for habit in list_habits(setup, role, player["habits"], with_truth):
         text = f"{habit.name} {habit.figure}"
-        if with_truth and habit.spread != "given":
+        if with_truth and not habit.given:
             text += f" (truth {habit.truth})"
         texts.append(text)
     return ", ".join(texts)

@@ -1,11 +1,8 @@
 """The still pictures, and the parts of the report that are more than drawing."""
 
-import numpy as np
 import pytest
 
-from bayesgame_ros.game.habits import HABIT_NAMES, LINEAR_NAMES
 from bayesgame_ros.viz import dashboard
-from bayesgame_ros.viz.habit_table import habits_by_kind
 from bayesgame_ros.viz.history import Thinned
 from bayesgame_ros.viz.report.report import check_coverage
 from benchmarks.forecasts import snapshot_after
@@ -43,15 +40,3 @@ def test_histories_are_bounded_and_keep_both_ends(count):
 def test_the_report_tells_a_clear_shortfall_from_chance(scored, held, codes):
     forecast = {"scored": scored, "realised_coverage": held, "epsilon": 0.05}
     assert [finding.code for finding in check_coverage(forecast)] == codes
-
-
-def test_habits_are_sorted_by_kind_and_input():
-    setup = shipped("planar")
-    habits = {name: {"mean": np.zeros(2), "std": np.zeros(2)} for name in LINEAR_NAMES}
-    habits["delay"] = {"mean": 0.2, "std": 0.01}
-    habits["offset"] = {"mean": [0.0, 1.5], "std": [0.0, 0.1]}
-    table = habits_by_kind(setup, setup.game.role("human"), habits)
-    assert tuple(table) == HABIT_NAMES
-    assert table["delay"][""].figure == "0.200 ± 0.020 s"
-    assert table["feedforward"] == {}
-    assert list(table["offset"]) == ["human_fy"]

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.wording import plus_minus, title
-from bayesgame_ros.game.model import Role
+from bayesgame_ros.game.player import Role
 from bayesgame_ros.inference.levels import BAND_SIGMAS
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.nodes.rviz import theme

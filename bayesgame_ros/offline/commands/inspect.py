@@ -14,7 +14,8 @@ from bayesgame_ros.io.bags.bag_log import BagLog
 from bayesgame_ros.io.logs import Log, open_log
 from bayesgame_ros.io.messages.paths import LISTED
 from bayesgame_ros.offline import console, survey
-from bayesgame_ros.offline.survey import Entry
+from bayesgame_ros.offline.contents import Entry
+from bayesgame_ros.offline.starter import draft_game
 
 _MOST_NAMED_ENTRIES = 16
 """A longer run of one array's entries is written as a range."""
@@ -34,10 +35,10 @@ def run(path: Path, starter: Path | None, **log_options: Any) -> None:
             print_topics(entries)
         else:
             print_columns(entries)
-        console.print_warnings(survey.clock_warnings(entries))
-        console.print_warnings(finding.text for finding in [*_files_left_out(log), *log.notices])
+        findings = [*survey.clock_findings(entries), *_files_left_out(log), *log.notices]
+        console.print_warnings(finding.text for finding in findings)
         if starter:
-            starter.write_text(survey.starter_game(log, entries), encoding="utf-8")
+            starter.write_text(draft_game(log, entries), encoding="utf-8")
             print(f"Wrote {starter}; read its lines marked CHECK.")
 
 

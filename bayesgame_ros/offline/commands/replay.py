@@ -1,6 +1,5 @@
 """`bayesgame replay`: estimates from logs, and prints or compares the results."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,6 +7,7 @@ from bayesgame_ros.config import Setup, load_game, preparation
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.offline import batch, console
 from bayesgame_ros.offline.replay import ReplayOptions
+from bayesgame_ros.support.cores import usable_cores
 
 _ERROR_SEPARATOR = "\n" + " " * len("error: ")
 """It puts the errors of several logs below each other."""
@@ -28,7 +28,7 @@ def run(
     if options.forecasts and not setup.file.forecast.rate:
         raise InputError("--forecasts needs forecast.rate above 0; add --set forecast.rate=5")
 
-    jobs = jobs or os.cpu_count() or 1
+    jobs = jobs or usable_cores()
     with preparation.beside_a_replay(setup), console.progress_bar("Replaying") as on_progress:
         outcomes = batch.replay_all(logs, setup, out, options, jobs, on_progress)
 

@@ -9,7 +9,7 @@ import numpy as np
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.wording import title
 from bayesgame_ros.game.habits import HABIT_NAMES, LINEAR_HABITS
-from bayesgame_ros.game.model import Role
+from bayesgame_ros.game.player import Role
 from bayesgame_ros.inference.levels import BAND_SIGMAS
 from bayesgame_ros.support.palette import colour
 from bayesgame_ros.viz.report import layout

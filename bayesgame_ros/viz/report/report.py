@@ -11,16 +11,16 @@ from scipy import special
 
 from bayesgame_ros import __version__
 from bayesgame_ros.config import Setup
-from bayesgame_ros.config.wording import meaning, plus_minus
+from bayesgame_ros.config.wording import list_habits, meaning, plus_minus
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.forecaster import Forecast
+from bayesgame_ros.game.habits import HABIT_NAMES
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.history import Moment
 from bayesgame_ros.inference.levels import BAND_SIGMAS
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.viz import series
-from bayesgame_ros.viz.habit_table import habits_by_kind
 from bayesgame_ros.viz.report import layout, posterior_plots, signal_plots
 
 _TEMPLATE = Path(__file__).with_name("template.html")
@@ -83,8 +83,9 @@ def write_report(run: Run, path: Path) -> None:
         setup=setup,
         summary=run.summary,
         has_truth=has_truth,
+        habit_names=HABIT_NAMES,
         habits={
-            role.name: habits_by_kind(setup, role, players[role.name]["habits"], has_truth)
+            role.name: list_habits(setup, role, players[role.name]["habits"], has_truth)
             for role in setup.game.roles
         },
         costs={role.name: _cost_rows(run, player) for player, role in enumerate(setup.game.roles)},

@@ -1,7 +1,7 @@
 """The page that shows how each player's weights are correlated."""
 
 from bayesgame_ros.config import Setup
-from bayesgame_ros.game.model import Role
+from bayesgame_ros.game.player import Role
 from bayesgame_ros.nodes.topics.watcher import Watcher
 from bayesgame_ros.support.palette import colour
 from bayesgame_ros.viz import series

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 
 from bayesgame_ros.config import Setup
-from bayesgame_ros.config.wording import plus_minus
+from bayesgame_ros.config.wording import list_habits, plus_minus
 from bayesgame_ros.game.habits import HABIT_NAMES
 from bayesgame_ros.inference.levels import BAND_SIGMAS
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.nodes.topics.watcher import Watcher
 from bayesgame_ros.support.palette import colour
-from bayesgame_ros.viz.habit_table import habits_by_kind
 from bayesgame_ros.viz.qt.binding import QtCore, QtGui, QtWidgets, QWidget
 from bayesgame_ros.viz.qt.pages.weights import WeightsPage, weights_by_label
 
@@ -116,7 +115,8 @@ def _habit_rows(setup: Setup, watcher: Watcher) -> list[list[str]]:
             for row in rows.values():
                 row.append("")
             continue
-        for kind, by_input in habits_by_kind(setup, role, received).items():
-            texts = [f"{name} {habit.figure}".strip() for name, habit in by_input.items()]
-            rows[kind].append(", ".join(texts) or "none found")
+        found = list_habits(setup, role, received, truth=False)
+        for kind, row in rows.items():
+            texts = [f"{each.input} {each.figure}".strip() for each in found if each.kind == kind]
+            row.append(", ".join(texts) or "none found")
     return list(rows.values())
