@@ -23,13 +23,13 @@ BY_NAME = (
 
 @pytest.fixture
 def replayed(summary_of, tmp_path):
+    """Return a function that replays a new bag of the knee with some overrides of its game."""
     numbers = itertools.count()
 
     def run(messages_of, *keys, rows=None):
         log = knee.write_bag(tmp_path / f"bag{next(numbers)}", messages_of, rows)
-        return summary_of(
-            log, knee.write_game(tmp_path), *(w for key in keys for w in ("--set", key))
-        )
+        options = [word for key in keys for word in ("--set", key)]
+        return summary_of(log, knee.write_game(tmp_path), *options)
 
     return run
 
@@ -96,7 +96,8 @@ def test_a_wrong_clock_is_corrected_and_named(replayed, rig, said):
 )
 def test_where_all_is_dropped_the_error_names_the_cause(bayesgame, tmp_path, rig, column, said):
     rows = np.where(np.arange(5) == column, np.nan, knee.run()[:200])
-    log, game = knee.write_bag(tmp_path / "bag", rig, rows), knee.write_game(tmp_path)
+    log = knee.write_bag(tmp_path / "bag", rig, rows)
+    game = knee.write_game(tmp_path)
     status, text = bayesgame("replay", log, "--config", game, "--out", tmp_path / "out")
     assert status == 2
     assert all(phrase in text for phrase in said), text
@@ -149,6 +150,7 @@ def test_a_sensors_offset_is_named_and_costs_nothing(replayed):
 
 
 def examined(setup, samples):
+    """Return the texts of all that the monitor finds in these samples."""
     monitor = Monitor(setup)
     for sample in samples:
         monitor.observe(sample)
@@ -203,7 +205,8 @@ def early_column(count):
 
 @pytest.mark.parametrize("count", [3, 4, 5, 8])
 def test_the_shift_of_a_column_is_named_to_the_sample(summary_of, tmp_path, count):
-    log, game = write_table(tmp_path / "log.csv", early_column(count)), knee.write_game(tmp_path)
+    log = write_table(tmp_path / "log.csv", early_column(count))
+    game = knee.write_game(tmp_path)
     cure = f"To mend that, set signals.inputs.person.time_shift: {count / 100}."
     assert_named(summary_of(log, game), "the column u1_0", cure)
 
@@ -214,7 +217,8 @@ def test_a_column_can_be_shifted(summary_of, tmp_path):
     Within `signals.tolerance` they borrow the nearest, just where it changes fastest. That widens
     the band fivefold. Without these samples, the answer is that of the sound log.
     """
-    log, game = write_table(tmp_path / "log.csv", early_column(5)), knee.write_game(tmp_path)
+    log = write_table(tmp_path / "log.csv", early_column(5))
+    game = knee.write_game(tmp_path)
     shift = "--set", "signals.inputs.person.time_shift=0.05"
     borrowing = summary_of(log, game, *shift)
     assert borrowing["players"]["person"]["mean"][3] == pytest.approx(7, rel=0.02)
@@ -225,10 +229,11 @@ def test_a_column_can_be_shifted(summary_of, tmp_path):
 
 @pytest.mark.parametrize("same", [True, False])
 def test_a_looped_log_is_told_from_a_second_trial(summary_of, tmp_path, same):
-    second = knee.run() * [1, *[1 if same else -1] * 4]
+    second = knee.run() if same else knee.run() * [1, -1, -1, -1, -1]
     log = write_table(tmp_path / "log.csv", np.vstack([knee.run(), second]))
     said = summary_of(log, knee.write_game(tmp_path))["players"]["person"]["warnings"]
-    assert ["1.4 times too narrow" in each for each in said] == [True] * same
+    assert len(said) == (1 if same else 0)
+    assert all("1.4 times too narrow" in each for each in said)
 
 
 @pytest.mark.slow
@@ -245,7 +250,8 @@ def test_sound_games_and_real_rigs_raise_nothing(shared):
 
 def aligned(setup, samples, arrival=None, heard=lambda sample, stream: True):
     """Each stream's readings, stamped; or unstamped, arriving at `arrival(stamp)`."""
-    result, mapping = [], setup.mapping
+    result = []
+    mapping = setup.mapping
     aligner = Aligner(mapping, mapping.streams, result.append)
     for sample, (k, stream) in itertools.product(samples, enumerate(mapping.streams)):
         if heard(sample, stream):
@@ -279,9 +285,12 @@ def test_a_short_stretch_of_bad_data_leaves_no_mark(fault):
     setup = shipped("planar", "simulation.rate=200")
     samples = list(setup.simulate())
     for k in range(1200, 1260):
-        x, (_, robot) = samples[k].state, samples[k].inputs
-        changes = {"goal": {"reference": samples[1199].reference}, "state": {"state": x + 5}}
-        samples[k] = samples[k]._replace(**changes.get(fault, {"inputs": ([50, 50], robot)}))
+        changes = {
+            "goal": {"reference": samples[1199].reference},
+            "force": {"inputs": ([50, 50], samples[k].inputs[1])},
+            "state": {"state": samples[k].state + 5},
+        }
+        samples[k] = samples[k]._replace(**changes[fault])
     posterior = fed(setup.estimator(), samples).posteriors[0]
     assert posterior.mean[10] == pytest.approx(180, rel=0.02)
     assert posterior.std[10] < 3
@@ -313,7 +322,9 @@ def test_only_the_reference_can_be_streamed():
 
 
 def test_stamps_from_zero_and_a_goal_on_a_clock_of_its_own():
-    setup, samples, jumps = shipped("planar"), [], []
+    setup = shipped("planar")
+    samples = []
+    jumps = []
     mapping = setup.mapping
     aligner = Aligner(mapping, mapping.streams, samples.append, lambda: jumps.append(True))
     for sample in itertools.islice(setup.simulate(), 2000):
@@ -322,6 +333,7 @@ def test_stamps_from_zero_and_a_goal_on_a_clock_of_its_own():
                 stamp = sample.stamp - 10**12 * stream.held + 10**15 * bool(sample.stamp)
                 readings = mapping.to_readings(sample, stream.channels)
                 aligner.push(k, stamp * bool(sample.stamp), 10**18 + sample.stamp + k, readings)
-    assert (len(samples) > 490, jumps) == (True, [])
+    assert len(samples) > 490
+    assert jumps == []
     (finding,) = aligner.findings()
     assert "So /goal is timed by its arrival" in finding.text

@@ -32,7 +32,9 @@ def test_inspect_looks_past_the_first_message(bayesgame, tmp_path):
         late.name, late.effort = ["hip"], np.zeros(0)
         frame = knee.transform(time, f"link{round(100 * (time - EPOCH)) % 40}", angle)
         own = [("joints", 0, joints), ("tf", 0, frame), ("cuff", 0, knee.cuff(time + 0.2, np.nan))]
-        return own + [("joints", 0, late)] * int(time > EPOCH + 1.5)
+        if time > EPOCH + 1.5:
+            own.append(("joints", 0, late))
+        return own
 
     status, text = bayesgame(
         "inspect", knee.write_bag(tmp_path / "bag", messages, knee.run()[:200])
@@ -70,8 +72,11 @@ def test_pure_feedback_tells_no_plant_and_the_starter_says_so(velocity, drafted,
     noise = np.random.default_rng(0)
 
     def messages(time, angle, rate, person, motor):
-        joints, cuff = knee.joints(time, angle, rate, motor), knee.cuff(time, person)
-        joints.velocity, cuff.wrench.force.x = joints.velocity[: int(velocity)], noise.normal()
+        joints = knee.joints(time, angle, rate, motor)
+        if not velocity:
+            joints.velocity = np.zeros(0)
+        cuff = knee.cuff(time, person)
+        cuff.wrench.force.x = noise.normal()
         return [
             ("a_battery", 0, knee.plain(EPOCH + 99 - time)),
             ("cuff", 0, cuff),
