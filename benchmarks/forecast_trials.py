@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bayesgame_ros.config import Setup, load_game, simulation_builder
+from bayesgame_ros.config import Setup, load_game
+from bayesgame_ros.config.builders.simulation import build_waves
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.game.simulation import Disturbance, Episode, Waves, simulate
 from bayesgame_ros.io.logs import Samples, open_log
@@ -172,7 +173,7 @@ def _play(
     noise_seed: int | None = None,
 ) -> list[Sample]:
     """Simulate with the game file's noise, habits and sines."""
-    waves = simulation_builder.waves(setup.file, setup.game, seed)
+    waves = build_waves(setup.file, setup.game, seed)
     if noise_seed is None:
         noise_seed = seed
     samples = simulate(

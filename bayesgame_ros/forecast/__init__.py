@@ -1,6 +1,6 @@
 """Turns the players' posteriors into forecasts of the states, the inputs and the tracking errors.
 
-Start at `Predictor._run_steps` in predictor.py, which is the whole method on one screen. Each of
+Start at `Predictor._make_forecast` in predictor.py, which is the whole method on one screen. Each of
 its four stages has a folder:
 
     exogenous/     1. Extrapolates the reference and the disturbances by autoregression.

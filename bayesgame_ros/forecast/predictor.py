@@ -1,4 +1,4 @@
-"""Forecasts that learn from what really happens. `Predictor._run_steps` is the whole method."""
+"""Forecasts that learn from what really happens. `Predictor._make_forecast` is the whole method."""
 
 import threading
 from collections.abc import Callable, Mapping
@@ -61,12 +61,12 @@ class Predictor:
         with self._lock:
             self._catch_up(pause)
             self._adopt_options(options)
-            forecast = self._run_steps(snapshot, options, pause)
+            forecast = self._make_forecast(snapshot, options, pause)
             self.standing = self._assess(options)
             self.snapshot = snapshot
             return forecast
 
-    def _run_steps(
+    def _make_forecast(
         self, snapshot: Snapshot, options: ForecastOptions, pause: Callable[[], None] | None
     ) -> Forecast:
         """Make one forecast. Each step's docstring has its equation."""

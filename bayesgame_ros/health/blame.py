@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from bayesgame_ros.findings import Effect, Finding
 
 _COSTS_INVALID = Finding(
-    "costs_invalid",
+    "costs_meaningless",
     "Until that is mended, the costs mean nothing, and say nothing about the players.",
 )
 

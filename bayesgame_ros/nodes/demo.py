@@ -15,8 +15,8 @@ from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.topics import habits_topic, posterior_topic
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.io.bags.storage import Topic
 from bayesgame_ros.io.messages.encoding import Encoder
+from bayesgame_ros.io.messages.topics import Topic
 from bayesgame_ros.io.results import FORECAST_TYPE, HABITS_TYPE, POSTERIOR_TYPE, summarise_habits
 from bayesgame_ros.io.writers import BagWriter
 from bayesgame_ros.nodes.support.processes import node_process

@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from bayesgame_ros.config import Setup
-from bayesgame_ros.config.mapping_builder import habits_topic, posterior_topic
+from bayesgame_ros.config.topics import habits_topic, posterior_topic
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.calibration.calibration import Standing
 from bayesgame_ros.forecast.calibration.scoring import Coverage
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
 from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
-from bayesgame_ros.io.bags.storage import Topic
 from bayesgame_ros.io.messages.encoding import set_stamp
 from bayesgame_ros.io.messages.message_types import blank_message
+from bayesgame_ros.io.messages.topics import Topic
 from bayesgame_ros.io.results import (
     CALIBRATION_TYPE,
     FORECAST_TYPE,

@@ -10,8 +10,7 @@ from bayesgame_ros.forecast.predictor import Predictor
 from bayesgame_ros.health.blame import combine_findings, warnings_by_player
 from bayesgame_ros.health.state import Health
 from bayesgame_ros.inference.estimator import Estimator
-from bayesgame_ros.io.messages.message_types import blank_message
-from bayesgame_ros.io.results import HABITS_TYPE, fill_habits, summarise_habits
+from bayesgame_ros.io.results import summarise_habit_estimates
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.offline.segment import LogSegment
 
@@ -85,15 +84,12 @@ def _summarise_players(estimator: Estimator, warnings: dict[str, list[str]]) -> 
     habits = estimator.habits
     players = {}
     for posterior in estimator.posteriors:
-        # The habits go through their message, so that the summary and the topic cannot differ.
-        habits_message = blank_message(HABITS_TYPE)
-        fill_habits(habits_message, posterior, habits[posterior.player])
         players[posterior.player] = {
             "names": list(posterior.names),
             "mean": posterior.mean.tolist(),
             "std": posterior.std.tolist(),
             "covariance": posterior.covariance.tolist(),
-            "habits": summarise_habits(habits_message),
+            "habits": summarise_habit_estimates(habits[posterior.player]),
             "warnings": warnings[posterior.player],
         }
     return players

@@ -191,20 +191,8 @@ def clock_findings(entries: Sequence[Entry]) -> list[Finding]:
     return [Finding("recorder_clock_differs", text)]
 
 
-def clock_warnings(entries: Sequence[Entry]) -> list[str]:
-    """Return the texts of the `clock_findings`."""
-    return [finding.text for finding in clock_findings(entries)]
-
-
 def describe_lag(lag: float) -> str:
     """Return a lag in seconds as words, such as "2.0 ms before arrival"."""
     size = f"{abs(lag) * 1e3:.1f} ms" if abs(lag) < 1 else f"{abs(lag):,.1f} s"
     side = "before" if lag >= 0 else "after"
     return f"{size} {side} arrival"
-
-
-def starter_game(log: Log, entries: Sequence[Entry]) -> str:
-    """Return the text of `starter.draft_game`."""
-    from bayesgame_ros.offline.starter import draft_game
-
-    return draft_game(log, entries)

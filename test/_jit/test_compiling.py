@@ -360,4 +360,4 @@ def test_the_packages_own_constants_rebuild_their_readers_and_comments_nothing(t
     assert rebuilt_after("inference/method.py", "= 8\n", "= 16\n") == {"average_sample", "_update"}
     delayed = rebuilt_after("game/habits.py", "LONGEST_DELAY = 0.6", "LONGEST_DELAY = 0.7")
     assert "average_models" in delayed
-    assert not delayed & {"average_sample", "invert_policies", "_roll"}
+    assert not delayed & {"average_sample", "invert_policies", "simulate_draws"}

@@ -24,7 +24,7 @@ def test_a_doubt_is_added_to_the_players_own_warnings():
 
 def test_a_fault_replaces_the_players_own_warnings():
     findings = combine_findings([NOTE, FAULT], [ABOUT_HUMAN])
-    assert [finding.code for finding in findings] == ["note", "fault", "costs_invalid"]
+    assert [finding.code for finding in findings] == ["note", "fault", "costs_meaningless"]
     warnings = warnings_by_player(PLAYERS, [NOTE, FAULT], [ABOUT_HUMAN])
     assert warnings["human"] == warnings["robot"] == [FAULT.text, findings[-1].text]
 

@@ -124,7 +124,8 @@ def test_health_is_one_state_in_diagnostics_the_window_and_rviz(graph):
     from bayesgame_ros import InputError
 
     try:
-        from bayesgame_ros.viz.qt.window import QtWidgets, Window
+        from bayesgame_ros.viz.qt.binding import QtWidgets
+        from bayesgame_ros.viz.qt.window import Window
     except InputError as error:
         unavailable(str(error))
     application = QtWidgets.QApplication.instance() or QtWidgets.QApplication([])

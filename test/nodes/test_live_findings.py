@@ -91,7 +91,7 @@ def test_a_reversed_sign_comes_with_its_setting_and_is_logged_once(graph):
     (setting,) = reversed_sign.settings
     key, _, value = setting.partition("=")
     assert (key, float(value)) == ("signals.inputs.human.scale", -1)
-    await_finding(graph, findings, "costs_invalid")
+    await_finding(graph, findings, "costs_meaningless")
     reports = len(findings)
     graph.until(lambda: len(findings) >= reports + 2)
     assert graph.log().count("signals.inputs.human.scale") == 1

@@ -173,7 +173,7 @@ def test_the_findings_are_in_the_summary_and_in_the_bag(summary_of, tmp_path):
         "text": summary["warnings"][0],
         "settings": {"signals.inputs.person.scale": -1},
     }
-    assert consequence["code"] == "costs_invalid"
+    assert consequence["code"] == "costs_meaningless"
     assert summary["health"]["sentences"] == [fault["text"], consequence["text"]]
 
     with open_log(tmp_path / "out/bag/results") as bag:

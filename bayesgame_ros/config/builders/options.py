@@ -12,7 +12,7 @@ from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast.forecaster import ForecastOptions, count_rollouts
 from bayesgame_ros.game.equilibrium import Equilibrium
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.inference.estimator import EstimatorOptions, check_options
+from bayesgame_ros.inference.options import EstimatorOptions, check_options
 from bayesgame_ros.numerics import Array
 
 

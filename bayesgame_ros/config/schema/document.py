@@ -1,8 +1,5 @@
 """The whole game file, and its validation."""
 
-# Pydantic copies mutable defaults.
-# ruff: noqa: RUF012
-
 from collections.abc import Sequence
 from typing import Annotated, Any
 

@@ -1,8 +1,5 @@
 """The keys that say how a game is estimated, measured, forecast, simulated and shown."""
 
-# Pydantic copies mutable defaults.
-# ruff: noqa: RUF012
-
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -24,7 +21,7 @@ from bayesgame_ros.config.schema.fields import (
 )
 from bayesgame_ros.config.schema.game import BasisOrKind
 from bayesgame_ros.forecast.forecaster import ForecastOptions
-from bayesgame_ros.inference.estimator import EstimatorOptions
+from bayesgame_ros.inference.options import EstimatorOptions
 
 
 class EstimatorSection(Section):

@@ -21,7 +21,7 @@ from bayesgame_ros.forecast.rollout.forcing import (
 from bayesgame_ros.forecast.rollout.linear import LinearLoop, discretise, linear_inputs, linear_step
 from bayesgame_ros.forecast.rollout.noise import NoiseModel
 from bayesgame_ros.forecast.rollout.statistics import Paths
-from bayesgame_ros.game.compiled.closed_loop import Controls, Stepper, integrate, new_stepper
+from bayesgame_ros.game.closed_loop import Controls, Stepper, integrate, new_stepper
 from bayesgame_ros.game.compiled.kernels import LANES
 from bayesgame_ros.game.compiled.layout import Layout
 from bayesgame_ros.numerics import Array, Mask, dot

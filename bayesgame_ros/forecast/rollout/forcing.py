@@ -18,7 +18,7 @@ from bayesgame_ros.forecast.exogenous.context import ForecastContext
 from bayesgame_ros.forecast.exogenous.track import CELL
 from bayesgame_ros.forecast.rollout.habits import InputHabits, linear_habit_inputs
 from bayesgame_ros.forecast.rollout.noise import NoiseModel, residual_gain
-from bayesgame_ros.game.compiled.closed_loop import Controls, Stepper, integrate, new_stepper
+from bayesgame_ros.game.closed_loop import Controls, Stepper, integrate, new_stepper
 from bayesgame_ros.game.compiled.kernels import LANES
 from bayesgame_ros.game.compiled.layout import DisturbanceLayout, Layout, run_kernel
 from bayesgame_ros.game.model import Game

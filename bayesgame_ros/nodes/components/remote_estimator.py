@@ -8,7 +8,7 @@ from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.topics import habits_topic, posterior_topic
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.inference.estimator import input_limits
+from bayesgame_ros.inference.options import input_limits
 from bayesgame_ros.inference.posterior import HabitEstimates, Snapshot
 from bayesgame_ros.nodes.support.runtime import latched
 from bayesgame_ros.nodes.topics.reading import read_habits, read_noise, read_posterior, read_sample

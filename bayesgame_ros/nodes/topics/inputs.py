@@ -10,8 +10,7 @@ from bayesgame_ros.nodes.support.runtime import uses_sim_time, with_message_info
 from bayesgame_ros.nodes.topics.decoding import Decoder
 from bayesgame_ros.nodes.topics.subscribing import MatchingSubscription
 from bayesgame_ros.signals.mapping import Stream
-from bayesgame_ros.signals.sync.buffer import Readings
-from bayesgame_ros.signals.sync.sharing import Partial
+from bayesgame_ros.signals.readings import Partial, Readings
 
 
 class Input(MatchingSubscription):

@@ -11,7 +11,6 @@ from bayesgame_ros.inference.estimator import Estimator
 from bayesgame_ros.io.results import fill_habits
 from bayesgame_ros.nodes.support.runtime import latched, pack
 from bayesgame_ros.nodes.topics.posteriors import PosteriorPublisher
-from bayesgame_ros.nodes.topics.reading import read_posterior  # noqa: F401
 from bayesgame_ros.nodes.topics.samples import SamplePublisher
 
 

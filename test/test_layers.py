@@ -1,0 +1,93 @@
+"""Imports point one way: between the packages, and between the siblings inside each folder."""
+
+import ast
+from collections import defaultdict
+from graphlib import CycleError, TopologicalSorter
+
+import pytest
+
+from helpers import ROOT
+
+PACKAGE = ROOT / "bayesgame_ros"
+LAYERS = """
+    errors findings support _jit numerics game inference forecast engine checkpoint signals io
+    config health nodes viz offline launching cli
+""".split()  # noqa: SIM905
+
+
+def is_module(parts):
+    path = PACKAGE.joinpath(*parts)
+    return path.with_suffix(".py").is_file() or (path / "__init__.py").is_file()
+
+
+def imports_of(file):
+    """Yield the path within the package of each module that a file imports, lazily or not."""
+    for node in ast.walk(ast.parse(file.read_bytes())):
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{file} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            continue
+        for name in names:
+            top, *parts = name.split(".")
+            while parts and not is_module(parts):
+                parts.pop()
+            if top == "bayesgame_ros" and parts:
+                yield tuple(parts)
+
+
+def sibling_graphs(imports):
+    """For each folder, which of its entries use which. A subfolder counts as one entry."""
+    graphs = defaultdict(lambda: defaultdict(set))
+    for source, target in imports:
+        if is_package(target):
+            target = (*target, "__init__")
+        for depth, (own, other) in enumerate(zip(source, target)):
+            if own != other:
+                graphs["/".join(source[:depth])][own].add(other)
+                break
+    return graphs
+
+
+def is_package(parts):
+    return (PACKAGE.joinpath(*parts) / "__init__.py").is_file()
+
+
+def find_cycles(graphs):
+    cycles = {}
+    for folder, graph in graphs.items():
+        try:
+            TopologicalSorter(graph).prepare()
+        except CycleError as error:
+            cycles[folder] = error.args[1]
+    return cycles
+
+
+def read_graphs():
+    return sibling_graphs(
+        (file.relative_to(PACKAGE).with_suffix("").parts, target)
+        for file in PACKAGE.rglob("*.py")
+        for target in imports_of(file)
+    )
+
+
+@pytest.fixture(scope="module")
+def graphs():
+    return read_graphs()
+
+
+def test_a_package_imports_only_the_layers_before_it(graphs):
+    """The order is that of docs/architecture.md."""
+    for layer, used in graphs[""].items():
+        assert used <= set(LAYERS[: LAYERS.index(layer)]), layer
+
+
+def test_no_folder_holds_a_cycle(graphs):
+    assert find_cycles(graphs) == {}
+
+
+def test_a_cycle_through_a_subfolder_is_found():
+    imports = [(("a", "sub", "x"), ("a", "y")), (("a", "y"), ("a", "sub", "z"))]
+    assert set(find_cycles(sibling_graphs(imports))["a"]) == {"sub", "y"}
