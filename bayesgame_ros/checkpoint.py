@@ -21,8 +21,8 @@ from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.player import Role
 from bayesgame_ros.inference.estimator import Estimator, Memory
 from bayesgame_ros.inference.posterior import Posterior
-from bayesgame_ros.numerics import Array, frozen, is_positive_definite
-from bayesgame_ros.support.files import replacing
+from bayesgame_ros.numerics import Array, is_positive_definite, read_only_copy
+from bayesgame_ros.support.files import atomic_write
 
 FORMAT = 3
 
@@ -91,7 +91,7 @@ def write_checkpoint(path: Path, contents: Contents) -> None:
     """Write an archive. At every moment, `path` holds the old checkpoint or the new one, whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
     arrays: dict[str, Any] = contents
-    with replacing(path) as file:
+    with atomic_write(path) as file:
         np.savez(file, **arrays)
 
 
@@ -224,8 +224,8 @@ def _read_posteriors(archive: _Archive, game: Game) -> dict[str, Posterior]:
         if not isinstance(archive.header["settings"], dict):
             raise ValueError("the settings are no mapping")
         for i, role in enumerate(game.roles):
-            mean = frozen(archive.contents[f"mean.{i}"])
-            covariance = frozen(archive.contents[f"covariance.{i}"])
+            mean = read_only_copy(archive.contents[f"mean.{i}"])
+            covariance = read_only_copy(archive.contents[f"covariance.{i}"])
             if mean.shape != (role.size,) or not is_positive_definite(covariance):
                 raise ValueError("the posterior is no Gaussian over the player's weights")
             posteriors[role.name] = Posterior(

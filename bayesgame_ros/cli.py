@@ -143,7 +143,7 @@ def play(log: Path, config: str | None, overrides: tuple[str, ...], **play_optio
     """Publish a bag or a table on ROS topics, with /clock."""
     _build_messages()
     from bayesgame_ros.config import load_game
-    from bayesgame_ros.nodes.topics.playback import play_log
+    from bayesgame_ros.nodes.tools.playback import play_log
 
     setup = load_game(config, overrides) if config else None
     play_log(log, setup, **play_options)

@@ -22,7 +22,7 @@ from bayesgame_ros.config.topics import posterior_topic
 from bayesgame_ros.io.messages.encoding import Encoder
 from bayesgame_ros.nodes.support.domain import keep_local
 from bayesgame_ros.nodes.support.processes import node_process
-from bayesgame_ros.nodes.support.runtime import message_class, ros, topic_qos
+from bayesgame_ros.nodes.support.runtime import message_class, open_ros, topic_qos
 from bayesgame_ros.nodes.support.spinning import serve_subscriptions, spin
 from bayesgame_ros.nodes.topics.wire import read_count
 from bayesgame_ros.numerics import NANOSECONDS, Array, Indices
@@ -212,7 +212,7 @@ def driven(
     keep_local()
     overrides = ["simulation.rate=1000", f"forecast.rate={forecast_rate}", *overrides]
     parameters = {"config": config, "overrides": ";".join(overrides), **more_parameters}
-    with ros([]), node_process(module, parameters, ["--log-level", "error"]) as process:
+    with open_ros([]), node_process(module, parameters, ["--log-level", "error"]) as process:
         driver = Driver(load_game(config, overrides), process.pid)
         driver.drive(rate=500, seconds=0.5)
         yield driver

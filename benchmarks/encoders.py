@@ -8,7 +8,7 @@ import numpy as np
 from bayesgame_ros.config import Setup, load_game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import Array
-from bayesgame_ros.signals.observer.smoother import Smoother
+from bayesgame_ros.signals.observer.smoother import FixedLagSmoother
 from benchmarks.people import PROBE
 from benchmarks.person import Person, play
 from benchmarks.tables import header, row
@@ -65,7 +65,7 @@ def score(setup: Setup, trials: Sequence[Trial], hidden: Sequence[int]) -> Score
         ]
         if hidden:
             blank, ready = np.isin(np.arange(setup.game.states), hidden), list[Sample]()
-            smoother = Smoother(setup.game, hidden, ready.append)
+            smoother = FixedLagSmoother(setup.game, hidden, ready.append)
             for sample in samples:
                 smoother.add(sample._replace(state=np.where(blank, np.nan, sample.state)))
             smoother.flush()

@@ -10,7 +10,7 @@ from bayesgame_ros.config import Setup
 from bayesgame_ros.forecast.result import Curves, Forecast
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import NANOSECONDS, Array
-from bayesgame_ros.offline.foresight import Foresight
+from bayesgame_ros.offline.lookahead import Lookahead
 from benchmarks import model_free
 from benchmarks.recording import record
 
@@ -36,7 +36,7 @@ def forecasts_of(
     forecasts: list[Forecast] = []
     engine = setup.engine(lambda forecast, _: forecasts.append(forecast), seed=0)
     options = setup.forecast_options
-    future = Foresight(((sample, None) for sample in samples), (options.points - 1) * options.step)
+    future = Lookahead(((sample, None) for sample in samples), (options.points - 1) * options.step)
     engine.predictor.plan = future.plan
     for sample, _ in future:
         if robot_gain:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bayesgame_ros.forecast.exogenous.extrapolation import extrapolate_exogenous
-from bayesgame_ros.forecast.exogenous.track import CELL, FORGETTING_SECONDS, SignalHistory
+from bayesgame_ros.forecast.exogenous.history import BIN_SECONDS, FORGETTING_SECONDS, SignalHistory
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import Array
@@ -67,8 +67,8 @@ class Baseline:
         self, game: Game, samples: Sequence[Sample], stamps: Sequence[int], horizon: Array
     ) -> None:
         """`stamps` name the starting samples. The horizon's points must be a bin apart."""
-        if not np.allclose(horizon, CELL * np.arange(len(horizon))):
-            raise ValueError(f"the baseline forecasts in steps of {CELL} s")
+        if not np.allclose(horizon, BIN_SECONDS * np.arange(len(horizon))):
+            raise ValueError(f"the baseline forecasts in steps of {BIN_SECONDS} s")
         self._recording = record(samples)
         self._starts = np.flatnonzero(np.isin([sample.stamp for sample in samples], stamps))
         self._futures = _continue_exogenous(game, samples, stamps, horizon)
@@ -106,7 +106,7 @@ class _Varx:
         self._tuning = tuning
         self._signals = np.hstack([outputs, exogenous])
         self._outputs = outputs.shape[1]
-        self._grid = np.arange(0, times[-1] + _ROUNDING, CELL / _ROWS_PER_BIN)
+        self._grid = np.arange(0, times[-1] + _ROUNDING, BIN_SECONDS / _ROWS_PER_BIN)
         self._gridded = interpolate(self._grid, times, self._signals)
 
     def forecast(self, now: float, exogenous: Array) -> Array:
@@ -114,7 +114,7 @@ class _Varx:
         if now < _FIRST_FIT_SECONDS:
             present = self._lags(now, 1)[:, : self._outputs]
             return np.asarray(
-                present * np.exp(-CELL * np.arange(len(exogenous)) / _DECAY_SECONDS)[:, None]
+                present * np.exp(-BIN_SECONDS * np.arange(len(exogenous)) / _DECAY_SECONDS)[:, None]
             )
         order = self._order(now)
         past = self._gridded[self._grid <= now + _ROUNDING]
@@ -126,12 +126,12 @@ class _Varx:
     def _order(self, now: float) -> int:
         """Return as high an order as the data so far allow, with no lag before the last step."""
         last_step = self._steps[self._steps <= now].max(initial=0.0)
-        bins = int(now / CELL + _ROUNDING)
-        bins_since_step = int((now - last_step) / CELL + _ROUNDING)
+        bins = int(now / BIN_SECONDS + _ROUNDING)
+        bins_since_step = int((now - last_step) / BIN_SECONDS + _ROUNDING)
         return min(self._tuning.order, bins // _BINS_PER_LAG, bins_since_step + 1)
 
     def _lags(self, now: float, order: int) -> Array:
-        return interpolate(now - CELL * np.arange(order)[::-1], self._times, self._signals)
+        return interpolate(now - BIN_SECONDS * np.arange(order)[::-1], self._times, self._signals)
 
 
 def half_widths(misses: Array, starts: Array, duration: float) -> Array:
@@ -167,7 +167,9 @@ def _continue_exogenous(
             history.catch_up()
             context = extrapolate_exogenous(history, sample, "predict", horizon[-1])
             knots = context.exogenous_paths.mean(axis=0)
-            futures.append(interpolate(horizon / CELL, np.arange(len(knots), dtype=float), knots))
+            futures.append(
+                interpolate(horizon / BIN_SECONDS, np.arange(len(knots), dtype=float), knots)
+            )
     return np.array(futures)
 
 
@@ -187,7 +189,7 @@ def _row_weights(times: Array, steps: Array, order: int, forgetting: float) -> A
     """Fade the old rows, and leave out those whose lags reach across a step."""
     weights = np.exp((times - times[-1]) / forgetting) / _ROWS_PER_BIN
     for step in steps - _ROUNDING:
-        weights[(times >= step) & (times < step + order * CELL)] = 0.0
+        weights[(times >= step) & (times < step + order * BIN_SECONDS)] = 0.0
     return np.asarray(weights)
 
 

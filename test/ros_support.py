@@ -25,7 +25,7 @@ from bayesgame_ros.io.messages.encoding import Encoder, set_stamp
 from bayesgame_ros.io.messages.fields import header_stamp
 from bayesgame_ros.nodes.support.domain import keep_local
 from bayesgame_ros.nodes.support.processes import node_process
-from bayesgame_ros.nodes.support.runtime import latched, message_class, ros
+from bayesgame_ros.nodes.support.runtime import latched, message_class, open_ros
 from bayesgame_ros.nodes.support.spinning import serve_subscriptions, spin
 
 PATIENCE = 120  # Seconds. It only ends a test that hangs; no test may rely on being quicker.
@@ -39,7 +39,7 @@ _RESENDING = {"FASTDDS_DEFAULT_PROFILES_FILE": str(Path(__file__).with_name("qui
 def open_graph(folder):
     """Yield a Graph in a domain of its own. Afterwards, end its nodes and print their log."""
     keep_local(next(_DOMAINS))
-    with ros([]), ExitStack() as stack:
+    with open_ros([]), ExitStack() as stack:
         with mock.patch.dict(os.environ, _RESENDING):
             graph = Graph(stack, folder)  # The nodes that it starts keep the defaults.
         stack.callback(graph.node.destroy_node)

@@ -3,6 +3,6 @@
 docs/architecture.md has the rules that compiled code must keep.
 """
 
-from bayesgame_ros._jit.functions import bind, c_address, compiled, lean, scalar
+from bayesgame_ros._jit.functions import bind, c_address, compiled, inlined, lean
 
-__all__ = ["bind", "c_address", "compiled", "lean", "scalar"]
+__all__ = ["bind", "c_address", "compiled", "inlined", "lean"]

@@ -27,8 +27,8 @@ def lean(function: _Function) -> _Function:
     return cast(_Function, _Compiled(function, allocates=False))
 
 
-def scalar(function: _Function) -> _Function:
-    """Mark a function of a few numbers, which compiled code can call and Python runs as it stands.
+def inlined(function: _Function) -> _Function:
+    """Mark a small function, which compiled code can call and Python runs as it stands.
 
     For so little work, Python is quicker than a call into machine code, and it compiles nothing.
     """

@@ -61,7 +61,7 @@ def _spell_out_source(container: Any, part: str) -> None:
 
     The settings of a finding name a source's keys in the same way, however it is written.
     """
-    place = int(part) if isinstance(container, list) else part
+    place: Any = int(part) if isinstance(container, list) else part
     source = container[place] if isinstance(container, list) else container.get(place)
     if isinstance(source, list) and len(source) == 1:
         source = source[0]

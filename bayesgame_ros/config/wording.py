@@ -41,7 +41,7 @@ def title(setup: Setup, role: Role, weight: str) -> str:
     return meaning(setup, role, weight) or weight
 
 
-class Habit(NamedTuple):
+class HabitLine(NamedTuple):
     """One line in a table of habits."""
 
     kind: str
@@ -72,7 +72,9 @@ class Habit(NamedTuple):
         return " ".join(word for word in words if word)
 
 
-def list_habits(setup: Setup, role: Role, habits: Mapping[str, Any], truth: bool) -> list[Habit]:
+def list_habits(
+    setup: Setup, role: Role, habits: Mapping[str, Any], truth: bool
+) -> list[HabitLine]:
     """Return those of a summary's `habits` that were found or given.
 
     With `truth`, those that the simulation has and the estimator has missed are listed too.
@@ -113,14 +115,14 @@ def _label_entries(kind: str, inputs: Sequence[Quantity]) -> list[_Label]:
     ]
 
 
-def _format_habit(label: _Label, mean: float, std: float, true_value: float) -> Habit:
+def _format_habit(label: _Label, mean: float, std: float, true_value: float) -> HabitLine:
     given = not std
     if given:
         mean_text = f"{mean:.4g}"
         spread_text = "given"
     else:
         mean_text, spread_text = plus_minus(mean, BAND_SIGMAS * std)
-    return Habit(
+    return HabitLine(
         kind=label.kind,
         input=label.input,
         mean=mean_text,

@@ -1,7 +1,7 @@
 """Turns the players' posteriors into forecasts of the states, the inputs and the tracking errors.
 
-Start at `Predictor._make_forecast` in predictor.py, which is the whole method on one screen. Each of
-its four stages has a folder:
+Start at `Predictor._make_forecast` in predictor.py, which is the whole method on one screen. Each
+of its four stages has a folder:
 
     exogenous/     1. Extrapolates the reference and the disturbances by autoregression.
     rollout/       2. Simulates draws from the posterior, and certifies an envelope around them.

@@ -6,21 +6,21 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from bayesgame_ros.forecast.calibration import error_variance
-from bayesgame_ros.forecast.calibration.calibration import (
-    SCENARIO_STATUS,
-    Standing,
-    assess_calibration,
-)
 from bayesgame_ros.forecast.calibration.conformal import AdaptiveConformal
 from bayesgame_ros.forecast.calibration.error_variance import fit_error_variance
 from bayesgame_ros.forecast.calibration.scoring import Coverage, Scorer
+from bayesgame_ros.forecast.calibration.status import (
+    SCENARIO_STATUS,
+    CalibrationStatus,
+    assess_calibration,
+)
 from bayesgame_ros.forecast.calibration.widening import CalibratedForecast, widen_envelope
 from bayesgame_ros.forecast.correction import combination
 from bayesgame_ros.forecast.correction.archive import ForecastArchive, new_record
 from bayesgame_ros.forecast.correction.combination import combine_forecasts
 from bayesgame_ros.forecast.correction.varx import VarxForecaster
 from bayesgame_ros.forecast.exogenous.extrapolation import extrapolate_exogenous
-from bayesgame_ros.forecast.exogenous.track import SignalHistory
+from bayesgame_ros.forecast.exogenous.history import SignalHistory
 from bayesgame_ros.forecast.forecaster import Forecaster
 from bayesgame_ros.forecast.options import ForecastOptions
 from bayesgame_ros.forecast.plan import Plan
@@ -39,7 +39,7 @@ class Predictor:
     It serves one thread, but any other may read `standing` and call `memory`.
     """
 
-    standing: Standing
+    standing: CalibrationStatus
     """The status of the calibration at the last forecast."""
     snapshot: Snapshot | None
     """The snapshot that the last forecast started from."""
@@ -145,7 +145,7 @@ class Predictor:
             self._scorer = Scorer(game, on_scored=lambda held: self._conformal.update(held))
             self._restart_calibration(kind="")
             self._reference_source = "hold"
-            self.standing = Standing()
+            self.standing = CalibrationStatus()
             self.snapshot = None
 
     def memory(self) -> dict[str, np.ndarray]:
@@ -197,7 +197,7 @@ class Predictor:
         self._conformal = AdaptiveConformal(ForecastOptions.epsilon)
         self._widening = 1.0
 
-    def _assess(self, options: ForecastOptions) -> Standing:
+    def _assess(self, options: ForecastOptions) -> CalibrationStatus:
         if options.envelope == "scenario":
             status = SCENARIO_STATUS
         else:

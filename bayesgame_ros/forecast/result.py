@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayesgame_ros.numerics import Array, frozen
+from bayesgame_ros.numerics import Array, read_only_copy
 
 BAND_SIGMAS = float(special.ndtri(0.975))
 """The 95% band of a Gaussian reaches this many standard deviations to either side."""
@@ -59,7 +59,7 @@ class Forecast(NamedTuple):
     """The probability that a path crosses one of `ForecastOptions.bounds`."""
     crossing_bound: float
     """Its upper bound at confidence 1 - β. Both are zero without bounds."""
-    errors: Array = frozen([])
+    errors: Array = read_only_copy([])
     """The five curves above for the tracking errors, which are certified with the states:
     (5, times, states). It is empty in a forecast that was read from a message."""
 

@@ -30,7 +30,7 @@ _DYNAMICS_GUESSED = Finding(
 )
 
 
-class Verdict(NamedTuple):
+class Examination(NamedTuple):
     """What one examination of the blocks has found."""
 
     misfit: Finding | None
@@ -89,7 +89,7 @@ class Monitor:
 
     def judge(
         self, blocks: Block, estimated: Collection[int], pause: Callable[[], None] = lambda: None
-    ) -> Verdict:
+    ) -> Examination:
         """Return what these blocks show. This changes nothing, so another process can do it."""
         sample_interval = float(np.median(np.diff(blocks.time)) / np.median(blocks.samples))
         with np.errstate(all="ignore"):
@@ -100,7 +100,7 @@ class Monitor:
                 sources=Sources(self._setup, self._model.layout, estimated, self._from_table),
                 sample_interval=sample_interval,
             )
-            return Verdict(misfit=diagnose(evidence, pause), excursion=excursion)
+            return Examination(misfit=diagnose(evidence, pause), excursion=excursion)
 
     def findings(self) -> list[Finding]:
         """Return all that has been found since the last reset."""
@@ -128,7 +128,7 @@ class Monitor:
             residual = PlantResidual(self._model, blocks, estimated)
         return residual
 
-    def _remember(self, verdict: Verdict) -> None:
+    def _remember(self, verdict: Examination) -> None:
         """Keep the first excursion, and the newest misfit unless an earlier one was graver."""
         misfit = verdict.misfit
         if misfit and (self._misfit is None or misfit.effect >= self._misfit.effect):

@@ -26,8 +26,8 @@ from bayesgame_ros.game.compiled.layout import (
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.method import CHANGED, NO_DERIVATIVE, NOT_FINITE, Misfit
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise, no_habits
-from bayesgame_ros.inference.preprocessing import Preprocessor, preprocess
 from bayesgame_ros.inference.priors import Prior
+from bayesgame_ros.inference.sampling.preprocessing import Preprocessor, preprocess
 from bayesgame_ros.numerics import TINY, Array, dot, records
 
 INNOVATION_SUMS = ("count", "squares", "target_squares", "normalised_squares")
@@ -188,12 +188,12 @@ def _fill_rows(
 
     # The columns of W_Q.
     run_kernel(player[at.COST_KERNEL], layout.work, player[at.COST_ROW], layout.states, 1)
-    for k in range(player[at.COSTS]):
-        rows[0, player[at.VALUES] + k] = layout.work[player[at.COST_ROW] + k, 0]
+    for k in range(player[at.COST_FEATURES]):
+        rows[0, player[at.VALUE_FEATURES] + k] = layout.work[player[at.COST_ROW] + k, 0]
 
     # The columns of W_R: R's upper triangle or its diagonal, without R[0,0].
     u = point[layout.states + player[at.FIRST_INPUT] :]
-    column = player[at.VALUES] + player[at.COSTS]
+    column = player[at.VALUE_FEATURES] + player[at.COST_FEATURES]
     for a in range(inputs):
         for b in range(max(a, 1), inputs if player[at.FULL_R] else a + 1):
             rows[0, column] = u[a] * u[b] * (1 if a == b else 2)

@@ -15,15 +15,15 @@ from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.checks.players import check_players
 from bayesgame_ros.inference.conjugate import ConjugateUpdate
-from bayesgame_ros.inference.differencing import name_differencer
 from bayesgame_ros.inference.method import CHANGED, NOT_FINITE, OUTSIDE_DOMAIN, Method
 from bayesgame_ros.inference.migration import from_format_1, is_format_1
 from bayesgame_ros.inference.noise_aware.method import NoiseAware
 from bayesgame_ros.inference.options import EstimatorOptions, check_options, input_limits
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise, Posterior, Snapshot
-from bayesgame_ros.inference.preprocessing import Preprocessor, new_preprocessor
 from bayesgame_ros.inference.priors import Prior, check_priors
-from bayesgame_ros.inference.sample_loader import SampleLoader
+from bayesgame_ros.inference.sampling.differencing import name_differencer
+from bayesgame_ros.inference.sampling.preprocessing import Preprocessor, new_preprocessor
+from bayesgame_ros.inference.sampling.sample_loader import SampleLoader
 from bayesgame_ros.numerics import NANOSECONDS
 
 _WARM_UP_SAMPLES = 6  # So many fill the spike filter, and close a window.

@@ -8,7 +8,7 @@ import numpy as np
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.numerics import Array, frozen
+from bayesgame_ros.numerics import Array, read_only_copy
 
 
 @dataclass(frozen=True)
@@ -54,4 +54,4 @@ def input_limits(game: Game, options: EstimatorOptions) -> Array:
     for role in game.roles:
         habits = options.habits.get(role.name, Habits())
         limits.append(habits.arrays(role.name, role.input_size).limits)
-    return frozen(np.vstack(limits))
+    return read_only_copy(np.vstack(limits))

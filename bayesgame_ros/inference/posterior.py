@@ -10,7 +10,7 @@ from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.habits import LINEAR_NAMES
 from bayesgame_ros.game.model import Game, Role
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.numerics import Array, frozen
+from bayesgame_ros.numerics import Array, read_only_copy
 
 
 class Posterior(NamedTuple):
@@ -84,10 +84,12 @@ class HabitEstimates(NamedTuple):
         """Return the record of these estimates, which are keyed by `HABIT_NAMES`."""
         values: dict[str, Any] = {}
         for name, habit in habits.items():
-            values[name] = Estimate(frozen(habit.mean), frozen(habit.std))
-            values[f"{name}_probability"] = frozen(habit.probability)
+            values[name] = Estimate(read_only_copy(habit.mean), read_only_copy(habit.std))
+            values[f"{name}_probability"] = read_only_copy(habit.probability)
         values["delay_probability"] = float(values["delay_probability"])
-        return cls(**values, noise_std=frozen(noise_std), noise_time=frozen(noise_time))
+        return cls(
+            **values, noise_std=read_only_copy(noise_std), noise_time=read_only_copy(noise_time)
+        )
 
     def of(self, name: str) -> HabitEstimate:
         """Return the estimate of one of the `HABIT_NAMES`."""

@@ -19,7 +19,6 @@ import numpy as np
 
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.model import Game
-from bayesgame_ros.inference.differencing import name_differencer
 from bayesgame_ros.inference.estimator import Estimator, Memory, Solved
 from bayesgame_ros.inference.noise_aware.method import SplitNoiseAware
 from bayesgame_ros.inference.noise_aware.update import NOT_SOLVED, SOLVED
@@ -27,6 +26,7 @@ from bayesgame_ros.inference.noise_aware.windowing.windows import ClosedWindow
 from bayesgame_ros.inference.options import EstimatorOptions
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise
 from bayesgame_ros.inference.priors import Prior
+from bayesgame_ros.inference.sampling.differencing import name_differencer
 
 _CHECK_PERIOD = 0.4  # Seconds between two renewals of the findings, which take a millisecond.
 _IDLE_SECONDS = 0.1  # They are also renewed once no window has come for so long.

@@ -79,7 +79,7 @@ class Samples:
     @property
     def estimated(self) -> frozenset[int]:
         """The states that no sensor measures."""
-        return self._aligner.sensorless.states
+        return self._aligner.observer.states
 
     def _count_fault(self, cause: str, topic: str) -> None:
         self.at_fault[cause, topic] += 1

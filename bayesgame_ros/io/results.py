@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from bayesgame_ros.findings import Finding
-from bayesgame_ros.forecast.calibration.calibration import Standing
 from bayesgame_ros.forecast.calibration.scoring import Coverage
+from bayesgame_ros.forecast.calibration.status import CalibrationStatus
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
 from bayesgame_ros.game.habits import HABIT_NAMES
 from bayesgame_ros.inference.posterior import HabitEstimate, HabitEstimates, Posterior
@@ -26,7 +26,7 @@ HABITS_TYPE = "bayesgame_ros/msg/Habits"
 FORECAST_TYPE = "bayesgame_ros/msg/Forecast"
 CALIBRATION_TYPE = "bayesgame_ros/msg/Calibration"
 
-FIGURES = (
+FORECAST_SCALARS = (
     "epsilon",
     "beta",
     "invalid_share",
@@ -69,7 +69,7 @@ def summarise_habit_estimates(habits: HabitEstimates) -> dict[str, Any]:
     return _habits_summary(estimates, habits.noise_std, habits.noise_time)
 
 
-def summarise_habits(message: Any) -> dict[str, Any]:
+def summarise_habits_message(message: Any) -> dict[str, Any]:
     """Return the habits in a Habits message, in the form of `summarise_habit_estimates`."""
     estimates = {
         name: HabitEstimate(
@@ -127,7 +127,7 @@ def fill_forecast(
     message.rollouts = forecast.rollouts
     for name in ("times", "reference", *CURVES):
         setattr(message, name, pack(getattr(forecast, name)))
-    for name in FIGURES:
+    for name in FORECAST_SCALARS:
         setattr(message, name, float(getattr(forecast, name)))
     message.scored = coverage.scored
     message.realised_coverage = coverage.share or 0.0
@@ -139,13 +139,13 @@ def error_names(forecast: Forecast, names: Sequence[str]) -> list[str]:
     return [f"{name}_error" for name in names[:states]]
 
 
-def of_errors(forecast: Forecast) -> Forecast:
+def error_forecast(forecast: Forecast) -> Forecast:
     """Return the forecast with the tracking errors as its signals, which `error_names` names."""
     curves: dict[str, Any] = dict(zip(CURVES, forecast.errors))
     return forecast._replace(**curves)
 
 
-def fill_calibration(message: Any, forecast: Forecast, standing: Standing) -> None:
+def fill_calibration(message: Any, forecast: Forecast, standing: CalibrationStatus) -> None:
     """Fill a Calibration message with the status of the calibration at this forecast."""
     set_stamp(message.header.stamp, forecast.stamp)
     for name, value in standing._asdict().items():

@@ -11,7 +11,7 @@ from bayesgame_ros.config.schema import Number
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.io.messages.encoding import Encoder
 from bayesgame_ros.nodes.support.parameters import GameParameters, Parameters
-from bayesgame_ros.nodes.topics.playback import Playback
+from bayesgame_ros.nodes.tools.playback import Playback
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.support import progress
 

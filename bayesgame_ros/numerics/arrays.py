@@ -32,7 +32,7 @@ def aligned_zeros(*shape: int) -> Array:
     return padded[start : start + size].reshape(shape)
 
 
-def frozen(values: ArrayLike) -> Array:
+def read_only_copy(values: ArrayLike) -> Array:
     """Return a read-only copy, which is safe to hand to another thread."""
     copy = np.array(values, dtype=float, order="C")
     copy.setflags(write=False)
@@ -40,6 +40,6 @@ def frozen(values: ArrayLike) -> Array:
 
 
 @lean
-def wrap(angle: float) -> float:
+def wrap_angle(angle: float) -> float:
     """Return the same angle in [-π, π)."""
     return angle - math.tau * np.floor(angle / math.tau + 0.5)

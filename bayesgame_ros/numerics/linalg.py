@@ -69,7 +69,7 @@ def whiten(factor: Array, vector: Array) -> float:
 
 
 @lean
-def solve(factor: Array, vector: Array) -> None:
+def cholesky_solve(factor: Array, vector: Array) -> None:
     """Overwrite v with (L Lᵀ)⁻¹ v, by forward and back substitution."""
     whiten(factor, vector)
     for i in range(len(vector) - 1, -1, -1):
@@ -80,7 +80,7 @@ def solve(factor: Array, vector: Array) -> None:
 
 
 @compiled
-def inverse(factor: Array, result: Array) -> None:
+def cholesky_inverse(factor: Array, result: Array) -> None:
     """Overwrite `result` with (L Lᵀ)⁻¹."""
     size = len(result)
     if size >= _LAPACK_SIZE:
@@ -112,7 +112,7 @@ def gram(rows: Array) -> Array:
 
 
 @lean
-def quadratic(matrix: Array, vector: Array) -> float:
+def quadratic_form(matrix: Array, vector: Array) -> float:
     """Return vᵀ M v, over the leading block of M that v reaches."""
     total = 0.0
     for a in range(len(vector)):

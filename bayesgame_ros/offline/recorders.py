@@ -6,8 +6,8 @@ from pathlib import Path
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.topics import habits_topic, posterior_topic
 from bayesgame_ros.findings import Finding
-from bayesgame_ros.forecast.calibration.calibration import Standing
 from bayesgame_ros.forecast.calibration.scoring import Coverage
+from bayesgame_ros.forecast.calibration.status import CalibrationStatus
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
 from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
 from bayesgame_ros.io.messages.encoding import set_stamp
@@ -18,13 +18,13 @@ from bayesgame_ros.io.results import (
     FORECAST_TYPE,
     HABITS_TYPE,
     POSTERIOR_TYPE,
+    error_forecast,
     error_names,
     fill_calibration,
     fill_finding,
     fill_forecast,
     fill_habits,
     fill_posterior,
-    of_errors,
 )
 from bayesgame_ros.io.writers import BagWriter, CsvWriter
 from bayesgame_ros.numerics import NANOSECONDS
@@ -136,11 +136,13 @@ class ResultsBag:
             fill_finding(entry, finding)
         self._writer.write_message(_FINDINGS_TOPIC, stamp, message)
 
-    def add_forecast(self, forecast: Forecast, coverage: Coverage, standing: Standing) -> None:
+    def add_forecast(
+        self, forecast: Forecast, coverage: Coverage, standing: CalibrationStatus
+    ) -> None:
         """Write a forecast of the signals, that of the tracking errors, and their calibration."""
         self._write_forecast(_FORECAST_TOPIC, forecast, coverage, self._names)
         names = error_names(forecast, self._names)
-        self._write_forecast(_ERROR_FORECAST_TOPIC, of_errors(forecast), coverage, names)
+        self._write_forecast(_ERROR_FORECAST_TOPIC, error_forecast(forecast), coverage, names)
         message = blank_message(CALIBRATION_TYPE)
         fill_calibration(message, forecast, standing)
         self._writer.write_message(_CALIBRATION_TOPIC, forecast.stamp, message)

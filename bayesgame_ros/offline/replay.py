@@ -21,7 +21,7 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.estimator import OutsideDomainWarning
 from bayesgame_ros.inference.history import History, Thinned
 from bayesgame_ros.numerics import NANOSECONDS, Array
-from bayesgame_ros.offline.foresight import Foresight
+from bayesgame_ros.offline.lookahead import Lookahead
 from bayesgame_ros.offline.recorders import ForecastsFile, HistoryFile, ResultsBag
 from bayesgame_ros.offline.segment import LogSegment
 from bayesgame_ros.offline.summary import ReplayFindings, ReplayResult, summarise
@@ -198,9 +198,9 @@ class _Replay:
         options = self._setup.forecast_options
         if options.reference != "preview":
             return segment
-        foresight = Foresight(segment, horizon=(options.points - 1) * options.step)
-        self._predictor.plan = foresight.plan
-        return foresight
+        lookahead = Lookahead(segment, horizon=(options.points - 1) * options.step)
+        self._predictor.plan = lookahead.plan
+        return lookahead
 
     def _findings(self, segment: LogSegment) -> ReplayFindings:
         return ReplayFindings(
@@ -235,9 +235,9 @@ class _Replay:
             self._bag.add_forecast(forecast, coverage, self._predictor.standing)
 
     def _write_report(self, summary: dict[str, Any], folder: Path) -> None:
-        from bayesgame_ros.viz.report import report  # Matplotlib takes a while to import.
+        from bayesgame_ros.viz.report import html_report  # Matplotlib takes a while to import.
 
-        run = report.Run(
+        run = html_report.ReplayResults(
             setup=self._setup,
             summary=summary,
             moments=self._history.moments,
@@ -247,5 +247,5 @@ class _Replay:
             truth=self._setup.truth.weights if self._options.truth else None,
             rebuilt=self._rebuilt_inputs.items,
         )
-        report.convergence_figure(run).savefig(folder / "posterior.png", dpi=_FIGURE_DPI)
-        report.write_report(run, folder / "report.html")
+        html_report.convergence_figure(run).savefig(folder / "posterior.png", dpi=_FIGURE_DPI)
+        html_report.write_report(run, folder / "report.html")

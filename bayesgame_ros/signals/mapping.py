@@ -115,17 +115,17 @@ def _message_type(topic: str, channels: Sequence[Channel]) -> str | None:
     return None
 
 
-class Observation(NamedTuple):
+class ObserverSettings(NamedTuple):
     """What the state observer needs in order to estimate the states that no sensor measures."""
 
     game: Game
     names: Sequence[str]
     """The names of all states."""
-    states: Sequence[int]
+    unmeasured_states: Sequence[int]
     """The states that the game file lists as unmeasured."""
     window: float
     """The estimator's window in seconds, which sets the observer's bandwidth."""
-    blind: bool
+    input_unmeasured: bool
     """Whether an input is unmeasured too."""
 
 
@@ -141,7 +141,7 @@ class SignalMap:
         tolerance: float,
         timeout: float,
         differenced: bool = False,
-        observation: Observation | None = None,
+        observer_settings: ObserverSettings | None = None,
     ) -> None:
         """`players` holds each player's part of all inputs, or None if no sensor measures it."""
         self.channels = tuple(channels)
@@ -151,7 +151,7 @@ class SignalMap:
         """The seconds for which a sample waits for its messages."""
         self.differenced = differenced
         """Whether the state is differenced, which needs its times to be even."""
-        self.observation = observation
+        self.observer_settings = observer_settings
 
         self.topics = _group_by_topic(channels)
         self.streams = [part for topic in self.topics for part in topic.split_by_timing()]

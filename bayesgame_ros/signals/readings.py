@@ -6,10 +6,10 @@ The causes are stable words. They are the keys under which dropped samples are c
 Readings = list[float] | str
 """One number for each channel of a stream, or one of the causes below."""
 
-Partial = dict[int, float]
+PartialReadings = dict[int, float]
 """The numbers of a message that has only some channels, by their place in the stream."""
 
-Record = tuple[int, int | None, int | None, Readings | Partial]
+Record = tuple[int, int | None, int | None, Readings | PartialReadings]
 """A recorded message: (index of its stream, stamp, arrival, readings). The times are in
 nanoseconds, and None if they could not be read. A plain tuple is the quickest to make."""
 

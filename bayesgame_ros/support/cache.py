@@ -11,7 +11,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from bayesgame_ros.support.files import replacing
+from bayesgame_ros.support.files import atomic_write
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -82,7 +82,7 @@ def write_entry(path: Path, data: bytes) -> None:
     """Add an entry to the cache. If the disk refuses, it is merely made again the next time."""
     with suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as draft:
+        with atomic_write(path) as draft:
             draft.write(data)
         _trim()
 

@@ -13,7 +13,7 @@ _POLL_SECONDS = 0.05  # A lock is held for seconds, so this adds little to the w
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
+def atomic_write(path: Path) -> Iterator[IO[bytes]]:
     """Open a file to write. At every moment, `path` holds the old file or the new one, whole."""
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:

@@ -18,7 +18,7 @@ import pytest
 import bayesgame_ros as bg
 from bayesgame_ros._jit import compiled, fingerprints, functions, store
 from bayesgame_ros.game.compiled import kernels
-from bayesgame_ros.numerics import wrap
+from bayesgame_ros.numerics import wrap_angle
 from bayesgame_ros.support import cache
 from helpers import ROOT
 
@@ -178,7 +178,7 @@ def test_a_constant_that_a_program_changes_does_not_reach_the_cache(toy, monkeyp
 
 
 def test_compiled_functions_take_keywords_and_pickle_but_games_do_not():
-    assert pickle.loads(pickle.dumps(wrap))(angle=7.0) == pytest.approx(7 - 2 * np.pi)
+    assert pickle.loads(pickle.dumps(wrap_angle))(angle=7.0) == pytest.approx(7 - 2 * np.pi)
     with pytest.raises(TypeError, match="cannot leave its process"):
         pickle.dumps(bg.Game(bg.linear_dynamics([[-1]], [[[1]]]), [bg.Player("a")]))
 

@@ -14,7 +14,7 @@ from bayesgame_ros.config import preparation
 from bayesgame_ros.inference.noise_aware.method import compile_averaging
 from bayesgame_ros.inference.noise_aware.windowing.windows import average_sample
 from bayesgame_ros.support import cache, progress
-from bayesgame_ros.support.files import replacing
+from bayesgame_ros.support.files import atomic_write
 from helpers import ROOT, shipped
 
 
@@ -41,7 +41,7 @@ def test_a_wait_is_announced_with_how_far_it_has_come(impatient):
 
 def write_name(setup):
     """A part that leaves a trace in the file that the game is named after."""
-    with replacing(Path(setup.file.name)) as file:
+    with atomic_write(Path(setup.file.name)) as file:
         file.write(setup.game.roles[0].name.encode())
 
 

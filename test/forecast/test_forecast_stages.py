@@ -12,7 +12,7 @@ from bayesgame_ros.forecast.correction.combination import combine_forecasts
 from bayesgame_ros.forecast.correction.varx import LAGS, VarxForecaster, fit_varx
 from bayesgame_ros.forecast.exogenous.autoregression import bootstrap_futures, fit_autoregression
 from bayesgame_ros.forecast.exogenous.extrapolation import extrapolate_exogenous
-from bayesgame_ros.forecast.exogenous.track import SignalHistory, find_gaps
+from bayesgame_ros.forecast.exogenous.history import SignalHistory, find_gaps
 from bayesgame_ros.forecast.rollout.habits import linear_habit_inputs
 from bayesgame_ros.game.habits import FEEDFORWARD, LINEAR_HABITS, OFFSET
 

@@ -89,7 +89,7 @@ def test_factors_and_inverses_agree_with_numpy_on_both_sides_of_lapack(size):
     matrix, inverse = root @ root.T, np.empty((size, size))
     factor = np.tril(matrix)
     assert numerics.cholesky(factor)
-    numerics.inverse(factor, inverse)
+    numerics.cholesky_inverse(factor, inverse)
     np.testing.assert_allclose(factor, np.linalg.cholesky(matrix), atol=1e-10)
     np.testing.assert_allclose(inverse, np.linalg.inv(matrix), atol=1e-10)
     for bad in (-1e9, np.nan):

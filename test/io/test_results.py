@@ -9,7 +9,7 @@ from bayesgame_ros.io.results import (
     HABITS_TYPE,
     fill_habits,
     summarise_habit_estimates,
-    summarise_habits,
+    summarise_habits_message,
 )
 
 
@@ -34,4 +34,4 @@ def test_a_message_agrees_with_the_summary_in_the_habits_that_it_has():
     fill_habits(message, Posterior("human", (), np.zeros(0), np.zeros((0, 0))), habits)
     summary = summarise_habit_estimates(habits)
     in_message = ("delay", "feedforward", "offset", "noise")
-    assert summarise_habits(message) == {name: summary[name] for name in in_message}
+    assert summarise_habits_message(message) == {name: summary[name] for name in in_message}

@@ -31,7 +31,7 @@ def test_waiting_names_the_domain_the_range_and_the_cure(graph):
     ],
 )
 def test_the_cure_fits_the_distribution(environment, said):
-    assert said in domain.reach(environment)
+    assert said in domain.describe_discovery(environment)
 
 
 def test_a_demo_never_draws_the_labs_domain():
@@ -79,8 +79,8 @@ def test_a_read_only_installation_without_a_home_runs(tmp_path):
         "import importlib.util, bayesgame_ros as bg\n"
         "print(bg.__file__, bg.Game(bg.linear_dynamics([[-1]], [[[1]]]), [bg.Player('a')]).is_lq)\n"
         "if importlib.util.find_spec('rclpy'):\n"
-        "    from bayesgame_ros.nodes.support.runtime import ros\n"
-        "    with ros([]): pass"
+        "    from bayesgame_ros.nodes.support.runtime import open_ros\n"
+        "    with open_ros([]): pass"
     )
     done = subprocess.run(
         [sys.executable, "-c", script],

@@ -5,7 +5,7 @@ import pytest
 
 import bayesgame_ros as bg
 import knee
-from bayesgame_ros.signals.observer.smoother import Smoother
+from bayesgame_ros.signals.observer.smoother import FixedLagSmoother
 from benchmarks import encoders
 from benchmarks.person import Person
 from helpers import shipped
@@ -14,7 +14,7 @@ from helpers import shipped
 def smoothed(game, hidden, samples):
     ready = []
     blank = np.isin(np.arange(game.states), hidden)
-    smoother = Smoother(game, hidden, ready.append)
+    smoother = FixedLagSmoother(game, hidden, ready.append)
     for sample in samples:
         smoother.add(sample._replace(state=np.where(blank, np.nan, sample.state)))
     smoother.flush()

@@ -4,7 +4,7 @@ import pytest
 
 from bayesgame_ros.viz import dashboard
 from bayesgame_ros.viz.history import Thinned
-from bayesgame_ros.viz.report.report import check_coverage
+from bayesgame_ros.viz.report.html_report import check_coverage
 from benchmarks.forecasts import snapshot_after
 from helpers import shipped
 

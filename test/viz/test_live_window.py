@@ -45,15 +45,15 @@ def count_colours(widget):
 def test_each_past_forecast_is_marked_as_the_node_scored_it(graph):
     from bayesgame_ros import msg
     from bayesgame_ros.io.results import fill_forecast
-    from bayesgame_ros.nodes.support.runtime import pack
-    from bayesgame_ros.nodes.topics import watcher
+    from bayesgame_ros.nodes.support.runtime import pack_floats
+    from bayesgame_ros.nodes.tools import watcher
 
     setup = shipped("planar", "simulation.rate=100")
     view = watcher.Watcher()
 
     def deliver(forecast, coverage):
         message = msg.Forecast()
-        fill_forecast(message, forecast, coverage, list("abcdefgh"), pack)
+        fill_forecast(message, forecast, coverage, list("abcdefgh"), pack_floats)
         view._on_forecast(message)
 
     engine = setup.engine(deliver, seed=0)

@@ -12,7 +12,7 @@ from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import RowLayout
 from bayesgame_ros.io.messages.paths import parse_path
 from bayesgame_ros.io.messages.plans import PlanReader
-from bayesgame_ros.signals.mapping import Channel, Observation, SignalMap
+from bayesgame_ros.signals.mapping import Channel, ObserverSettings, SignalMap
 from bayesgame_ros.signals.observer.smoother import can_estimate
 
 _DEFAULT_SOURCES = (SourceSection(),)
@@ -25,9 +25,9 @@ def build_mapping(file: GameFile, game: Game, quantities: Sequence[Quantity]) ->
     row = _row_layout(game)
     states = quantities[: game.states]
     inputs = quantities[game.states :]
-    observation = _build_observation(file, game)
+    observer_settings = _build_observer_settings(file, game)
 
-    channels = _state_channels(signals.state, states, observation.states, row)
+    channels = _state_channels(signals.state, states, observer_settings.unmeasured_states, row)
     if signals.reference:
         channels += _reference_channels(signals.reference, states, row)
     channels += _input_channels(file, game, inputs, row)
@@ -37,7 +37,9 @@ def build_mapping(file: GameFile, game: Game, quantities: Sequence[Quantity]) ->
 
     # The model gives no derivative without all inputs, so then the state is differenced too.
     derivative = file.estimator.derivative
-    differenced = derivative == "difference" or (derivative == "model" and observation.blind)
+    differenced = derivative == "difference" or (
+        derivative == "model" and observer_settings.input_unmeasured
+    )
     return SignalMap(
         channels=channels,
         states=game.states,
@@ -46,7 +48,7 @@ def build_mapping(file: GameFile, game: Game, quantities: Sequence[Quantity]) ->
         tolerance=signals.tolerance,
         timeout=signals.timeout,
         differenced=differenced,
-        observation=observation,
+        observer_settings=observer_settings,
     )
 
 
@@ -95,7 +97,7 @@ def _check_signals(file: GameFile) -> None:
         raise InputError("signals.derivative is missing; estimator.derivative: measured needs it")
 
 
-def _build_observation(file: GameFile, game: Game) -> Observation:
+def _build_observer_settings(file: GameFile, game: Game) -> ObserverSettings:
     """Return what `signals.unmeasured` leaves to be estimated, which must be observable."""
     names = list(file.state_names)
     known = [*file.players, *names]
@@ -121,8 +123,12 @@ def _build_observation(file: GameFile, game: Game) -> Observation:
         if lacks_input:
             text += " With an unmeasured input, only the rates of measured states can."
         raise InputError(f"{text} Measure one more state")
-    return Observation(
-        game=game, names=names, states=unmeasured_states, window=window, blind=lacks_input
+    return ObserverSettings(
+        game=game,
+        names=names,
+        unmeasured_states=unmeasured_states,
+        window=window,
+        input_unmeasured=lacks_input,
     )
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros._jit import lean
+from bayesgame_ros.forecast.exogenous.history import find_gaps
 from bayesgame_ros.forecast.exogenous.samples import MOST_WAITING_SAMPLES, stack_samples
-from bayesgame_ros.forecast.exogenous.track import find_gaps
 from bayesgame_ros.forecast.result import Curves, Forecast
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample

@@ -14,8 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bayesgame_ros._jit import lean
 from bayesgame_ros.forecast.exogenous.context import ForecastContext
-from bayesgame_ros.forecast.exogenous.track import (
-    CELL,
+from bayesgame_ros.forecast.exogenous.history import (
+    BIN_SECONDS,
     ROUNDING,
     SignalHistory,
     forgetting_weights,
@@ -93,8 +93,10 @@ class VarxForecaster:
     def _run(self, model: VarxModel, lags: Array, exogenous: Array, times: Array) -> Array:
         """Run the model on from the lags. `exogenous` is at knots from now on: (knots, signals)."""
         outputs = self._outputs
-        now = self._history.age / CELL  # It is this many bins after the middle of the newest.
-        knots = min(int(times[-1] / CELL) + 2, _MOST_STEPS - _SPARE_STEPS)
+        now = (
+            self._history.age / BIN_SECONDS
+        )  # It is this many bins after the middle of the newest.
+        knots = min(int(times[-1] / BIN_SECONDS) + 2, _MOST_STEPS - _SPARE_STEPS)
         steps = knots + _SPARE_STEPS
 
         # The future bins lie between the knots. Resampling to them also needs a knot before now.
@@ -109,7 +111,7 @@ class VarxForecaster:
         _simulate(standardised, model.coefficients, model.limits)
 
         at_knots = resample_cubic(standardised, LAGS - 1 + now, knots)
-        knot_times = np.arange(knots) * CELL
+        knot_times = np.arange(knots) * BIN_SECONDS
         forecast = np.tile(model.mean[:outputs], (len(times), 1))
         for column, values in zip(varying[varying < outputs], at_knots.T):
             forecast[:, column] += model.std[column] * np.interp(times, knot_times, values)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bayesgame_ros.forecast.exogenous.track import forgetting_weights
+from bayesgame_ros.forecast.exogenous.history import forgetting_weights
 from bayesgame_ros.numerics import Array, Indices
 
 _HIGHEST_ORDER = 80  # This is 4 s. To tell slow sines apart, a model must see most of a period.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros.forecast.exogenous.history import BIN_SECONDS, SignalHistory
 from bayesgame_ros.forecast.exogenous.samples import stack_disturbances, stack_samples
-from bayesgame_ros.forecast.exogenous.track import CELL, SignalHistory
 from bayesgame_ros.game.habits import LONGEST_DELAY
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
@@ -14,7 +14,7 @@ from bayesgame_ros.numerics import Array, Indices
 
 # The past covers the longest delay. Three more bins allow for the age of a reconstructed input,
 # and for interpolation.
-_PAST_BINS = math.ceil(LONGEST_DELAY / CELL) + 3
+_PAST_BINS = math.ceil(LONGEST_DELAY / BIN_SECONDS) + 3
 
 
 class ForecastContext(NamedTuple):
@@ -55,7 +55,7 @@ def add_recent_past(context: ForecastContext, history: SignalHistory) -> Forecas
     newest_first = history.since_gap()[::-1][:_PAST_BINS]
     if len(newest_first) < 2:
         return context
-    knots = CELL * np.arange(len(newest_first))
+    knots = BIN_SECONDS * np.arange(len(newest_first))
     ages = np.append(0, history.age + knots)
     errors = np.vstack([context.past_errors, newest_first[:, history.columns.errors]])
     past_errors = np.column_stack([np.interp(knots, ages, column) for column in errors.T])
@@ -64,7 +64,7 @@ def add_recent_past(context: ForecastContext, history: SignalHistory) -> Forecas
     is_unmeasured = np.isnan(inputs)
     if is_unmeasured.any() and not newest_first[:2, history.columns.step_marker].any():
         inputs[is_unmeasured] = _reconstruct_inputs(history, np.flatnonzero(is_unmeasured))
-    input_ages = np.where(is_unmeasured, history.age + CELL / 2, 0.0)
+    input_ages = np.where(is_unmeasured, history.age + BIN_SECONDS / 2, 0.0)
     return context._replace(past_errors=past_errors, newest_inputs=inputs, input_ages=input_ages)
 
 
@@ -77,7 +77,7 @@ def _reconstruct_inputs(history: SignalHistory, unmeasured: Indices) -> Array:
     game = history.game
     columns = history.columns
     mean = (history.bins[-1] + history.bins[-2]) / 2
-    rate = (history.bins[-1] - history.bins[-2]) / CELL
+    rate = (history.bins[-1] - history.bins[-2]) / BIN_SECONDS
     plant_state = mean[columns.errors]
     if game.acts_on == "state":
         plant_state = plant_state + mean[columns.reference]

@@ -10,8 +10,13 @@ from bayesgame_ros.forecast.exogenous.context import (
     add_recent_past,
     constant_context,
 )
+from bayesgame_ros.forecast.exogenous.history import (
+    BIN_SECONDS,
+    ROUNDING,
+    SignalHistory,
+    resample_cubic,
+)
 from bayesgame_ros.forecast.exogenous.preview import interpolate_plan
-from bayesgame_ros.forecast.exogenous.track import CELL, ROUNDING, SignalHistory, resample_cubic
 from bayesgame_ros.forecast.plan import Plan
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import Array
@@ -39,7 +44,7 @@ def extrapolate_exogenous(
         return context
 
     # One knot is now, and one lies past the horizon.
-    knots = min(math.ceil(horizon / CELL - 1e-9) + 2, _MOST_KNOTS)
+    knots = min(math.ceil(horizon / BIN_SECONDS - 1e-9) + 2, _MOST_KNOTS)
     present = context.exogenous_paths
     paths = present + _predict_displacements(history, knots)
     source = "predict" if history.reference_moves else "hold"
@@ -71,7 +76,7 @@ def _predict_displacements(history: SignalHistory, knots: int) -> Array:
     levels = np.zeros((2 + bins, paths, signals))
     levels[0] = -changes[-1]
     levels[2:] = future_changes.cumsum(axis=1).swapaxes(0, 1)
-    now = 1 + history.age / CELL
+    now = 1 + history.age / BIN_SECONDS
     at_knots = resample_cubic(levels, now, knots).swapaxes(0, 1)
     return np.asarray(at_knots - at_knots[:, :1])
 
@@ -100,9 +105,9 @@ def _predict_changes(history: SignalHistory, changes: Array, count: int) -> Arra
 
     unexplained = changes.copy()
     for position, rate in pairs:
-        unexplained[:, position] -= CELL * (reference[1:, rate] + reference[:-1, rate]) / 2
+        unexplained[:, position] -= BIN_SECONDS * (reference[1:, rate] + reference[:-1, rate]) / 2
     future = bootstrap_futures(unexplained, count)
     for position, rate in pairs:
         rate_at_end = reference[-1, rate] + future[:, :, rate].cumsum(axis=1)
-        future[:, :, position] += CELL * (rate_at_end - future[:, :, rate] / 2)
+        future[:, :, position] += BIN_SECONDS * (rate_at_end - future[:, :, rate] / 2)
     return future

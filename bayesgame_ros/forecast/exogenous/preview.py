@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayesgame_ros.forecast.exogenous.track import CELL
+from bayesgame_ros.forecast.exogenous.history import BIN_SECONDS
 from bayesgame_ros.forecast.plan import Plan
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.numerics import NANOSECONDS, Array
 
-_NOW_TOLERANCE = CELL / 100  # A waypoint that is no further ahead than this counts as now.
-_SPARSE_INTERVAL = 2 * CELL  # Between waypoints further apart, the kind of curve matters.
+_NOW_TOLERANCE = BIN_SECONDS / 100  # A waypoint that is no further ahead than this counts as now.
+_SPARSE_INTERVAL = 2 * BIN_SECONDS  # Between waypoints further apart, the kind of curve matters.
 
 
 def interpolate_plan(
@@ -22,7 +22,7 @@ def interpolate_plan(
     A plan whose last waypoint has passed is stale, and tells nothing.
     """
     times = (plan.stamps - stamp) / NANOSECONDS
-    knot_times = CELL * np.arange(knots, dtype=np.float64)
+    knot_times = BIN_SECONDS * np.arange(knots, dtype=np.float64)
     is_ahead = times > _NOW_TOLERANCE
     if not is_ahead.any():
         return np.full((knots, game.states), np.nan)

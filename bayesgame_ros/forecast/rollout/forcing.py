@@ -15,7 +15,7 @@ import numpy as np
 
 from bayesgame_ros._jit import lean
 from bayesgame_ros.forecast.exogenous.context import ForecastContext
-from bayesgame_ros.forecast.exogenous.track import CELL
+from bayesgame_ros.forecast.exogenous.history import BIN_SECONDS
 from bayesgame_ros.forecast.rollout.habits import InputHabits, linear_habit_inputs
 from bayesgame_ros.forecast.rollout.noise import NoiseModel, residual_gain
 from bayesgame_ros.game.closed_loop import Controls, Stepper, integrate, new_stepper
@@ -120,7 +120,7 @@ def _resample_past_errors(context: ForecastContext, delay: Array, substep: float
     """Return the errors at as many substeps before now as the delays reach back, oldest first."""
     count = math.ceil((delay + context.input_ages).max() / substep) + 1
     ages = substep + substep * np.arange(count)[::-1]
-    knots = CELL * np.arange(len(context.past_errors))
+    knots = BIN_SECONDS * np.arange(len(context.past_errors))
     return np.column_stack([np.interp(ages, knots, column) for column in context.past_errors.T])
 
 
@@ -268,7 +268,7 @@ def _add_delayed_feedback(forcing: Forcing, a: int, time: float, now: int, total
 def _interpolate_paths(forcing: Forcing, time: float, signals: Array) -> None:
     """Write each draw's signals at a time, linearly between the knots: (signals, LANES)."""
     last_knot = len(forcing.batch_paths) - 1
-    position = min(time * forcing.substep / CELL, last_knot)
+    position = min(time * forcing.substep / BIN_SECONDS, last_knot)
     knot = int(position)
     fraction = position - knot
     earlier = forcing.batch_paths[knot]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros._jit import compiled
-from bayesgame_ros.forecast.exogenous.track import CELL
+from bayesgame_ros.forecast.exogenous.history import BIN_SECONDS
 from bayesgame_ros.game.compiled.layout import Layout, find_need
 from bayesgame_ros.game.habits import LINEAR_HABITS
 from bayesgame_ros.game.model import Game
@@ -83,7 +83,7 @@ def _feedforward_regressor(game: Game, layout: Layout, reference: Array) -> Arra
     paths, knots, states = reference.shape
     rates = np.zeros(reference.shape)
     if knots > 2:
-        rates = np.ascontiguousarray(np.gradient(reference, CELL, axis=1, edge_order=2))
+        rates = np.ascontiguousarray(np.gradient(reference, BIN_SECONDS, axis=1, edge_order=2))
     plant_states = np.zeros(reference.shape)
     if game.acts_on == "state":
         plant_states[:] = reference

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.forecast.exogenous.context import ForecastContext
-from bayesgame_ros.forecast.exogenous.track import CELL
+from bayesgame_ros.forecast.exogenous.history import BIN_SECONDS
 from bayesgame_ros.forecast.rollout.batches import Settings, simulate_draws
 from bayesgame_ros.forecast.rollout.forcing import (
     Forcing,
@@ -198,7 +198,7 @@ class ClosedLoopSimulator:
     ) -> int:
         """Return enough substeps to renew what is held over them as fast as the loop responds."""
         if habits is not None:
-            rate = max(self._fastest_rate(controls, start), 1 / CELL)
+            rate = max(self._fastest_rate(controls, start), 1 / BIN_SECONDS)
             if habits.is_sampled.any():
                 rate *= 2  # Feedback that is held must be renewed twice as often, to stay accurate.
             return min(math.ceil(step * rate - 1e-9), _MOST_FORCED_SUBSTEPS)

@@ -11,7 +11,7 @@ from bayesgame_ros.game.compiled.layout import (
     INPUTS,
     SLOPE_KERNEL,
     SLOPE_ROW,
-    VALUES,
+    VALUE_FEATURES,
     Layout,
     run_kernel,
 )
@@ -102,7 +102,7 @@ def load_value_weights(layout: Layout, values: Array, first: int, lanes: int) ->
     start = 0
     for i in range(len(layout.players)):
         row = layout.players[i, SLOPE_ROW]
-        count = layout.players[i, VALUES]
+        count = layout.players[i, VALUE_FEATURES]
         for k in range(count):
             copy_into(layout.work[row + k, :lanes], values[start + k, first:])
         start += count
@@ -138,7 +138,7 @@ def evaluate_inputs(
     for i in range(len(layout.players)):
         player = layout.players[i]
         run_kernel(player[SLOPE_KERNEL], work, player[SLOPE_ROW], n, lanes)
-        value_gradient = work[player[SLOPE_ROW] + player[VALUES] :]
+        value_gradient = work[player[SLOPE_ROW] + player[VALUE_FEATURES] :]
         start = player[FIRST_INPUT]
         stop = start + player[INPUTS]
         for b in range(start, stop):

@@ -8,11 +8,11 @@ import numpy as np
 from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros._jit.intrinsics import call_kernel
 from bayesgame_ros.game.compiled.kernels import LANES, Kernel
-from bayesgame_ros.numerics import Array, Indices, aligned_zeros, cholesky, solve
+from bayesgame_ros.numerics import Array, Indices, aligned_zeros, cholesky, cholesky_solve
 
 # The columns of `Layout.players`.
-VALUES = 0  # The number of the features of V.
-COSTS = 1  # The number of the features of Q.
+VALUE_FEATURES = 0  # The number of the features of V.
+COST_FEATURES = 1  # The number of the features of Q.
 WEIGHTS = 2  # The number of all the player's weights.
 INPUTS = 3  # The number of its inputs.
 FIRST_INPUT = 4  # The index of its first input among all players' inputs.
@@ -101,8 +101,8 @@ def new_layout(
     entries: list[tuple[int, int]] = []
     rows_used = states + len(dynamics.outputs)
     for player, columns in zip(players, table):
-        columns[VALUES] = player.value_features
-        columns[COSTS] = len(player.cost.outputs)
+        columns[VALUE_FEATURES] = player.value_features
+        columns[COST_FEATURES] = len(player.cost.outputs)
         columns[WEIGHTS] = player.weights
         columns[INPUTS] = player.inputs.stop - player.inputs.start
         columns[FIRST_INPUT] = player.inputs.start
@@ -225,7 +225,7 @@ def add_disturbances(
 
 
 @lean
-def explain(layout: Layout, inputs: Indices, motion: Array, scratch: Array) -> bool:
+def least_squares_inputs(layout: Layout, inputs: Indices, motion: Array, scratch: Array) -> bool:
     """Find the inputs that best give a motion, by the normal equations Gᵀ G u = Gᵀ motion.
 
     G holds the columns `inputs` of g at the loaded state. `scratch` is (inputs + 1, inputs), and u
@@ -244,7 +244,7 @@ def explain(layout: Layout, inputs: Indices, motion: Array, scratch: Array) -> b
                 normal_matrix[a, b] += g_row[inputs[a]] * g_row[inputs[b]]
     if not cholesky(normal_matrix):
         return False
-    solve(normal_matrix, solution)
+    cholesky_solve(normal_matrix, solution)
     return True
 
 
@@ -265,7 +265,7 @@ def find_need(layout: Layout, place: Array, rate: Array, need: Array) -> None:
         first = player[FIRST_INPUT]
         count = player[INPUTS]
         scratch = np.empty((count + 1, count))
-        is_unique = explain(layout, np.arange(first, first + count), motion, scratch)
+        is_unique = least_squares_inputs(layout, np.arange(first, first + count), motion, scratch)
         for a in range(count):
             value = scratch[count, a]
             need[first + a] = value if is_unique and abs(value) < _LARGEST_NEED else 0.0

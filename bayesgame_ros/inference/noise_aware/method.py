@@ -20,8 +20,8 @@ from bayesgame_ros.inference.noise_aware.windowing.windows import (
     new_averager,
 )
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise
-from bayesgame_ros.inference.preprocessing import Preprocessor, new_preprocessor
 from bayesgame_ros.inference.priors import Prior
+from bayesgame_ros.inference.sampling.preprocessing import Preprocessor, new_preprocessor
 from bayesgame_ros.numerics import Array
 
 

@@ -17,7 +17,7 @@ from bayesgame_ros.inference.noise_aware.policy.moments import LOW_PASSED, PLAIN
 from bayesgame_ros.inference.noise_aware.state import State
 from bayesgame_ros.inference.noise_aware.windowing.instruments import is_probed
 from bayesgame_ros.inference.posterior import HabitEstimate, HabitEstimates, Noise
-from bayesgame_ros.numerics import TINY, Array, quadratic
+from bayesgame_ros.numerics import TINY, Array, quadratic_form
 
 _SMALLEST_FILTER_GAIN = 1e-9
 
@@ -152,8 +152,8 @@ def measure_input_noise(
     for k in range(len(variance)):
         problem = unfiltered_problem(regression, k)
         h = residual_weights(estimate.coefficients[k])
-        plain = max(quadratic(problem.covariances[PLAIN], h), 0.0)
-        low_passed = quadratic(problem.covariances[LOW_PASSED], h)
+        plain = max(quadratic_form(problem.covariances[PLAIN], h), 0.0)
+        low_passed = quadratic_form(problem.covariances[LOW_PASSED], h)
         slow_variance[k] = max(plain, low_passed) + problem.variance_floor
 
         limits = regression.assumed.limits[k]

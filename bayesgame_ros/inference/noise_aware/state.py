@@ -21,8 +21,8 @@ from bayesgame_ros.inference.noise_aware.windowing.features import Features
 from bayesgame_ros.inference.noise_aware.windowing.recent import FILTER_TAPS, new_recent_windows
 from bayesgame_ros.inference.noise_aware.windowing.rest import new_rest_detector
 from bayesgame_ros.inference.noise_aware.windowing.windows import ClosedWindow, split_signals
-from bayesgame_ros.inference.preprocessing import Preprocessor
 from bayesgame_ros.inference.priors import Prior
+from bayesgame_ros.inference.sampling.preprocessing import Preprocessor
 from bayesgame_ros.numerics import Array
 
 _LONGEST_ROW = 1200  # Features times windows. A player's moments take 24 bytes times its square.

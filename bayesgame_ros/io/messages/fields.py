@@ -16,7 +16,7 @@ from bayesgame_ros.io.messages.paths import (
 )
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.mapping import Stream
-from bayesgame_ros.signals.readings import MISSING_FIELD, WRONG_LENGTH, Partial, Readings
+from bayesgame_ros.signals.readings import MISSING_FIELD, WRONG_LENGTH, PartialReadings, Readings
 
 _MOST_PUBLISHERS = 16  # So many lists of joints, or frames, are remembered of one topic.
 _MOST_FIELDS_SHOWN = 60  # An error lists so many of a message's fields.
@@ -75,7 +75,7 @@ class Extractor:
             f"its fields are {shown or 'not numeric'}"
         )
 
-    def __call__(self, message: Any) -> tuple[int, Readings | Partial | None]:
+    def __call__(self, message: Any) -> tuple[int, Readings | PartialReadings | None]:
         """Return the stamp, which is zero if there is none, and the readings.
 
         The readings are None for a message about other joints or frames, which is no fault.

@@ -18,7 +18,7 @@ from bayesgame_ros.errors import InputError
 
 EULER = ("roll", "pitch", "yaw")
 """The angles that a path may ask of a quaternion."""
-LISTED = 256
+MOST_ENTRIES_LISTED = 256
 """At most so many entries of an array without names are listed as fields."""
 
 _STEP = re.compile(r"(?P<name>[A-Za-z]\w*)(?:\[(?P<key>[^\[\]]+)\])?(?:\.(?=.)|$)", re.ASCII)
@@ -213,7 +213,7 @@ def _entry_keys(entries: Any, names: Sequence[str]) -> Sequence[object]:
         names = [_frame(entry) for entry in entries]
     fit_into_a_path = all(name and not name.isdecimal() and "]" not in name for name in names)
     one_for_each = len(set(names)) == len(names) == len(entries)
-    return names if fit_into_a_path and one_for_each else range(LISTED)
+    return names if fit_into_a_path and one_for_each else range(MOST_ENTRIES_LISTED)
 
 
 def _frame(entry: Any) -> str:

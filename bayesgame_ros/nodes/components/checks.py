@@ -12,7 +12,7 @@ from bayesgame_ros.findings import Finding
 from bayesgame_ros.inference.estimator import Estimator
 from bayesgame_ros.inference.threaded import ThreadedEstimator
 from bayesgame_ros.nodes.components.pipeline import Pipeline
-from bayesgame_ros.nodes.support.domain import reach
+from bayesgame_ros.nodes.support.domain import describe_discovery
 from bayesgame_ros.nodes.support.runtime import uses_sim_time
 from bayesgame_ros.nodes.topics.inputs import Input
 from bayesgame_ros.numerics import NANOSECONDS
@@ -64,7 +64,7 @@ def check_inputs(awaited: Sequence[AwaitedTopic], newly_lost: int) -> Finding | 
         topics = ", ".join(f"{topic.name} ({topic.explanation})" for topic in awaited)
         text = f"Waiting for {topics}"
         if any(topic.may_be_out_of_reach for topic in awaited):
-            text += f". {reach()}"
+            text += f". {describe_discovery()}"
         subject = awaited[0].name if len(awaited) == 1 else ""
         return Finding("waiting_for_input", text, subject)
     if newly_lost:

@@ -13,16 +13,16 @@ from bayesgame_ros.config import Setup
 from bayesgame_ros.config.schema import ForecastSection
 from bayesgame_ros.engine import Engine, Learner
 from bayesgame_ros.findings import Finding
-from bayesgame_ros.forecast.calibration.calibration import LEARNING, OFF, Standing
 from bayesgame_ros.forecast.calibration.scoring import Coverage
+from bayesgame_ros.forecast.calibration.status import LEARNING, OFF, CalibrationStatus
 from bayesgame_ros.forecast.forecaster import Forecast, Forecaster
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.io.results import error_names, fill_calibration, fill_forecast, of_errors
+from bayesgame_ros.io.results import error_forecast, error_names, fill_calibration, fill_forecast
 from bayesgame_ros.nodes.components.helper import HelperProcess
 from bayesgame_ros.nodes.components.offloading import PredictorProxy
 from bayesgame_ros.nodes.rviz import markers
 from bayesgame_ros.nodes.support.parameters import Parameters
-from bayesgame_ros.nodes.support.runtime import latched, pack
+from bayesgame_ros.nodes.support.runtime import latched, pack_floats
 from bayesgame_ros.nodes.topics.plans import PlanInput
 
 _FORECAST_DEPTH = 10
@@ -87,7 +87,7 @@ class Forecasting:
 
     def _forget_scores(self) -> None:
         self.coverage = Coverage()
-        self.standing = Standing()
+        self.standing = CalibrationStatus()
         self.caveats: list[Finding] = []
         """What there is to say about the last forecast. Their texts make up that of `standing`."""
 
@@ -142,7 +142,7 @@ class Forecasting:
 
         if self._has_subscriber("error_forecast"):
             names = error_names(forecast, self._signal_names)
-            self._send_forecast("error_forecast", of_errors(forecast), coverage, names)
+            self._send_forecast("error_forecast", error_forecast(forecast), coverage, names)
         if self._has_subscriber("markers"):
             self._publishers["markers"].publish(self._draw_markers(forecast))
         if self._has_subscriber("path"):
@@ -154,7 +154,7 @@ class Forecasting:
     def _send_forecast(
         self, topic: str, forecast: Forecast, coverage: Coverage, names: list[str]
     ) -> None:
-        fill_forecast(self._forecast_message, forecast, coverage, names, pack)
+        fill_forecast(self._forecast_message, forecast, coverage, names, pack_floats)
         self._publishers[topic].publish(self._forecast_message)
 
     def _draw_markers(self, forecast: Forecast) -> Any:
@@ -192,7 +192,7 @@ def _create_publishers(node: Any, prefix: str) -> dict[str, Any]:
     return publishers
 
 
-def _find_caveats(standing: Standing, plan_input: PlanInput | None) -> list[Finding]:
+def _find_caveats(standing: CalibrationStatus, plan_input: PlanInput | None) -> list[Finding]:
     """Return why a forecast's envelope is not calibrated, and why its plan was not used."""
     caveats = _describe_envelope(standing)
     if plan_input:
@@ -202,7 +202,7 @@ def _find_caveats(standing: Standing, plan_input: PlanInput | None) -> list[Find
     return caveats
 
 
-def _describe_envelope(standing: Standing) -> list[Finding]:
+def _describe_envelope(standing: CalibrationStatus) -> list[Finding]:
     if not standing.text:
         return []
     if standing.state == LEARNING:

@@ -11,14 +11,14 @@ import numpy as np
 from rclpy.serialization import serialize_message
 
 from bayesgame_ros.config import Setup
-from bayesgame_ros.forecast.calibration.calibration import Standing
 from bayesgame_ros.forecast.calibration.scoring import Coverage
+from bayesgame_ros.forecast.calibration.status import CalibrationStatus
 from bayesgame_ros.forecast.forecaster import Forecast, Forecaster, ForecastOptions
 from bayesgame_ros.forecast.plan import Plan
 from bayesgame_ros.forecast.predictor import Predictor
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.blocks import Block
-from bayesgame_ros.health.monitor import Monitor, Verdict
+from bayesgame_ros.health.monitor import Examination, Monitor
 from bayesgame_ros.inference.posterior import Snapshot
 from bayesgame_ros.nodes.components.helper import HelperGoneError, HelperProcess
 from bayesgame_ros.nodes.rviz import markers
@@ -42,7 +42,7 @@ class _Batch(NamedTuple):
 class _Prediction(NamedTuple):
     forecast: Forecast
     coverage: Coverage
-    standing: Standing
+    standing: CalibrationStatus
 
 
 class OffloadedWork:
@@ -82,7 +82,7 @@ class OffloadedWork:
     def memory(self) -> dict[str, np.ndarray]:
         return self._predictor.memory()
 
-    def test_plant(self, blocks: Block, estimated: Collection[int]) -> Verdict:
+    def test_plant(self, blocks: Block, estimated: Collection[int]) -> Examination:
         return self._monitor.judge(blocks, estimated)
 
 
@@ -180,9 +180,9 @@ class MonitorProxy(Monitor):
 
     def judge(
         self, blocks: Block, estimated: Collection[int], pause: Callable[[], None] = lambda: None
-    ) -> Verdict:
+    ) -> Examination:
         try:
-            verdict: Verdict = self._helper.call("test_plant", blocks, estimated)
+            verdict: Examination = self._helper.call("test_plant", blocks, estimated)
         except HelperGoneError:
             return super().judge(blocks, estimated, pause)
         return verdict

@@ -188,7 +188,7 @@ class Pipeline:
         if self.inputs and self._is_due(_RENEWAL_PERIOD, _HABITS_PHASE):
             self.outputs.publish_habits()
         if self._is_due(_PLANT_TEST_PERIOD):
-            self._plant_tester.start_if_due(self.estimator.samples, self.aligner.sensorless.states)
+            self._plant_tester.start_if_due(self.estimator.samples, self.aligner.observer.states)
         if self.saver:
             self.saver.save_if_due(self._live_parameters.values.checkpoint_period)
 

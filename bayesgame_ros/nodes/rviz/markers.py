@@ -9,8 +9,8 @@ from nav_msgs.msg import Path
 from visualization_msgs.msg import Marker, MarkerArray
 
 from bayesgame_ros.config import Setup
-from bayesgame_ros.config.framing import find_workspace
-from bayesgame_ros.forecast.calibration.calibration import LEARNING, SHORT, Standing
+from bayesgame_ros.config.workspace import find_workspace
+from bayesgame_ros.forecast.calibration.status import LEARNING, SHORT, CalibrationStatus
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.forecast.predictor import Predictor
 from bayesgame_ros.health.state import ERROR, OK, WARN, Health
@@ -47,7 +47,7 @@ def draw(
     forecast: Forecast,
     posteriors: Sequence[Posterior],
     lifetime: float,
-    standing: Standing | None = None,
+    standing: CalibrationStatus | None = None,
     past: Array | None = None,
 ) -> Any:
     """Return a MarkerArray that replaces all earlier markers, and expires after `lifetime` s.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.config import Setup
-from bayesgame_ros.forecast.exogenous.track import CELL
+from bayesgame_ros.forecast.exogenous.history import BIN_SECONDS
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.forecast.plan import find_rates
 from bayesgame_ros.nodes.rviz import theme
@@ -84,10 +84,10 @@ class _Axes(NamedTuple):
 def draw_plots(canvas: Canvas, setup: Setup, forecast: Forecast, past: Array) -> None:
     """Draw a row for each signal, and the time axis that they share.
 
-    `past` has a row of states and inputs for every `CELL` seconds up to now.
+    `past` has a row of states and inputs for every `BIN_SECONDS` up to now.
     """
     horizon = forecast.times[-1]
-    past_times = CELL * (np.arange(-len(past), 0) + 0.5)
+    past_times = BIN_SECONDS * (np.arange(-len(past), 0) + 0.5)
     recent = past_times >= -horizon
     signals = _choose_signals(setup)
     row_height = (_TOP - _BOTTOM) / len(signals)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesgame_ros.config import Setup
-from bayesgame_ros.forecast.exogenous.track import CELL
+from bayesgame_ros.forecast.exogenous.history import BIN_SECONDS
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.nodes.rviz import theme
 from bayesgame_ros.nodes.rviz.canvas import Canvas, region_steps
@@ -45,11 +45,11 @@ _CUBE = np.array(
 def draw_workspace(canvas: Canvas, setup: Setup, forecast: Forecast, past: Array) -> None:
     """Draw the bounds, the past path, the forecast, the goal, the system and the inputs.
 
-    `past` has a row of states and inputs for every `CELL` seconds up to now.
+    `past` has a row of states and inputs for every `BIN_SECONDS` up to now.
     """
     mean = positions(setup, forecast.mean)
     present = mean[0]
-    trail = positions(setup, past[-round(_TRAIL_SECONDS / CELL) :])
+    trail = positions(setup, past[-round(_TRAIL_SECONDS / BIN_SECONDS) :])
 
     _draw_bounds(canvas, setup)
     canvas.line("path", np.vstack([trail, present]), theme.GREY, _LINE_WIDTH)

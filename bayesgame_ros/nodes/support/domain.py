@@ -38,7 +38,7 @@ def keep_local(domain: int | None = None) -> None:
     os.environ.update(isolating_variables(domain))
 
 
-def reach(environment: Mapping[str, str] = os.environ) -> str:
+def describe_discovery(environment: Mapping[str, str] = os.environ) -> str:
     """Return how far this node's discovery reaches, for a user who waits for a publisher."""
     if _lacks_discovery_range(environment) or environment.get("ROS_LOCALHOST_ONLY") == "1":
         variable = "ROS_LOCALHOST_ONLY"

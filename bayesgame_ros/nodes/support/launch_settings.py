@@ -66,8 +66,8 @@ def write_view(config: str, overrides: str) -> Path:
 
 def _fit_to_game(manager: dict[str, Any], config: str, overrides: str) -> None:
     """Move the view into the game's frame, and its camera onto the game's workspace."""
-    from bayesgame_ros.config.framing import find_workspace
     from bayesgame_ros.config.game_file import read_game_file
+    from bayesgame_ros.config.workspace import find_workspace
 
     file = read_game_file(config, split_overrides(overrides))
     workspace = find_workspace(file)

@@ -35,7 +35,7 @@ def run_node(
     make_node: Callable[[], Node], work: Callable[[Any, Callable[[], bool]], None] = spin
 ) -> None:
     """Make a node and call `work(node, is_stopped)`. Bad input ends it with one message."""
-    with ros() as stop:
+    with open_ros() as stop:
         try:
             node = make_node()
             try:
@@ -49,7 +49,7 @@ def run_node(
 
 
 @contextmanager
-def ros(arguments: Sequence[str] | None = None) -> Iterator[threading.Event]:
+def open_ros(arguments: Sequence[str] | None = None) -> Iterator[threading.Event]:
     """Initialise ROS, and yield an event that Ctrl-C and SIGTERM set.
 
     The signals do no more than that, so that clean-up can still use ROS. Traffic stays on this
@@ -99,7 +99,7 @@ def topic_qos(is_latched: bool) -> Any:
     return latched() if is_latched else QoSProfile(depth=_STREAM_DEPTH)
 
 
-def pack(values: Array) -> "array.array[float]":
+def pack_floats(values: Array) -> "array.array[float]":
     """Return the form of a float64[] that rclpy takes without looking at each number."""
     return array.array("d", values.tobytes())
 

@@ -10,7 +10,7 @@ from bayesgame_ros.nodes.support.runtime import uses_sim_time, with_message_info
 from bayesgame_ros.nodes.topics.decoding import Decoder
 from bayesgame_ros.nodes.topics.subscribing import MatchingSubscription
 from bayesgame_ros.signals.mapping import Stream
-from bayesgame_ros.signals.readings import Partial, Readings
+from bayesgame_ros.signals.readings import PartialReadings, Readings
 
 
 class Input(MatchingSubscription):
@@ -23,7 +23,7 @@ class Input(MatchingSubscription):
         node: Any,
         stream: Stream,
         parameters: StartParameters,
-        deliver: Callable[[int, int, Readings | Partial], None],
+        deliver: Callable[[int, int, Readings | PartialReadings], None],
     ) -> None:
         self.stream = stream
         self.extractor = Extractor(stream)

@@ -9,7 +9,7 @@ from bayesgame_ros.findings import Finding
 from bayesgame_ros.health.blame import warnings_by_player
 from bayesgame_ros.inference.estimator import Estimator
 from bayesgame_ros.io.results import fill_habits
-from bayesgame_ros.nodes.support.runtime import latched, pack
+from bayesgame_ros.nodes.support.runtime import latched, pack_floats
 from bayesgame_ros.nodes.topics.posteriors import PosteriorPublisher
 from bayesgame_ros.nodes.topics.samples import SamplePublisher
 
@@ -47,7 +47,7 @@ class Outputs:
         self._progress_at_habits = progress
         self.habits = estimator.habits
         for posterior in estimator.posteriors:
-            fill_habits(self._habits_message, posterior, self.habits[posterior.player], pack)
+            fill_habits(self._habits_message, posterior, self.habits[posterior.player], pack_floats)
             self._send(self._habit_publishers[posterior.player], self._habits_message)
 
     def renew_warnings(self, signal_findings: Sequence[Finding]) -> None:

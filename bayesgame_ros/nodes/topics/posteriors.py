@@ -12,7 +12,7 @@ from bayesgame_ros.inference.estimator import Estimator, Solved
 from bayesgame_ros.inference.threaded import ThreadedEstimator
 from bayesgame_ros.io.messages.encoding import set_stamp
 from bayesgame_ros.io.results import fill_posterior
-from bayesgame_ros.nodes.support.runtime import latched, pack
+from bayesgame_ros.nodes.support.runtime import latched, pack_floats
 from bayesgame_ros.nodes.topics.wire import WirePosterior
 from bayesgame_ros.numerics import NANOSECONDS
 
@@ -117,7 +117,7 @@ class PosteriorPublisher:
         with self._lock:
             self._solved = solved
             for message, posterior in zip(self._messages, solved.posteriors):
-                fill_posterior(message, posterior, pack)
+                fill_posterior(message, posterior, pack_floats)
             self._serialise()
 
     def _serialise(self) -> None:

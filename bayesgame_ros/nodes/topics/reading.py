@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesgame_ros.forecast.calibration.calibration import Standing
+from bayesgame_ros.forecast.calibration.status import CalibrationStatus
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
 from bayesgame_ros.game.habits import HABIT_NAMES
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.posterior import HabitEstimate, HabitEstimates, Noise, Posterior
 from bayesgame_ros.io.messages.fields import header_stamp
-from bayesgame_ros.io.results import FIGURES
+from bayesgame_ros.io.results import FORECAST_SCALARS
 from bayesgame_ros.numerics import NANOSECONDS, Array
 
 
@@ -86,7 +86,7 @@ def read_curves(message: Any) -> Array:
 
 def read_forecast(message: Any) -> Forecast:
     """Return the forecast in a Forecast message. Its tracking errors come on another topic."""
-    fields: dict[str, Any] = {name: getattr(message, name) for name in FIGURES}
+    fields: dict[str, Any] = {name: getattr(message, name) for name in FORECAST_SCALARS}
     fields.update(zip(CURVES, read_curves(message)))
     return Forecast(
         stamp=header_stamp(message),
@@ -100,6 +100,6 @@ def read_forecast(message: Any) -> Forecast:
     )
 
 
-def read_calibration(message: Any) -> Standing:
+def read_calibration(message: Any) -> CalibrationStatus:
     """Return the status in a Calibration message."""
-    return Standing(**{name: getattr(message, name) for name in Standing._fields})
+    return CalibrationStatus(**{name: getattr(message, name) for name in CalibrationStatus._fields})

@@ -8,7 +8,7 @@ import numpy as np
 from bayesgame_ros import msg
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.estimator import Estimator
-from bayesgame_ros.nodes.support.runtime import pack
+from bayesgame_ros.nodes.support.runtime import pack_floats
 from bayesgame_ros.numerics import NANOSECONDS
 
 SAMPLE_DEPTH = 1000
@@ -48,7 +48,7 @@ class SamplePublisher:
         self._subscribed = [each for each in self._messages if each.get_subscription_count()]
         if self._subscribed and self._estimator.last:
             for name, values in self._estimator.noise._asdict().items():
-                setattr(self._message, name, pack(values))
+                setattr(self._message, name, pack_floats(values))
 
     def close(self) -> None:
         for publisher in self._messages:
@@ -61,10 +61,10 @@ class SamplePublisher:
     def _fill(self, sample: Sample) -> None:
         message = self._message
         self._stamp.sec, self._stamp.nanosec = divmod(sample.stamp, NANOSECONDS)
-        message.state = pack(np.asarray(sample.state))
+        message.state = pack_floats(np.asarray(sample.state))
         if sample.reference is not None:
-            message.reference = pack(np.asarray(sample.reference))
+            message.reference = pack_floats(np.asarray(sample.reference))
         measured = [inputs for inputs in sample.inputs if inputs is not None]
-        message.inputs = pack(np.concatenate([[], *measured]))  # There may be none at all.
+        message.inputs = pack_floats(np.concatenate([[], *measured]))  # There may be none at all.
         if sample.disturbances is not None:
-            self._disturbed_message.disturbances = pack(np.asarray(sample.disturbances))
+            self._disturbed_message.disturbances = pack_floats(np.asarray(sample.disturbances))

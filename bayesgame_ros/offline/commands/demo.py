@@ -19,7 +19,7 @@ def run(game: str, overrides: Sequence[str], out: Path, seed: int, domain: int |
     ensure_messages()
     setup.simulate()  # Refuses a game that cannot be simulated.
     preparation.prepare(setup)
-    from bayesgame_ros.nodes.demo import run_demo  # It imports the messages.
+    from bayesgame_ros.nodes.tools.demo import run_demo  # It imports the messages.
 
     users_domain = os.environ.get("ROS_DOMAIN_ID")
     keep_local(domain)

@@ -12,7 +12,7 @@ from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.io.bags.bag_log import BagLog
 from bayesgame_ros.io.logs import Log, open_log
-from bayesgame_ros.io.messages.paths import LISTED
+from bayesgame_ros.io.messages.paths import MOST_ENTRIES_LISTED
 from bayesgame_ros.offline import console, survey
 from bayesgame_ros.offline.contents import Entry
 from bayesgame_ros.offline.starter import draft_game
@@ -97,7 +97,7 @@ def _abbreviate_arrays(fields: Sequence[str]) -> Iterator[str]:
         if len(names) <= _MOST_NAMED_ENTRIES or indices != list(range(indices[0], indices[-1] + 1)):
             yield from names
             continue
-        may_go_on = indices[-1] == LISTED - 1  # The survey looks at no later entries.
+        may_go_on = indices[-1] == MOST_ENTRIES_LISTED - 1  # The survey looks at no later entries.
         ending = "..." if may_go_on else ""
         yield f"{array}[{indices[0]}..{indices[-1]}]{ending}"
 

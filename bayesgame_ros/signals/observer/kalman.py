@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.game.sample import Row
-from bayesgame_ros.numerics import Array, Indices, add_scaled, copy_into, dot, wrap
+from bayesgame_ros.numerics import Array, Indices, add_scaled, copy_into, dot, wrap_angle
 from bayesgame_ros.signals.observer.innovations import (
     InnovationMonitor,
     adapt_process_noise,
@@ -75,7 +75,7 @@ def step(kalman: KalmanFilter, dt: float, usual_interval: float, oldest: int, ne
         _add_process_noise(belief.covariance, resolvent, kalman.process_noise, noise_time)
         for j in monitor.measured:
             if kalman.plant.angles[j]:  # Move it onto the turn that the sensor reports.
-                belief.mean[j] = readings[j] - wrap(readings[j] - belief.mean[j])
+                belief.mean[j] = readings[j] - wrap_angle(readings[j] - belief.mean[j])
     _append_lagged_state(belief, newest)
 
     track_range(monitor, readings)

@@ -14,7 +14,7 @@ from bayesgame_ros.game.compiled.layout import (
 )
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Row
-from bayesgame_ros.numerics import Array, Mask, add_scaled, copy_into, wrap
+from bayesgame_ros.numerics import Array, Mask, add_scaled, copy_into, wrap_angle
 
 _DIFFERENCE_STEP = 1e-6  # The relative step of the finite differences.
 
@@ -62,8 +62,8 @@ def set_operating_point(plant: Plant, state: Array, previous: Row, current: Row)
         error = state[j] - current.reference[j]
         reference_change = current.reference[j] - previous.reference[j]
         if plant.angles[j]:
-            error = wrap(error)
-            reference_change = wrap(reference_change)
+            error = wrap_angle(error)
+            reference_change = wrap_angle(reference_change)
         plant.point[j] = error + reference_change / 2
 
 

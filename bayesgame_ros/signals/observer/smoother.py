@@ -48,10 +48,10 @@ def can_estimate(game: Game, states: Collection[int], window: float, blind: bool
 
 def warm_up(game: Game) -> None:
     """Compile the filter now, so that no sample waits for it when a field turns out empty."""
-    Smoother(game, [0], lambda sample: None)
+    FixedLagSmoother(game, [0], lambda sample: None)
 
 
-class Smoother:
+class FixedLagSmoother:
     """Passes each sample on after the lag, with its own stamp and with `states` filled in."""
 
     def __init__(

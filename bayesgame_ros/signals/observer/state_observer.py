@@ -6,27 +6,27 @@ from functools import cache
 
 from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.signals.mapping import Channel, Observation
+from bayesgame_ros.signals.mapping import Channel, ObserverSettings
 from bayesgame_ros.signals.observer.observability import model_dependent_states
-from bayesgame_ros.signals.observer.smoother import Smoother, can_estimate
+from bayesgame_ros.signals.observer.smoother import FixedLagSmoother, can_estimate
 
 
 class StateObserver:
     """Fills in the unmeasured states of each sample. If there are none, samples pass at once."""
 
     def __init__(
-        self, observation: Observation | None, on_sample: Callable[[Sample], None]
+        self, settings: ObserverSettings | None, on_sample: Callable[[Sample], None]
     ) -> None:
-        self._observation = observation
+        self._settings = settings
         self._on_sample = on_sample
-        self._listed = frozenset(observation.states if observation else ())
+        self._listed = frozenset(settings.unmeasured_states if settings else ())
         """The states that the game file lists as unmeasured."""
         self._never_filled: dict[int, frozenset[int]] = {}
         """For each stream, the states that were NaN in all of its messages."""
         self._empty_channels: dict[int, Channel] = {}
         """The channel of each state that was accepted as empty."""
         self._is_observable = cache(self._test_observability)
-        self._smoother: Smoother | None = None
+        self._smoother: FixedLagSmoother | None = None
         self._model_dependent: list[int] = []
 
         self.complete_streams: set[int] = set()
@@ -76,42 +76,44 @@ class StateObserver:
 
     def findings(self, columns: bool) -> list[Finding]:
         """Return what to know of the estimates. `columns` says that the source is a table."""
-        observation = self._observation
-        if observation is None:
+        settings = self._settings
+        if settings is None:
             return []
         findings = []
         empty = [self._empty_channels[state] for state in sorted(self.states - self._listed)]
         if empty:
-            findings.append(_state_empty(observation, empty, columns))
+            findings.append(_state_empty(settings, empty, columns))
         if self._model_dependent:
-            findings.append(_state_from_model(observation, self._model_dependent))
+            findings.append(_state_from_model(settings, self._model_dependent))
         return findings
 
     def _estimate(self, states: frozenset[int]) -> None:
         """Estimate these states from now on, with a new smoother if they have changed."""
-        observation = self._observation
-        if states == self.states or observation is None:
+        settings = self._settings
+        if states == self.states or settings is None:
             return
         self.flush()
         self.states = states
-        self._model_dependent = model_dependent_states(observation.game, states)
+        self._model_dependent = model_dependent_states(settings.game, states)
         self._smoother = None
         if states:
-            self._smoother = Smoother(observation.game, states, self._on_sample, observation.window)
+            self._smoother = FixedLagSmoother(
+                settings.game, states, self._on_sample, settings.window
+            )
 
     def _test_observability(self, states: frozenset[int]) -> bool:
-        observation = self._observation
-        if observation is None:
+        settings = self._settings
+        if settings is None:
             return False
-        return can_estimate(observation.game, states, observation.window, observation.blind)
+        return can_estimate(settings.game, states, settings.window, settings.input_unmeasured)
 
 
-def _state_empty(observation: Observation, channels: Sequence[Channel], columns: bool) -> Finding:
+def _state_empty(settings: ObserverSettings, channels: Sequence[Channel], columns: bool) -> Finding:
     fields = ", ".join(channel.describe(columns) for channel in channels)
-    names = [observation.names[channel.slot] for channel in channels]
+    names = [settings.names[channel.slot] for channel in channels]
     # Listing a state renumbers the state's fields, unless the game file names one for each state.
     fields_are_named = all(channel.length is None for channel in channels)
-    nothing_is_listed = not observation.states and not observation.blind
+    nothing_is_listed = not settings.unmeasured_states and not settings.input_unmeasured
     return Finding(
         "state_empty",
         f"No value has come for {fields}, so it is estimated from the dynamics and the other "
@@ -121,8 +123,8 @@ def _state_empty(observation: Observation, channels: Sequence[Channel], columns:
     )
 
 
-def _state_from_model(observation: Observation, states: Sequence[int]) -> Finding:
-    names = ", ".join(observation.names[state] for state in states)
+def _state_from_model(settings: ObserverSettings, states: Sequence[int]) -> Finding:
+    names = ", ".join(settings.names[state] for state in states)
     return Finding(
         "state_from_model",
         f"The estimate of {names} rests on the model, since it is not the rate of a measured "

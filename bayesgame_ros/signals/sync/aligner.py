@@ -9,7 +9,14 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.mapping import SignalMap, Stream
 from bayesgame_ros.signals.observer.state_observer import StateObserver
-from bayesgame_ros.signals.readings import NOT_FINITE, OVERFLOW, STALE, TIME_JUMP, Partial, Readings
+from bayesgame_ros.signals.readings import (
+    NOT_FINITE,
+    OVERFLOW,
+    STALE,
+    TIME_JUMP,
+    PartialReadings,
+    Readings,
+)
 from bayesgame_ros.signals.sync.assembly import ChannelFaults, SampleAssembler
 from bayesgame_ros.signals.sync.buffer import Buffer
 from bayesgame_ros.signals.sync.clocks import LEAD, Clocks
@@ -58,10 +65,10 @@ class Aligner:
             for index, stream in enumerate(streams)
         ]
         self._assembler = SampleAssembler(mapping, streams)
-        self.sensorless = StateObserver(mapping.observation, on_sample)
+        self.observer = StateObserver(mapping.observer_settings, on_sample)
         """The last stage, which fills in the states that no sensor measures."""
         # Each of two neighbouring samples may be off by the tolerance.
-        self._pacer = Pacer(self.sensorless.add, bridged=2 * tolerance)
+        self._pacer = Pacer(self.observer.add, bridged=2 * tolerance)
 
         self._lead_is_stamped = True
         self._last_messages: dict[int, tuple[int, int, Readings]] = {}
@@ -69,7 +76,9 @@ class Aligner:
         self._gathered: list[Readings] = []
         """The values that the first few streams have given for the oldest waiting sample."""
 
-    def push(self, stream: int, stamp: int, arrival: int, readings: Readings | Partial) -> None:
+    def push(
+        self, stream: int, stamp: int, arrival: int, readings: Readings | PartialReadings
+    ) -> None:
         """Take a message of the stream with this index. A stamp of zero stands for none."""
         if stream not in self._shared_topics:
             if not isinstance(readings, dict):
@@ -84,7 +93,7 @@ class Aligner:
         """Wait no longer: the log has ended, or the topics have fallen silent."""
         self._complete_samples(overdue_before=math.inf)
         self._pacer.flush()
-        self.sensorless.flush()
+        self.observer.flush()
 
     def forget(self) -> None:
         """Forget all messages, after a time in which nobody listened."""
@@ -101,7 +110,7 @@ class Aligner:
         """Return what is wrong with the signals. `columns` says that they come from a table."""
         return [
             *self._clocks.findings(),
-            *self.sensorless.findings(columns),
+            *self.observer.findings(columns),
             *self._faults.findings(self._delivered, columns),
         ]
 
@@ -109,7 +118,7 @@ class Aligner:
         """Check, time and store a message, and pass on the samples that it completes."""
         if isinstance(readings, list):
             if math.isfinite(sum(readings)):
-                self.sensorless.complete_streams.add(stream)
+                self.observer.complete_streams.add(stream)
             else:
                 readings = self._screen_not_finite(stream, readings)
 
@@ -146,7 +155,7 @@ class Aligner:
         missing = [
             channel for channel, value in zip(channels, readings) if not math.isfinite(value)
         ]
-        if missing and self.sensorless.accept_missing(stream, missing, readings):
+        if missing and self.observer.accept_missing(stream, missing, readings):
             return readings
         self._faults.not_finite.update(missing)
         return NOT_FINITE
@@ -159,7 +168,7 @@ class Aligner:
             # A held value from before the jump lies in the future now, and would never apply.
             if buffer.stream.held and buffer.times and buffer.times[0] > now:
                 buffer.restart()
-        self.sensorless.flush()
+        self.observer.flush()
         self._on_jump()
 
     def _split_stream(self, stream: int, kept: list[bool]) -> int:
@@ -218,12 +227,12 @@ class Aligner:
         sample = self._assembler.assemble(time, readings)
         self._delivered += 1
 
-        needs_even_times = self._mapping.differenced or self.sensorless.active
+        needs_even_times = self._mapping.differenced or self.observer.active
         if not needs_even_times:
-            self.sensorless.add(sample)
+            self.observer.add(sample)
         elif self._lead_is_stamped:
             self._pacer.flush()
-            self.sensorless.add(sample)
+            self.observer.add(sample)
         else:
             self._pacer.add(sample)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from bayesgame_ros.signals.readings import Partial, Readings
+from bayesgame_ros.signals.readings import PartialReadings, Readings
 
 SplitStream = Callable[[int, list[bool]], int]
 """Takes a stream's index and which of its channels it keeps. It moves the others into a new
@@ -17,7 +17,7 @@ class SharedTopic:
         self._parts = {stream: list(range(channels))}
         """For each of its streams, the places of their channels among those of the topic."""
 
-    def distribute(self, readings: Readings | Partial) -> Iterator[tuple[int, Readings]]:
+    def distribute(self, readings: Readings | PartialReadings) -> Iterator[tuple[int, Readings]]:
         """Yield the index and the readings of each stream that a message is about."""
         if isinstance(readings, str):
             for stream in self._parts:
@@ -29,7 +29,7 @@ class SharedTopic:
             if places[0] in values:
                 yield stream, [values[place] for place in places]
 
-    def _split_to_fit(self, values: Partial) -> None:
+    def _split_to_fit(self, values: PartialReadings) -> None:
         """Split streams until the message has all channels of each, or none."""
         for stream, places in list(self._parts.items()):
             has_first = places[0] in values

@@ -1,6 +1,6 @@
 """Runs the window as a program of its own, for `bayesgame view`."""
 
-from bayesgame_ros.nodes.support.runtime import ros
+from bayesgame_ros.nodes.support.runtime import open_ros
 from bayesgame_ros.viz.qt.binding import QtCore, QtWidgets
 from bayesgame_ros.viz.qt.window import Window
 
@@ -16,7 +16,7 @@ def show_window() -> None:
     """Show the window until it is closed or interrupted, and keep its settings for next time."""
     application = QtWidgets.QApplication(["bayesgame"])
     stored = QtCore.QSettings("bayesgame_ros", "view")
-    with ros([]) as interrupted:
+    with open_ros([]) as interrupted:
         window = Window()
         window.restore(stored.value)
         window.resize(_WIDTH, _HEIGHT)

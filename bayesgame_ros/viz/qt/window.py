@@ -6,10 +6,10 @@ from typing import Any
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.findings import Finding
-from bayesgame_ros.forecast.calibration.calibration import LEARNING
+from bayesgame_ros.forecast.calibration.status import LEARNING
 from bayesgame_ros.health.state import Health
-from bayesgame_ros.nodes.support.domain import reach
-from bayesgame_ros.nodes.topics.watcher import Watcher
+from bayesgame_ros.nodes.support.domain import describe_discovery
+from bayesgame_ros.nodes.tools.watcher import Watcher
 from bayesgame_ros.viz.qt.banner import HealthBanner, WrappingLabel
 from bayesgame_ros.viz.qt.binding import QtCore, QtWidgets, QWidget
 from bayesgame_ros.viz.qt.pages.correlation import CorrelationPage
@@ -194,7 +194,7 @@ class Window(QWidget):
     def _health(self) -> Health:
         if self.watcher.estimator:
             return self.watcher.health
-        finding = Finding("no_estimator", f"No estimator is running. {reach()}.")
+        finding = Finding("no_estimator", f"No estimator is running. {describe_discovery()}.")
         return Health.from_findings([finding])
 
     def _show_status(self) -> None:

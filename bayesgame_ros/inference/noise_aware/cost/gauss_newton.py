@@ -19,7 +19,15 @@ from bayesgame_ros.inference.noise_aware.cost.jacobian import (
     normal_matrix,
 )
 from bayesgame_ros.inference.noise_aware.policy.estimate import Policies
-from bayesgame_ros.numerics import JITTER, Array, add_scaled, cholesky, copy_into, dot, solve
+from bayesgame_ros.numerics import (
+    JITTER,
+    Array,
+    add_scaled,
+    cholesky,
+    cholesky_solve,
+    copy_into,
+    dot,
+)
 
 _SMALLEST_R = 1e-6  # Relative to R[0,0]. Below it, the barrier is smoothed off.
 
@@ -52,7 +60,7 @@ def find_mode(
         _add_descent(here.jacobian, here.residual, step)
         if not cholesky(factor):
             return Mode(unknowns, factor, linearised_at, found=False)
-        solve(factor, step)
+        cholesky_solve(factor, step)
         copy_into(linearised_at, unknowns)
         add_scaled(unknowns, 1.0, step)
 
@@ -85,7 +93,7 @@ def _chord_step(before: Linearisation, residual: Array, factor: Array, step: Arr
         curvature[row] = (residual[row] - before.residual[row]) - dot(before.jacobian[row], step)
     step.fill(0.0)
     _add_descent(before.jacobian, curvature, step)
-    solve(factor, step)
+    cholesky_solve(factor, step)
 
 
 @lean

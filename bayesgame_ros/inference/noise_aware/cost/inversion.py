@@ -20,11 +20,11 @@ from bayesgame_ros.numerics import (
     Array,
     add_scaled,
     cholesky,
+    cholesky_inverse,
     copy_into,
     dot,
     gram,
-    inverse,
-    quadratic,
+    quadratic_form,
     records,
     whiten,
 )
@@ -148,11 +148,11 @@ def _test_optimality(conditions: Conditions, policies: Policies, cost: CostEstim
     for k in range(responses):
         move = cost.gains_at_mode[k * features : (k + 1) * features].copy()
         add_scaled(move, -1.0, policies.mean[k])
-        squared_move = quadratic(policies.precision[k], move)
+        squared_move = quadratic_form(policies.precision[k], move)
         chi_square += squared_move
         if is_own_input(conditions, k):
             own_move += squared_move
-            own_size += quadratic(policies.precision[k], policies.mean[k])
+            own_size += quadratic_form(policies.precision[k], policies.mean[k])
     cost.fit[0]["overdispersion"] = chi_square / conditions.critical_chi_square
     cost.fit[0]["suboptimality"] = math.sqrt(max(own_move / own_size, 0.0))
 
@@ -179,7 +179,7 @@ def _marginal_covariance(conditions: Conditions, mode: Mode, cost: CostEstimate)
         slope = barrier_slope(mode.linearised_at[gains + a], conditions.r00)
         precision[a, a] -= tuning.BARRIER_POWER * slope**2 / overdispersion
     factor = precision if cholesky(precision) else block
-    inverse(factor, cost.covariance)
+    cholesky_inverse(factor, cost.covariance)
 
 
 @compiled

@@ -12,7 +12,15 @@ from bayesgame_ros.inference.noise_aware.cost.inversion import (
 from bayesgame_ros.inference.noise_aware.cost.jacobian import is_own_input, linearise, normal_matrix
 from bayesgame_ros.inference.noise_aware.policy.averaging.validity import LinearisedCost
 from bayesgame_ros.inference.noise_aware.policy.estimate import Policies
-from bayesgame_ros.numerics import Array, add_scaled, cholesky, copy_into, dot, quadratic, solve
+from bayesgame_ros.numerics import (
+    Array,
+    add_scaled,
+    cholesky,
+    cholesky_solve,
+    copy_into,
+    dot,
+    quadratic_form,
+)
 
 
 @compiled
@@ -46,7 +54,7 @@ def linearise_cost(
     for j, weight in enumerate(conditions.positive_weights):
         covariance_column = np.zeros(size)  # Of W given Θ.
         covariance_column[weight] = 1.0
-        solve(factor, covariance_column)
+        cholesky_solve(factor, covariance_column)
         slopes = np.zeros(gains)
         for a in range(size):
             add_scaled(slopes, -covariance_column[a], hessian[gains + a])
@@ -60,4 +68,4 @@ def linearise_cost(
                 copy_into(linearised.slopes[j, k - conditions.first_input], slope)
                 linearised.intercepts[j] -= dot(slope, cost.gains_at_mode[k * features :])
             else:
-                linearised.variances[j] += quadratic(policies.covariance[k], slope)
+                linearised.variances[j] += quadratic_form(policies.covariance[k], slope)

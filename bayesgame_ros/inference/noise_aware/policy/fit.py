@@ -23,7 +23,7 @@ from bayesgame_ros.inference.noise_aware.policy.gmm import (
     solve_gmm,
 )
 from bayesgame_ros.inference.noise_aware.policy.regressors import map_variables, pure_lag
-from bayesgame_ros.numerics import JITTER, Array, cholesky, copy_into, dot, inverse
+from bayesgame_ros.numerics import JITTER, Array, cholesky, cholesky_inverse, copy_into, dot
 
 # Compiled code can read the habits' definitions only as arrays.
 _PRIOR_MEAN = np.array([habit.prior_mean for habit in LINEAR_HABITS])
@@ -65,7 +65,7 @@ def _fit_response(regression: Regression, response: int) -> None:
             estimate.leverage_factor[response, a, b] = noise_std * fit.precision_factor[a, b]
 
     covariance = estimate.covariance[response]
-    inverse(fit.precision_factor, covariance)
+    cholesky_inverse(fit.precision_factor, covariance)
     statistics["effective_parameters"] = features  # Less the trace of prior precision · covariance.
     for a in range(features):
         prior_share = dot(estimate.prior_precision[response, a], covariance[a])
@@ -200,7 +200,7 @@ def marginalise_habits(estimate: PolicyEstimate, first_response: int, policies: 
             copy_into(factor[a], estimate.covariance[k, a])
             factor[a, a] *= 1 + JITTER
         if cholesky(factor):
-            inverse(factor, policies.precision[row])
+            cholesky_inverse(factor, policies.precision[row])
             copy_into(policies.mean[row], estimate.coefficients[k])
             for a in range(features):
                 copy_into(policies.covariance[row, a], estimate.covariance[k, a])

@@ -16,7 +16,7 @@ from bayesgame_ros.inference.noise_aware.policy.moments import (
     cholesky_eliminate,
     scale_down,
 )
-from bayesgame_ros.numerics import TINY, Array, add_scaled, copy_into, dot, quadratic
+from bayesgame_ros.numerics import TINY, Array, add_scaled, copy_into, dot, quadratic_form
 
 _DENORMAL = 1e-280  # Arithmetic is slow on numbers that are much smaller.
 
@@ -52,7 +52,7 @@ def forget_moments(
         leverage += entry**2
 
     # This share of S along the direction would be gone by now, had nothing been protected.
-    overdue = max(1 - quadratic(moments.faded_feature_products, direction) / leverage, 0.0)
+    overdue = max(1 - quadratic_form(moments.faded_feature_products, direction) / leverage, 0.0)
     replaceable = tuning.FORGETTING_PER_LEVERAGE * weight**2 * leverage
     dropped = min(overdue, replaceable, tuning.LARGEST_FORGOTTEN_SHARE)
     if not directional:

@@ -31,9 +31,9 @@ from bayesgame_ros.numerics import (
     Array,
     add_scaled,
     cholesky,
+    cholesky_solve,
     dot,
-    quadratic,
-    solve,
+    quadratic_form,
 )
 
 IMPOSSIBLE = -1e300
@@ -164,18 +164,18 @@ def solve_gmm(
             factor[a, a] *= 1 + JITTER
         if not cholesky(factor):
             return _prior_alone(prior_mean, prior_precision, variance)
-        solve(factor, step)
+        cholesky_solve(factor, step)
         add_scaled(h[:size], -1.0, step)
         form, variance = _residual_variance(problem, h)
 
-    projected_square = max(quadratic(problem.projected, h), 0.0)
+    projected_square = max(quadratic_form(problem.projected, h), 0.0)
     coefficients = np.empty(size)
     from_prior = step  # Its room is used again.
     for a in range(size):
         coefficients[a] = -h[a]
         from_prior[a] = coefficients[a] - prior_mean[a]
     objective = gmm_objective(scale, projected_square, variance)
-    objective += quadratic(prior_precision, from_prior)
+    objective += quadratic_form(prior_precision, from_prior)
     return GmmFit(
         coefficients=coefficients,
         precision_factor=factor,
@@ -217,7 +217,7 @@ def _variance_slope(problem: GmmProblem, scale: NoiseScale, h: Array, variance: 
     if variance > scale.variance_cap * (1 + _CAP_SLACK):
         return 0.0
     spare_share = max(1 - problem.instruments / max(scale.windows, 1.0), 0.0)
-    j_statistic = min(quadratic(problem.projected, h) / variance, problem.instruments)
+    j_statistic = min(quadratic_form(problem.projected, h) / variance, problem.instruments)
     return spare_share * j_statistic / _sigma_squared(scale, variance)
 
 
@@ -227,7 +227,7 @@ def _residual_variance(problem: GmmProblem, h: Array) -> tuple[int, float]:
     largest = 0.0
     chosen = PLAIN
     for form in range(VARIANCE_FORMS):
-        variance = quadratic(problem.covariances[form], h)
+        variance = quadratic_form(problem.covariances[form], h)
         if variance > largest:
             largest = variance
             chosen = form

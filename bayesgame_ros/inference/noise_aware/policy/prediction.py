@@ -16,7 +16,7 @@ from bayesgame_ros.inference.noise_aware.policy.regressors import (
     map_variables,
     pure_lag,
 )
-from bayesgame_ros.numerics import Array, dot, quadratic
+from bayesgame_ros.numerics import Array, dot, quadratic_form
 
 
 class Prediction(NamedTuple):
@@ -51,7 +51,7 @@ def predict_responses(regression: Regression, row: Array, prediction: Prediction
     for k in range(shape.responses):
         apply_map(map_variables(shape, k, delay, no_filter), row, prediction.variables[k])
         regressors = prediction.variables[k, :-1]
-        uncertainty = max(quadratic(estimate.covariance[k], regressors), 0.0)
+        uncertainty = max(quadratic_form(estimate.covariance[k], regressors), 0.0)
         prediction.last_mean[k] = prediction.mean[k]
         prediction.mean[k] = dot(estimate.coefficients[k], regressors)
         prediction.variance[k] = raw_noise_variance(estimate, k) + uncertainty

@@ -76,8 +76,8 @@ def evaluate_raw_features(layout: Layout, error: Array, raw_features: Array) -> 
             slope = layout.work[player[at.GRADIENT_ROW] + entry - player[at.FIRST_ENTRY], 0]
             for a in range(player[at.INPUTS]):
                 g = input_gain(layout, state, player[at.FIRST_INPUT] + a)
-                raw_features[start + a * player[at.VALUES] + feature] += g * slope
-        start += player[at.INPUTS] * player[at.VALUES]
+                raw_features[start + a * player[at.VALUE_FEATURES] + feature] += g * slope
+        start += player[at.INPUTS] * player[at.VALUE_FEATURES]
     for j in range(states):
         raw_features[start + j] = drift(layout, j)
 

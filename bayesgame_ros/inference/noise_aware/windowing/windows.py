@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesgame_ros._jit import lean, scalar
+from bayesgame_ros._jit import inlined, lean
 from bayesgame_ros.game.compiled.layout import Layout
 from bayesgame_ros.inference.method import CHANGED, NO_DERIVATIVE, NOT_FINITE
 from bayesgame_ros.inference.noise_aware.windowing import tuning
@@ -23,8 +23,8 @@ from bayesgame_ros.inference.noise_aware.windowing.spikes import (
     make_room,
     new_spike_filter,
 )
-from bayesgame_ros.inference.preprocessing import LARGEST_READING, Preprocessor, preprocess
-from bayesgame_ros.inference.reference import (
+from bayesgame_ros.inference.sampling.preprocessing import LARGEST_READING, Preprocessor, preprocess
+from bayesgame_ros.inference.sampling.reference import (
     ReferenceTracker,
     new_reference_tracker,
     track_reference,
@@ -113,7 +113,7 @@ def closed_window(averager: Averager) -> ClosedWindow:
     )
 
 
-@scalar
+@inlined
 def split_signals(row: Array, raw_features: int, responses: int, states: int) -> Signals:
     """Return views of the parts of a row that holds `Signals` end to end."""
     reference = raw_features + responses

@@ -2,7 +2,7 @@
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.game.player import Role
-from bayesgame_ros.nodes.topics.watcher import Watcher
+from bayesgame_ros.nodes.tools.watcher import Watcher
 from bayesgame_ros.support.palette import colour
 from bayesgame_ros.viz import series
 from bayesgame_ros.viz.qt import markup

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.forecast.forecaster import Forecast
-from bayesgame_ros.nodes.topics.watcher import HELD, MISSED, UNSCORED, Watcher
+from bayesgame_ros.nodes.tools.watcher import HELD, MISSED, UNSCORED, Watcher
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.support.palette import colour
 from bayesgame_ros.viz import series

@@ -30,7 +30,7 @@ from bayesgame_ros.inference.noise_aware.policy.estimate import (
 from bayesgame_ros.inference.noise_aware.policy.fit import fit_model, noise_scale, whitened_problem
 from bayesgame_ros.inference.noise_aware.policy.gmm import NoiseScale
 from bayesgame_ros.inference.noise_aware.windowing.recent import FILTER_TAPS
-from bayesgame_ros.numerics import Array, inverse
+from bayesgame_ros.numerics import Array, cholesky_inverse
 
 
 @lean
@@ -122,7 +122,7 @@ def _sum_other_models(
             if probability < negligible:
                 continue
             fit = fit_model(regression, problem, response, model, scale)
-            inverse(fit.precision_factor, covariance)
+            cholesky_inverse(fit.precision_factor, covariance)
             renewed = given_delay * probabilities[kind, i] if model == best_model else 0.0
             for a in range(len(best)):
                 for b in range(len(best)):

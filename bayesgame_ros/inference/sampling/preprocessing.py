@@ -21,22 +21,22 @@ from bayesgame_ros.game.compiled.layout import (
     DisturbanceLayout,
     Layout,
     add_disturbances,
-    explain,
     input_gain,
+    least_squares_inputs,
     load_state,
     model_derivative,
 )
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import RowLayout
-from bayesgame_ros.inference.differencing import (
+from bayesgame_ros.inference.method import ACCEPTED, NO_DERIVATIVE, NOT_FINITE, OUTSIDE_DOMAIN
+from bayesgame_ros.inference.sampling.differencing import (
     Differencer,
     difference,
     is_state_reset,
     low_pass,
     new_differencer,
 )
-from bayesgame_ros.inference.method import ACCEPTED, NO_DERIVATIVE, NOT_FINITE, OUTSIDE_DOMAIN
-from bayesgame_ros.numerics import Array, Indices, Mask, wrap
+from bayesgame_ros.numerics import Array, Indices, Mask, wrap_angle
 
 LARGEST_READING = 1e15
 """Beyond this, a reading is as broken as an infinite one: its powers would overflow."""
@@ -158,7 +158,7 @@ def _fill_error_and_inputs(preprocessor: Preprocessor) -> int:
     for j in range(len(state)):
         error = state[j] - reference[j]
         if preprocessor.angles[j]:
-            error = wrap(error)
+            error = wrap_angle(error)
         if not preprocessor.domain[j, 0] <= error <= preprocessor.domain[j, 1]:
             status = OUTSIDE_DOMAIN
         preprocessor.point[j] = error
@@ -192,7 +192,7 @@ def _rebuild_inputs(
     """
     if len(unmeasured) == 0:
         return True
-    if not explain(layout, unmeasured, model_error, scratch):
+    if not least_squares_inputs(layout, unmeasured, model_error, scratch):
         return False
     solution = scratch[len(unmeasured)]
     for a, k in enumerate(unmeasured):

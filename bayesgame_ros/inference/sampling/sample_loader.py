@@ -3,7 +3,7 @@
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.options import EstimatorOptions
-from bayesgame_ros.inference.preprocessing import Preprocessor
+from bayesgame_ros.inference.sampling.preprocessing import Preprocessor
 
 
 class SampleLoader:

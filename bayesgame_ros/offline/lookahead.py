@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from bayesgame_ros.forecast.exogenous.track import CELL, GAP
+from bayesgame_ros.forecast.exogenous.history import BIN_SECONDS, LONGEST_BRIDGED_PAUSE
 from bayesgame_ros.forecast.plan import Plan
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import NANOSECONDS
@@ -14,11 +14,13 @@ from bayesgame_ros.numerics.intervals import is_gap, update_usual_interval
 
 Tag = TypeVar("Tag")
 
-_MARGIN = 2 * CELL  # Seconds. The forecaster's grid reaches so far beyond its horizon.
-_BRIDGED = GAP * NANOSECONDS  # A plan bridges the same pauses as the forecaster does.
+_MARGIN = 2 * BIN_SECONDS  # Seconds. The forecaster's grid reaches so far beyond its horizon.
+_BRIDGED = (
+    LONGEST_BRIDGED_PAUSE * NANOSECONDS
+)  # A plan bridges the same pauses as the forecaster does.
 
 
-class Foresight(Generic[Tag]):
+class Lookahead(Generic[Tag]):
     """Passes on each (sample, tag) once the `horizon` after it is known, or the next gap is."""
 
     def __init__(self, tagged: Iterable[tuple[Sample, Tag]], horizon: float) -> None:

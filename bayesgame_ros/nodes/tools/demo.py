@@ -17,10 +17,20 @@ from bayesgame_ros.config.topics import habits_topic, posterior_topic
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.io.messages.encoding import Encoder
 from bayesgame_ros.io.messages.topics import Topic
-from bayesgame_ros.io.results import FORECAST_TYPE, HABITS_TYPE, POSTERIOR_TYPE, summarise_habits
+from bayesgame_ros.io.results import (
+    FORECAST_TYPE,
+    HABITS_TYPE,
+    POSTERIOR_TYPE,
+    summarise_habits_message,
+)
 from bayesgame_ros.io.writers import BagWriter
 from bayesgame_ros.nodes.support.processes import node_process
-from bayesgame_ros.nodes.support.runtime import message_class, ros, topic_qos, with_message_info
+from bayesgame_ros.nodes.support.runtime import (
+    message_class,
+    open_ros,
+    topic_qos,
+    with_message_info,
+)
 from bayesgame_ros.nodes.support.spinning import spin
 from bayesgame_ros.nodes.topics.posteriors import posterior_bytes
 
@@ -46,7 +56,7 @@ def run_demo(
     estimator_parameters = parameters | {"publish_rate": _choose_publish_rate(setup)}
     robot_parameters = parameters | {"seed": seed, "subscribers": _SUBSCRIBERS}
     with (
-        ros([]) as stop,
+        open_ros([]) as stop,
         closing(BagWriter(bag, topics.values())) as writer,
         node_process("bayesgame_ros.nodes.estimator", estimator_parameters, _QUIET) as estimator,
         node_process("bayesgame_ros.nodes.robot", robot_parameters, _QUIET) as robot,
@@ -156,6 +166,6 @@ def _read_result(newest: dict[str, bytes], player: str) -> dict[str, Any]:
     return {
         "mean": posterior.mean,
         "std": posterior.std,
-        "habits": summarise_habits(habits),
+        "habits": summarise_habits_message(habits),
         "warnings": posterior.warnings,
     }

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros._jit import lean
-from bayesgame_ros.numerics import Array, Mask, records, wrap
+from bayesgame_ros.numerics import Array, Mask, records, wrap_angle
 
 _REST_SECONDS = 0.25  # A reference that changes after a rest of this length has stepped.
 _STEP_RATIO = 8.0  # So has one whose change is this many times the largest recent one.
@@ -80,7 +80,7 @@ def _move_to(position: Array, measured: Array, angles: Mask, change: Array) -> N
     for j in range(len(position)):
         change[j] = measured[j] - position[j]
         if angles[j]:
-            turn = wrap(change[j])
+            turn = wrap_angle(change[j])
             change[j] = turn if abs(turn) > _ROUNDING else 0.0
             position[j] += change[j]
         else:

@@ -19,7 +19,7 @@ SHORT = "short"
 """Their coverage falls significantly short of 1 - ε."""
 
 
-class Standing(NamedTuple):
+class CalibrationStatus(NamedTuple):
     """How far the envelope can be believed."""
 
     state: str = OFF
@@ -42,7 +42,7 @@ class Standing(NamedTuple):
         return [Finding(code="envelope_too_narrow", text=self.text)]
 
 
-SCENARIO_STATUS = Standing(
+SCENARIO_STATUS = CalibrationStatus(
     state=OFF,
     text=(
         "The scenario envelope speaks of the posterior alone; it is not calibrated against reality."
@@ -50,7 +50,9 @@ SCENARIO_STATUS = Standing(
 )
 
 
-def assess_calibration(held: Iterable[bool], scored: int, options: ForecastOptions) -> Standing:
+def assess_calibration(
+    held: Iterable[bool], scored: int, options: ForecastOptions
+) -> CalibrationStatus:
     """Return the status after `scored` forecasts. `held` has the last ones' outcomes, in order.
 
     As many forecasts are needed as could certify ε if they were independent. Coverage is short if
@@ -76,4 +78,6 @@ def assess_calibration(held: Iterable[bool], scored: int, options: ForecastOptio
         state = HOLDING
         text = ""
     coverage = 1 - missed / len(recent) if recent else 0.0
-    return Standing(state=state, text=text, scored=scored, needed=needed, recent_coverage=coverage)
+    return CalibrationStatus(
+        state=state, text=text, scored=scored, needed=needed, recent_coverage=coverage
+    )

@@ -16,14 +16,14 @@ from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.topics import habits_topic, posterior_topic
 from bayesgame_ros.findings import Finding
-from bayesgame_ros.forecast.calibration.calibration import Standing
+from bayesgame_ros.forecast.calibration.status import CalibrationStatus
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.state import Health
 from bayesgame_ros.inference.history import History
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.io.messages.fields import header_stamp
-from bayesgame_ros.io.results import POSTERIOR_TYPE, summarise_habits
+from bayesgame_ros.io.results import POSTERIOR_TYPE, summarise_habits_message
 from bayesgame_ros.nodes.support.runtime import latched
 from bayesgame_ros.nodes.topics import reading
 from bayesgame_ros.numerics import NANOSECONDS, Array
@@ -179,7 +179,7 @@ class Watcher:
         self.samples: deque[Sample] = deque(maxlen=_SAMPLES_KEPT)
         self.forecasts: deque[Forecast] = deque(maxlen=_FORECASTS_KEPT)
         self.coverage = ReportedCoverage()
-        self.standing = Standing()
+        self.standing = CalibrationStatus()
 
     def _disconnect(self) -> None:
         self._unsubscribe(self._status_subscriptions)
@@ -227,7 +227,7 @@ class Watcher:
         self.changes += 1
 
     def _on_habits(self, message: Any) -> None:
-        self.habits[message.player] = summarise_habits(message)
+        self.habits[message.player] = summarise_habits_message(message)
 
     def _on_sample(self, setup: Setup, message: Any) -> None:
         self.samples.append(reading.read_sample(message, setup.game, setup.file.signals.unmeasured))

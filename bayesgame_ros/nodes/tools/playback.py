@@ -18,7 +18,7 @@ from bayesgame_ros.io.logs import Log, Samples, open_log
 from bayesgame_ros.io.messages.encoding import Encoder, set_stamp
 from bayesgame_ros.io.messages.message_types import decoder, store_with
 from bayesgame_ros.io.messages.topics import Message, Topic
-from bayesgame_ros.nodes.support.runtime import log_finding, message_class, ros, topic_qos
+from bayesgame_ros.nodes.support.runtime import log_finding, message_class, open_ros, topic_qos
 from bayesgame_ros.numerics import NANOSECONDS
 
 _INFRASTRUCTURE_TOPICS = ("clock", "rosout", "parameter_events")  # The player has its own.
@@ -92,7 +92,7 @@ class _Recording(NamedTuple):
 def play_log(path: Path, setup: Setup | None, speed: float, loop: bool, wait: bool) -> None:
     """Publish a bag or a table with /clock. A table needs the `setup`, which names its topics."""
     opener = setup.open_log if setup else open_log
-    with ros([]) as stop, opener(path) as log:
+    with open_ros([]) as stop, opener(path) as log:
         node = Node("bayesgame_play")
         recording = _from_bag(log, node) if isinstance(log, BagLog) else _from_table(log, setup)
         playback = Playback(node, recording.topics, stop.is_set)

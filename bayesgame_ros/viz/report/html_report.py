@@ -44,7 +44,7 @@ _SPACING_IN_HORIZONS = 1.1
 _MOST_FORECASTS = 12
 
 
-class Run(NamedTuple):
+class ReplayResults(NamedTuple):
     """All that a replay has kept for its report. The sequences over time are thinned."""
 
     setup: Setup
@@ -72,7 +72,7 @@ class _CostRow(NamedTuple):
     truth: str
 
 
-def write_report(run: Run, path: Path) -> None:
+def write_report(run: ReplayResults, path: Path) -> None:
     """Write the report, with its figures embedded."""
     setup = run.setup
     players = run.summary["players"]
@@ -97,7 +97,7 @@ def write_report(run: Run, path: Path) -> None:
     path.write_text(page, encoding="utf-8")
 
 
-def convergence_figure(run: Run) -> Any:
+def convergence_figure(run: ReplayResults) -> Any:
     """Return the figure of each player's cost weights over time, which is also posterior.png."""
     players = range(len(run.posteriors))
     figure = layout.new_figure(_WIDTH, _TIME_AXIS_HEIGHT + _PLAYER_ROW_HEIGHT * len(players))
@@ -125,7 +125,7 @@ def check_coverage(forecast: Mapping[str, Any] | None) -> list[Finding]:
     return [Finding("log_coverage_marginal", text, severity="info")]
 
 
-def _cost_rows(run: Run, player: int) -> list[_CostRow]:
+def _cost_rows(run: ReplayResults, player: int) -> list[_CostRow]:
     role = run.setup.game.roles[player]
     posterior = run.posteriors[player]
     rows = []
@@ -143,7 +143,7 @@ def _cost_rows(run: Run, player: int) -> list[_CostRow]:
     return rows
 
 
-def _embedded_figures(run: Run) -> dict[str, str]:
+def _embedded_figures(run: ReplayResults) -> dict[str, str]:
     """Return each figure as a data URL, by its name in the template."""
     figures = {
         "convergence": _to_data_url(convergence_figure(run)),
@@ -155,20 +155,20 @@ def _embedded_figures(run: Run) -> dict[str, str]:
     return figures
 
 
-def _inputs_figure(run: Run) -> Any:
+def _inputs_figure(run: ReplayResults) -> Any:
     figure = _figure_for_signals(run.setup.game.inputs)
     signal_plots.draw_inputs(figure, run.setup, run.samples, run.posteriors, run.rebuilt)
     return figure
 
 
-def _values_figure(run: Run) -> Any:
+def _values_figure(run: ReplayResults) -> Any:
     figure = layout.new_figure(_WIDTH, _LEGEND_HEIGHT + _VALUE_ROW_HEIGHT)
     ranges = series.error_ranges(run.setup.game, run.samples)
     posterior_plots.draw_values(figure, run.setup, run.posteriors, ranges, run.truth)
     return figure
 
 
-def _forecasts_figure(run: Run) -> Any:
+def _forecasts_figure(run: ReplayResults) -> Any:
     figure = _figure_for_signals(len(run.setup.quantities))
     forecasts = _choose_forecasts(run.forecasts, end=run.samples[-1].stamp)
     signal_plots.draw_forecasts(figure, run.setup, forecasts, run.samples)

@@ -15,7 +15,7 @@ from bayesgame_ros.forecast.exogenous.samples import (
 from bayesgame_ros.forecast.plan import find_rates
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample, consecutive_slices
-from bayesgame_ros.inference.reference import (
+from bayesgame_ros.inference.sampling.reference import (
     ReferenceTracker,
     moves_smoothly,
     new_reference_tracker,
@@ -24,19 +24,21 @@ from bayesgame_ros.inference.reference import (
 from bayesgame_ros.numerics import NANOSECONDS, Array, Mask, add_scaled, copy_into
 from bayesgame_ros.numerics.intervals import is_gap
 
-CELL = 0.05
+BIN_SECONDS = 0.05
 """The length of a bin, which resolves a person's motion. Bins begin at its multiples, on the
 samples' clock."""
-GAP = 0.25
+LONGEST_BRIDGED_PAUSE = 0.25
 """The longest pause in seconds that a straight line between two samples may bridge."""
 FORGETTING_SECONDS = 20.0
 """The time over which a bin's weight in a regression falls to 1/e."""
 ROUNDING = 1e-12
 """The means of a constant signal differ by less than this share of it."""
 
-_BIN_NANOSECONDS = round(CELL * NANOSECONDS)
-_BINS_KEPT = round(3 * FORGETTING_SECONDS / CELL)  # An older bin would weigh less than 5%.
-_MOST_BINS_PER_SAMPLE = 2 + int(GAP / CELL)  # One sample can close no more than these.
+_BIN_NANOSECONDS = round(BIN_SECONDS * NANOSECONDS)
+_BINS_KEPT = round(3 * FORGETTING_SECONDS / BIN_SECONDS)  # An older bin would weigh less than 5%.
+_MOST_BINS_PER_SAMPLE = 2 + int(
+    LONGEST_BRIDGED_PAUSE / BIN_SECONDS
+)  # One sample can close no more than these.
 _LONG_AGO = -(2**62)  # This stamp makes the first sample follow a gap.
 _BOUNDARY_TOLERANCE = 1e-8  # A sample within this share of a bin from a boundary lies on it.
 
@@ -82,7 +84,7 @@ class SignalHistory:
     @property
     def age(self) -> float:
         """The seconds from the middle of the newest bin to the newest sample."""
-        return CELL / 2 + int(self._last_stamp) % _BIN_NANOSECONDS / NANOSECONDS
+        return BIN_SECONDS / 2 + int(self._last_stamp) % _BIN_NANOSECONDS / NANOSECONDS
 
     def since_gap(self) -> Array:
         """Return the bins after the last gap."""
@@ -163,12 +165,12 @@ def find_gaps(intervals: Array) -> Mask:
 
 def _is_gap(interval: float) -> bool:
     # Bins have a fixed length, so a slow stream earns no longer pauses than a quick one.
-    return is_gap(interval, 0.0, GAP)
+    return is_gap(interval, 0.0, LONGEST_BRIDGED_PAUSE)
 
 
 def forgetting_weights(count: int) -> Array:
     """Return the weights exp(-age / FORGETTING_SECONDS) of the last `count` bins."""
-    return np.exp(np.arange(1.0 - count, 1) * CELL / FORGETTING_SECONDS)
+    return np.exp(np.arange(1.0 - count, 1) * BIN_SECONDS / FORGETTING_SECONDS)
 
 
 def resample_cubic(series: Array, first: float, count: int) -> Array:
@@ -222,10 +224,10 @@ def _average_into_bins(
             # at it would be an outlier, which spoils the fits to smooth signals until it has faded.
             open_bin.fill(np.nan if phase > 0 else 0.0)
         elif interval > 0:
-            boundaries = round((interval - phase) / CELL + 0.5 - _BOUNDARY_TOLERANCE)
+            boundaries = round((interval - phase) / BIN_SECONDS + 0.5 - _BOUNDARY_TOLERANCE)
             start = 0.0
             for boundaries_after in range(boundaries - 1, -1, -1):
-                end = interval - phase - boundaries_after * CELL
+                end = interval - phase - boundaries_after * BIN_SECONDS
                 _add_line(open_bin, last_row, row, interval, start, end)
                 copy_into(closed[count], open_bin)
                 count += 1
@@ -262,7 +264,7 @@ def _add_line(
     open_bin: Array, before: Array, after: Array, interval: float, start: float, end: float
 ) -> None:
     """Add the part from `start` to `end` of the line between two rows, `interval` seconds apart."""
-    share_of_bin = (end - start) / CELL
+    share_of_bin = (end - start) / BIN_SECONDS
     midpoint = (start + end) / 2 / interval
     add_scaled(open_bin, share_of_bin * (1 - midpoint), before)
     add_scaled(open_bin, share_of_bin * midpoint, after)

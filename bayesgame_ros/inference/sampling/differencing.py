@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesgame_ros._jit import lean
 from bayesgame_ros.game.sample import RowLayout
-from bayesgame_ros.numerics import Array, Mask, copy_into, records, wrap
+from bayesgame_ros.numerics import Array, Mask, copy_into, records, wrap_angle
 
 _RESET_RATIO = 8.0  # The model error changes this many times as much as usual at a reset.
 _LONGEST_RESET = 2  # Samples. If more in a row change so much, that is the new level of noise.
@@ -79,7 +79,7 @@ def _move_to_middle(row: Array, last_row: Array, column: int, is_angle: bool) ->
     """Remember one entry, replace it by its mean with the last one, and return its change."""
     change = float(row[column] - last_row[column])
     if is_angle:
-        change = wrap(change)
+        change = wrap_angle(change)
     last_row[column] = row[column]
     row[column] -= change / 2
     return change
