@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesgame_ros.config import Setup, load_game
-from bayesgame_ros.forecast.calibration.scoring import Coverage, Scorer
+from bayesgame_ros.forecast.calibration.scoring import Coverage, CoverageTracker
 from bayesgame_ros.forecast.forecaster import Forecast, Forecaster
 from bayesgame_ros.forecast.rollout.simulator import ClosedLoopSimulator
 from bayesgame_ros.inference.posterior import Snapshot
@@ -48,7 +48,7 @@ def realised_coverage(setup: Setup, seeds: int) -> Coverage:
     """Return how often uncalibrated forecasts hold in simulated runs, from the first sample on."""
     estimator = setup.estimator()
     forecaster = setup.forecaster(seed=0)
-    scorer = Scorer(setup.game)
+    scorer = CoverageTracker(setup.game)
     samples_per_forecast = round(setup.file.simulation.rate / _FORECASTS_PER_SECOND)
     for seed in range(seeds):
         estimator.reset()

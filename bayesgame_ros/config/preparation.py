@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from bayesgame_ros.config.build import Setup
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast.predictor import Predictor
-from bayesgame_ros.inference.noise_aware.method import compile_averaging
+from bayesgame_ros.inference.noise_aware.method import compile_windowing
 from bayesgame_ros.signals.observer import smoother
 from bayesgame_ros.support import progress
 from bayesgame_ros.support.cores import usable_cores
@@ -68,7 +68,7 @@ def _compile_forecaster(setup: Setup) -> None:
 
 
 def _compile_window_averaging(setup: Setup) -> None:
-    compile_averaging(setup.game)
+    compile_windowing(setup.game)
 
 
 def _compile_smoother(setup: Setup) -> None:

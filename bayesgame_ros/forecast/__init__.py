@@ -8,6 +8,7 @@ of its four stages has a folder:
     correction/    3. Combines their mean with the forecast of a model-free VARX.
     calibration/   4. Widens the envelope by adaptive conformal calibration.
 
-A `Forecaster` runs stage 2 alone, which is the paper's forecast. worker.py runs a `Predictor` on a
-thread of its own. docs/forecasts.md follows the same steps.
+A `Forecaster` runs stage 2 alone. With the envelope `scenario`, that is the forecast of the paper
+(Bianchin, Lefringhausen and Hirche, arXiv:2601.05087). worker.py runs a `Predictor` on a thread of
+its own. docs/forecasts.md follows the same steps.
 """

@@ -107,9 +107,9 @@ class Forecaster:
             ẋ = f + g u + g_w w
             u = clip(-½ R⁻¹ gᵀ ∇V(e(t - delay)) + linear habits + motor noise, limits)
 
-        Each player's V and R come from the draw. The reference r and the disturbances w follow one
-        of the context's paths. The result has the shape (times, signals, draws), and is valid
-        until the next call.
+        Each player's V and R come from the draw. Their habits, such as an offset, are those that
+        the estimator finds most probable. The reference r and the disturbances w follow one of the
+        context's paths. The result is (times, signals, draws), and is valid until the next call.
         """
         game = self.game
         sample = snapshot.sample

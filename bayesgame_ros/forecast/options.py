@@ -23,6 +23,8 @@ class ForecastOptions:
     """The `forecast` section of a game file. docs/game-file.md explains each option."""
 
     envelope: str = "calibrated"
+    """`scenario` takes the extremes of the rollouts, and `calibrated` scales their band to hold
+    1 - ε of them. Only a `Predictor` also calibrates the latter against reality."""
     epsilon: float = 0.05
     """The probability with which a path may leave the envelope."""
     beta: float = 0.01

@@ -8,7 +8,7 @@ import numpy as np
 from bayesgame_ros.forecast.calibration import error_variance
 from bayesgame_ros.forecast.calibration.conformal import AdaptiveConformal
 from bayesgame_ros.forecast.calibration.error_variance import fit_error_variance
-from bayesgame_ros.forecast.calibration.scoring import Coverage, Scorer
+from bayesgame_ros.forecast.calibration.scoring import Coverage, CoverageTracker
 from bayesgame_ros.forecast.calibration.status import (
     SCENARIO_STATUS,
     CalibrationStatus,
@@ -81,29 +81,29 @@ class Predictor:
 
         # 2. Roll out the posterior: draw weights, simulate each draw, and certify an envelope.
         forecast = self.forecaster.forecast(snapshot, pause, context, options)
-        if forecast.certificate != "calibrated":  # The paper's forecast ends here.
-            self._scorer.add(forecast)
+        if forecast.certificate != "calibrated":  # The paper's ends here, as does a failed one.
+            self._coverage_tracker.add(forecast)
             return forecast
 
-        # 3. Correct the mean by a model-free forecast, as far as that would have helped so far.
+        # 3. Correct the mean by a model-free forecast, as far as that deserves trust.
         varx_mean = self._varx.predict(context, forecast.stamp, forecast.times, pause)
         record = new_record(forecast, varx_mean)
         if self._archive.is_empty:
             result = CalibratedForecast(forecast)
         else:
-            errors = self._archive.tabulate_errors(record, options.epsilon)
-            correction = combine_forecasts(errors, sample)
+            past_errors = self._archive.tabulate_errors(record, options.epsilon)
+            correction = combine_forecasts(past_errors, sample)  # It corrects `past_errors` too.
 
-            # 4. Calibrate the envelope, so that reality leaves it at the rate ε.
-            error_model = fit_error_variance(errors)
+            # 4. Calibrate the envelope, so that reality leaves it at a rate of at most ε.
+            error_model = fit_error_variance(past_errors)  # It standardises them in place.
             scale = self._conformal.scale(
-                error_model.scores, errors.relevance, self._scorer.pending
+                error_model.scores, past_errors.relevance, self._coverage_tracker.pending
             )
             result = widen_envelope(forecast, correction, error_model, scale, options.epsilon)
         self._widening = result.widening
 
-        # The scorer fills in the real path as it happens, and the next forecasts learn from it.
-        real_path = self._scorer.add(result.forecast)
+        # The tracker fills in the real path as it happens, and the next forecasts learn from it.
+        real_path = self._coverage_tracker.add(result.forecast)
         self._archive.add(record._replace(real_path=real_path), options.epsilon)
         probability, bound = self.forecaster.crossing(options, result.move_rollouts)
         return result.forecast._replace(crossing_probability=probability, crossing_bound=bound)
@@ -112,13 +112,13 @@ class Predictor:
         """Note what really happened. The sample's arrays must not change afterwards."""
         with self._lock:
             self._history.observe(sample)
-            self._scorer.observe(sample)
+            self._coverage_tracker.observe(sample)
 
     @property
     def coverage(self) -> Coverage:
         """How often the real path has stayed inside the envelope."""
         with self._lock:
-            return self._scorer.coverage
+            return self._coverage_tracker.coverage
 
     def past(self) -> Array:
         """Return the states and the inputs since the last gap: (bins, signals), newest last.
@@ -142,7 +142,9 @@ class Predictor:
             game = self.forecaster.game
             self._history = SignalHistory(game)
             self._varx = VarxForecaster(self._history)
-            self._scorer = Scorer(game, on_scored=lambda held: self._conformal.update(held))
+            self._coverage_tracker = CoverageTracker(
+                game, on_scored=lambda held: self._conformal.update(held)
+            )
             self._restart_calibration(kind="")
             self._reference_source = "hold"
             self.standing = CalibrationStatus()
@@ -180,14 +182,14 @@ class Predictor:
         _give_way(pause)
         self._history.catch_up()
         _give_way(pause)
-        self._scorer.catch_up()
+        self._coverage_tracker.catch_up()
         _give_way(pause)
 
     def _adopt_options(self, options: ForecastOptions) -> None:
         """Calibrate anew if the kind of forecast has changed, since the old errors do not apply."""
         kind = f"{options.envelope} {options.reference} {options.points} {float(options.step)}"
         if kind != self._kind:
-            self._scorer.interrupt()
+            self._coverage_tracker.interrupt()
             self._restart_calibration(kind)
         self._conformal.epsilon = options.epsilon
 

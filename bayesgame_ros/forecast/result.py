@@ -45,13 +45,14 @@ class Forecast(NamedTuple):
     envelope_lower: Array
     envelope_upper: Array
     certificate: str
-    """It is calibrated or scenario, or none if too few draws were left."""
+    """The `ForecastOptions.envelope` that was built, or none if too few draws were left."""
     certified: int
     """How many leading signals the certificate covers."""
     epsilon: float
     beta: float
     """With confidence 1 - β, a fresh draw leaves the envelope with a probability of at most ε."""
     rollouts: int
+    """The number of draws that certify the envelope. Others may have given it its shape."""
     invalid_share: float
     """The share of the draws whose R is not positive definite."""
     diverged_share: float

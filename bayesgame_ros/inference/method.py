@@ -28,7 +28,8 @@ class Misfit(NamedTuple):
     unexplained: float = 0.0
     """The part of the input that is neither policy, nor habit, nor noise (Hansen's J test)."""
     suboptimal: float = 0.0
-    """The distance from the observed policy to the nearest optimal one."""
+    """The distance from the observed policy to the nearest optimal one, or the share by which the
+    bases miss the HJB conditions if that is large."""
     change: float = 0.0
     """The distance from the learned policy to the player's recent one."""
     nonlinearity: float = 0.0

@@ -34,7 +34,7 @@ class Noise(NamedTuple):
     """The noise that an estimator has learned. The paper's update learns none, and has zeros."""
 
     state_std: Array
-    """The deviation of each state's sensor."""
+    """The deviation of each state's sensor, together with any noise on its reference."""
     input_std: Array
     """The deviation of each input about its policy with its habits, sample by sample."""
     input_intensity: Array

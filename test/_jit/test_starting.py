@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from bayesgame_ros.config import preparation
-from bayesgame_ros.inference.noise_aware.method import compile_averaging
+from bayesgame_ros.inference.noise_aware.method import compile_windowing
 from bayesgame_ros.inference.noise_aware.windowing.windows import average_sample
 from bayesgame_ros.support import cache, progress
 from bayesgame_ros.support.files import atomic_write
@@ -69,7 +69,7 @@ def test_a_start_from_the_cache_needs_no_second_process(impatient, monkeypatch):
 
 
 def test_the_second_process_compiles_the_averaging_for_the_types_that_an_estimator_uses():
-    compile_averaging(shipped("lq").game)
+    compile_windowing(shipped("lq").game)
     for game in ("lq", "person", "steering_wheel_sensorless"):
         shipped(game).estimator()
     assert len(average_sample.entry.signatures) == 1

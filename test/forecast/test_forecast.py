@@ -12,7 +12,7 @@ from scipy import linalg, stats
 from scipy.integrate import solve_ivp
 
 import bayesgame_ros as bg
-from bayesgame_ros.forecast.calibration.scoring import Scorer
+from bayesgame_ros.forecast.calibration.scoring import CoverageTracker
 from bayesgame_ros.forecast.rollout.simulator import ClosedLoopSimulator
 from bayesgame_ros.forecast.rollout.statistics import summarise
 from bayesgame_ros.forecast.worker import ForecastWorker
@@ -196,7 +196,7 @@ def test_the_real_future_stays_inside_under_motor_noise():
 )
 def test_scores(fault, expected):
     game, snapshot = scalar_case("0", 2.0, 0.01)
-    scorer = Scorer(game)
+    scorer = CoverageTracker(game)
     forecaster = bg.Forecaster(game, bg.ForecastOptions(points=11, step=0.1), 0)
     for stamp in range(0, 12 * 10**8, 7 * 10**6):
         x = np.exp(-2e-9 * stamp)

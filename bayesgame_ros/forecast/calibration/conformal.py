@@ -4,6 +4,8 @@ The adaptive step acts on the logarithm θ of the scale, and not on the quantile
 envelope stays finite. Summing the steps over T forecasts gives, whatever the data,
 
     share that missed ≤ ε + θ / (γ T).
+
+T leaves out the first 1 / ε forecasts, and those that a gap or a step has interrupted.
 """
 
 import math

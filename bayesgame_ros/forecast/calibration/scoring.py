@@ -49,7 +49,7 @@ class _PendingForecast(NamedTuple):
     real_path: Array
 
 
-class Scorer:
+class CoverageTracker:
     """Compares the states, the measured inputs and the tracking errors with each envelope.
 
     Once a forecast's horizon has passed, `on_scored` is told whether it held at every point.

@@ -14,7 +14,7 @@ OFF = "off"
 LEARNING = "learning"
 """Too few forecasts are scored to tell."""
 HOLDING = "holding"
-"""The recent forecasts held as often as ε asks."""
+"""The recent forecasts show no significant shortfall from 1 - ε."""
 SHORT = "short"
 """Their coverage falls significantly short of 1 - ε."""
 

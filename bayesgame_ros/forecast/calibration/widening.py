@@ -24,21 +24,25 @@ class CalibratedForecast(NamedTuple):
 
 
 def widen_envelope(
-    forecast: Forecast, correction: Correction, errors: ErrorModel, scale: float, epsilon: float
+    forecast: Forecast,
+    correction: Correction,
+    error_model: ErrorModel,
+    scale: float,
+    epsilon: float,
 ) -> CalibratedForecast:
     """Return the corrected forecast, with an envelope that encloses mean ± scale · σ.
 
     σ is the standard deviation of the real errors, of the shape (times, signals). The envelope also
-    encloses the certified one, moved by the correction, so that its certificate still holds. The
-    95% band is widened in the same way, to mean ± 1.96 σ.
+    encloses the certified one, moved by the correction, so the certificate holds for rollouts that
+    are moved alike. The 95% band is widened in the same way, to mean ± min(1.96, scale) · σ.
     """
     certified = forecast.curves
     rollout_mean = Curves(*certified).mean
     mean = rollout_mean + correction.shift
     corrected = Curves(*(mean + correction.spread_factor * (certified - rollout_mean)))
 
-    band_reach = min(BAND_SIGMAS, scale) * errors.std
-    envelope_reach = scale * errors.std
+    band_reach = min(BAND_SIGMAS, scale) * error_model.std
+    envelope_reach = scale * error_model.std
     calibrated = Curves(
         mean=mean,
         lower=np.minimum(corrected.lower, mean - band_reach),
@@ -53,7 +57,7 @@ def widen_envelope(
         moved = mean[:, signal, None] + correction.spread_factor[:, signal, None] * deviations
         added_square = envelope_reach**2 - (_width(corrected) / 2) ** 2
         added_reach = np.sqrt(np.maximum(added_square[:, signal, None], 0))
-        residuals = _bootstrap_residuals(errors, signal, rollouts.shape[1], epsilon)
+        residuals = _bootstrap_residuals(error_model, signal, rollouts.shape[1], epsilon)
         return np.asarray(moved + added_reach * residuals)
 
     widths_before = _width(Curves(*certified)).sum(axis=0) + _TINY
@@ -69,13 +73,13 @@ def _width(curves: Curves) -> Array:
     return curves.envelope_upper - curves.envelope_lower
 
 
-def _bootstrap_residuals(errors: ErrorModel, signal: int, count: int, epsilon: float) -> Array:
+def _bootstrap_residuals(error_model: ErrorModel, signal: int, count: int, epsilon: float) -> Array:
     """Return past residuals of one signal, with either sign and repeated as needed: (times, count).
 
     They are scaled so that a share ε of the past forecasts passes 1 in some time and signal.
     """
-    best_observed = np.flatnonzero(errors.observed_share == errors.observed_share.max())
-    unit = float(np.quantile(errors.scores[best_observed], 1 - epsilon)) or 1.0
-    residuals = errors.residuals[best_observed, :, signal] / unit
+    best_observed = np.flatnonzero(error_model.observed_share == error_model.observed_share.max())
+    unit = float(np.quantile(error_model.scores[best_observed], 1 - epsilon)) or 1.0
+    residuals = error_model.residuals[best_observed, :, signal] / unit
     both_signs = np.concatenate([residuals, -residuals])
     return both_signs[np.arange(count) % len(both_signs)].T

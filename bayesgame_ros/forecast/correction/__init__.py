@@ -1,4 +1,5 @@
-"""Stage 3: corrects the rollouts' mean by a model-free forecast, as far as that has helped so far.
+"""Stage 3: corrects the rollouts' mean by a model-free forecast.
 
-varx.py makes that forecast, archive.py keeps the past ones, and combination.py weighs the two.
+That forecast counts as far as it has helped so far, or as far as the rollouts are too uncertain.
+varx.py makes it, archive.py keeps the past forecasts, and combination.py weighs the two.
 """

@@ -36,7 +36,7 @@ class Settings(NamedTuple):
 
     start: Array
     """(states,): the tracking error at the start."""
-    offset: Array
+    reference_motion: Array
     """(2, states): the reference and its velocity, or no rows if the plant does not feel them."""
     step: float
     """The seconds from one point of the forecast to the next."""
@@ -73,7 +73,9 @@ def simulate_draws(
     shortest_step = points * settings.step / _MOST_STEPS
     for first in range(start, stop, LANES):
         lanes = min(LANES, stop - first)
-        stepper = new_stepper(layout, settings.offset, settings.max_step, shortest_step, _TOLERANCE)
+        stepper = new_stepper(
+            layout, settings.reference_motion, settings.max_step, shortest_step, _TOLERANCE
+        )
         for s in range(LANES):
             batch_failed[s] = s >= lanes or failed[first + s]
         if len(linear.a):
@@ -120,7 +122,7 @@ def _simulate_batch(
     is_linear = len(linear.a) > 0
     has_motor_noise = dot(noise.motor_std, noise.motor_std) > 0
     is_forced = has_motor_noise
-    motor_noise = stepper.noise
+    motor_noise = stepper.held_input
     if forcing is not None:
         is_forced = True
         motor_noise = forcing.motor_noise
@@ -146,7 +148,7 @@ def _simulate_batch(
                 apply_exogenous(forcing, stepper, now, lanes)
                 slope_is_stale = True
             if is_linear:
-                linear_step(linear, stepper, is_forced or len(settings.offset) > 0)
+                linear_step(linear, stepper, is_forced or len(settings.reference_motion) > 0)
             else:
                 integrate(layout, controls, stepper, first, lanes, substep, slope_is_stale, failed)
             now += 1

@@ -40,7 +40,7 @@ class Forcing(NamedTuple):
     """(states,): the velocity of a reference that is held, yet has a rate among its states."""
     policies: Controls
     """The feedback laws of all inputs, the sampled ones included."""
-    is_sampled: Mask
+    is_delayed_or_limited: Mask
     delay: Array
     limits: Array
     past_errors: Array
@@ -85,7 +85,7 @@ def new_forcing(
         paths=np.ascontiguousarray(paths.transpose(1, 2, 0)),
         reference_velocity=reference_velocity,
         policies=policies,
-        is_sampled=habits.is_sampled,
+        is_delayed_or_limited=habits.is_delayed_or_limited,
         delay=habits.delay / substep,
         limits=habits.limits,
         past_errors=past_errors,
@@ -107,12 +107,12 @@ def new_policy_stepper(layout: Layout) -> Stepper:
     return new_stepper(layout, no_offset, unused, unused, unused)
 
 
-def without_sampled_inputs(policies: Controls, is_sampled: Mask) -> Controls:
+def without_delayed_or_limited(policies: Controls, is_delayed_or_limited: Mask) -> Controls:
     """Return the feedback that acts at once, and so stays inside the integrators' loop."""
     return Controls(
         values=policies.values,
-        scaling=np.where(is_sampled[:, None, None], 0.0, policies.scaling),
-        gain=np.where(is_sampled[:, None], 0.0, policies.gain),
+        scaling=np.where(is_delayed_or_limited[:, None, None], 0.0, policies.scaling),
+        gain=np.where(is_delayed_or_limited[:, None], 0.0, policies.gain),
     )
 
 
@@ -182,13 +182,13 @@ def record_feedback(
 def apply_inputs(forcing: Forcing, stepper: Stepper, now: int, ahead: float) -> None:
     """Set the part of each input that is no instant feedback, for the time `now + ahead`."""
     signals = forcing.signals[0]
-    inputs = stepper.noise  # The stepper adds these rows to its own feedback.
+    inputs = stepper.held_input  # The stepper adds these rows to its own feedback.
     first_habit_row = len(signals) - len(inputs)
     _interpolate_paths(forcing, now + ahead, signals)
     for a in range(len(inputs)):
         copy_into(inputs[a], signals[first_habit_row + a])
         add_scaled(inputs[a], 1.0, forcing.motor_noise[a])
-        if forcing.is_sampled[a]:
+        if forcing.is_delayed_or_limited[a]:
             _add_delayed_feedback(forcing, a, now + ahead, now, inputs[a])
             for s in range(LANES):
                 inputs[a, s] = min(max(inputs[a, s], forcing.limits[a, 0]), forcing.limits[a, 1])
@@ -207,7 +207,7 @@ def apply_exogenous(forcing: Forcing, stepper: Stepper, now: int, lanes: int) ->
     _interpolate_paths(forcing, now + 1.0, after)
 
     n = len(stepper.state)
-    offset = stepper.offset
+    offset = stepper.reference_motion
     work = (
         forcing.disturbances.work
     )  # Its kernel reads the first n rows, and writes g_w after them.

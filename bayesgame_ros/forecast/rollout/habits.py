@@ -33,14 +33,16 @@ class InputHabits(NamedTuple):
     """(inputs, 2): the lowest and the highest value."""
 
     @property
-    def is_sampled(self) -> Mask:
+    def is_delayed_or_limited(self) -> Mask:
         """The inputs with a delay or limits, which a rollout must hold over each substep."""
         return np.asarray((self.delay > 0) | np.isfinite(self.limits).any(axis=1))
 
     @property
     def are_ideal(self) -> bool:
         """Whether every input is just its policy, apart from fast noise."""
-        return not (self.is_sampled.any() or self.coefficients.any() or self.noise_time.any())
+        return not (
+            self.is_delayed_or_limited.any() or self.coefficients.any() or self.noise_time.any()
+        )
 
 
 def most_probable_habits(

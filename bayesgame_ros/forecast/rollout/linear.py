@@ -144,7 +144,9 @@ def _close_loop(loop: LinearLoop, controls: Controls, first: int, lanes: int) ->
 def linear_inputs(loop: LinearLoop, stepper: Stepper) -> None:
     """Set the stepper's inputs to u = η - K e."""
     for a in range(len(stepper.inputs)):
-        _add_dot_product(stepper.inputs[a], stepper.noise[a], -1.0, loop.gain[a], stepper.state)
+        _add_dot_product(
+            stepper.inputs[a], stepper.held_input[a], -1.0, loop.gain[a], stepper.state
+        )
 
 
 @lean
@@ -161,15 +163,15 @@ def linear_step(loop: LinearLoop, stepper: Stepper, is_forced: bool) -> None:
     if is_forced:
         for j in range(states):
             forcing[j].fill(0.0)
-            if len(stepper.offset):  # Its two entries are r and ṙ.
-                add_scaled(forcing[j], -1.0, stepper.offset[1, j])
+            if len(stepper.reference_motion):  # Its two entries are r and ṙ.
+                add_scaled(forcing[j], -1.0, stepper.reference_motion[1, j])
                 for i in range(states):
                     if loop.a[j, i] != 0:
-                        add_scaled(forcing[j], loop.a[j, i], stepper.offset[0, i])
+                        add_scaled(forcing[j], loop.a[j, i], stepper.reference_motion[0, i])
             for a in range(inputs):
                 factor = loop.b[j, a]
                 for s in range(LANES):
-                    forcing[j, s] += factor * stepper.noise[a, s]
+                    forcing[j, s] += factor * stepper.held_input[a, s]
 
     forced_response = stepper.scratch if is_forced else loop.zero
     for i in range(states):

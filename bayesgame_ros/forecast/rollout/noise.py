@@ -23,7 +23,7 @@ class NoiseModel(NamedTuple):
 
     white_std: Array
     """(states + inputs,): a state's sensor noise, and the part of an input's that is too fast to
-    move the plant."""
+    move the plant. A state's also scatters the start of the rollouts."""
     motor_std: Array
     correlation: Array
     """Both are (inputs,)."""

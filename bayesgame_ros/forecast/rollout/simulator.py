@@ -13,7 +13,7 @@ from bayesgame_ros.forecast.rollout.forcing import (
     Forcing,
     new_forcing,
     new_policy_stepper,
-    without_sampled_inputs,
+    without_delayed_or_limited,
 )
 from bayesgame_ros.forecast.rollout.habits import InputHabits
 from bayesgame_ros.forecast.rollout.linear import new_linear_loop
@@ -107,13 +107,13 @@ class ClosedLoopSimulator:
                 step / substeps,
                 velocity,
             )
-            controls = without_sampled_inputs(controls, forcing.is_sampled)
+            controls = without_delayed_or_limited(controls, forcing.is_delayed_or_limited)
             offset = np.zeros((2, game.states))  # The forcing sets it at each substep.
 
         size = max(np.abs(game.domain).max(), np.abs(start).max())
         settings = Settings(
             start=np.array(start, dtype=float),
-            offset=offset,
+            reference_motion=offset,
             step=float(step),
             substeps=substeps,
             max_step=float(max_step),
@@ -199,7 +199,7 @@ class ClosedLoopSimulator:
         """Return enough substeps to renew what is held over them as fast as the loop responds."""
         if habits is not None:
             rate = max(self._fastest_rate(controls, start), 1 / BIN_SECONDS)
-            if habits.is_sampled.any():
+            if habits.is_delayed_or_limited.any():
                 rate *= 2  # Feedback that is held must be renewed twice as often, to stay accurate.
             return min(math.ceil(step * rate - 1e-9), _MOST_FORCED_SUBSTEPS)
         if noise is None or not noise.input_std.any():

@@ -43,14 +43,14 @@ class Stepper(NamedTuple):
     slopes: Array
     """(5, states, LANES): k1 to k5. Between two steps, the first is ė at `state`."""
     inputs: Array
-    """(inputs, LANES): u at `state`, with `noise` included."""
-    noise: Array
-    """(inputs, LANES): what the caller adds to the feedback, such as motor noise."""
+    """(inputs, LANES): u at `state`, with `held_input` included."""
+    held_input: Array
+    """(inputs, LANES): what the caller adds to the feedback, such as motor noise and habits."""
     scratch: Array
     """(LANES,)."""
     local_errors: Array
     """(LANES,): each draw's error in the last step, in units of the tolerance."""
-    offset: Array
+    reference_motion: Array
     """(2, states, LANES): what is added to the error before f and g drive the plant, and what is
     taken from the error's rate: the reference and its velocity. Empty if both are zero."""
     peak: Array
@@ -80,10 +80,10 @@ def new_stepper(
         trial=np.zeros((n, LANES)),
         slopes=np.zeros((5, n, LANES)),
         inputs=np.zeros((m, LANES)),
-        noise=np.zeros((m, LANES)),
+        held_input=np.zeros((m, LANES)),
         scratch=np.zeros(LANES),
         local_errors=np.zeros(LANES),
-        offset=offset_by_lane,
+        reference_motion=offset_by_lane,
         peak=np.zeros((n, LANES)),
         next_step=next_step,
         longest_step=float(longest),
@@ -153,8 +153,10 @@ def _evaluate_slope(
     slope: Array,
 ) -> None:
     """Write F(e) to `slope`, at the errors e in the first rows of `layout.work`."""
-    evaluate_inputs(layout, controls, first, lanes, stepper.noise, stepper.scratch, stepper.inputs)
-    evaluate_error_rate(layout, lanes, stepper.inputs, stepper.offset, failed, slope)
+    evaluate_inputs(
+        layout, controls, first, lanes, stepper.held_input, stepper.scratch, stepper.inputs
+    )
+    evaluate_error_rate(layout, lanes, stepper.inputs, stepper.reference_motion, failed, slope)
 
 
 @lean

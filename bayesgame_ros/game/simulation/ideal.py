@@ -83,7 +83,7 @@ def _integrate_samples(
         stepper.state[j, 0] = error[j]
     for sample in range(len(motor_noise)):
         for k in range(m):
-            stepper.noise[k, 0] = motor_noise[sample, k]
+            stepper.held_input[k, 0] = motor_noise[sample, k]
         # A restart with no duration evaluates u and ẋ under the new noise.
         integrate(layout, controls, stepper, 0, 1, 0.0, True, failed)
         for j in range(n):

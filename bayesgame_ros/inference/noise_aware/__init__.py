@@ -8,5 +8,7 @@ Start at `update.update_posteriors`, which is the whole method from a window to 
     cost/           The HJB conditions are inverted for the costs, by Laplace's approximation.
     diagnostics/    Tests say where the model does not explain a player.
 
-It needs no noise level, and keeps only sums whose size the game fixes.
+A player's habits are their departures from pure feedback, such as a delay or an offset. The method
+needs no noise level, and keeps only sums whose size the game fixes. Those sums are recursive, but
+the posterior is not: each solve applies the original prior to all the data so far.
 """

@@ -153,7 +153,7 @@ def _name_tests(learner: Learner) -> Named:
         "lag.usual_mean_square": change_test.blocks["usual"],
         "lag.mean_square": change_test.change,
         "outliers.recent_weights": learner.outliers.weights,
-        "outliers.largest_features": learner.outliers.largest["feature_size"],
+        "outliers.largest_features": learner.outliers.largest["feature_norm"],
         "outliers.last_prediction": learner.prediction.mean,
     }
 
@@ -165,6 +165,6 @@ def _name_cost(cost: CostEstimate) -> Named:
         "policies_at_mode": cost.gains_at_mode,
         "tolerance": cost.fit["tolerance"],
         "basis_miss": cost.fit["basis_error"],
-        "surprise": cost.fit["overdispersion"],
+        "surprise": cost.fit["move_ratio"],
         "distance": cost.fit["suboptimality"],
     }

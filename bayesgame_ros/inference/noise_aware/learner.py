@@ -124,7 +124,8 @@ def add_window(learner: Learner) -> float:
 
         moments ← retained · moments + w² · [z, v] [z, v]ᵀ
 
-    z are the instruments, and v is the stacked row of the recent features and inputs. Return the
+    z are the instruments, and v is the stacked row of the recent features and inputs. Forgetting
+    spares the directions that the window does not excite; see `forget_moments`. Return the
     window's influence: how far it may move the policy, in squared posterior deviations.
     """
     regression = learner.regression

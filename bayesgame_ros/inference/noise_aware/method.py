@@ -136,7 +136,7 @@ class SplitNoiseAware(NoiseAware):
             own[...] = given
 
 
-def compile_averaging(game: Game) -> None:
+def compile_windowing(game: Game) -> None:
     """Compile the step that averages samples, without the update. No size or option changes it."""
     preprocessor = new_preprocessor(game, "model", [], 0.0)
     averager = new_averager(game.states, game.states, game.inputs, game.disturbance_size, 1.0)

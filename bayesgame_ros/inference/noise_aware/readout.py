@@ -91,7 +91,7 @@ class Readout:
         """Return the share by which the policy or the bases miss optimality, where that counts."""
         fit = self._state.costs[player].fit[0]
         suboptimality = 0.0
-        if fit["overdispersion"] > 1:
+        if fit["move_ratio"] > 1:
             suboptimality = fit["suboptimality"]
         if fit["basis_error"] > tuning.LARGEST_BASIS_ERROR:
             suboptimality = max(suboptimality, min(fit["basis_error"], 1.0))

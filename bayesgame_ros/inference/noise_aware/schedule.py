@@ -7,7 +7,7 @@ from bayesgame_ros.numerics import records
 
 _MULTIPLICATIONS_PER_WINDOW = 1.2e8  # Of one Gauss-Newton step; a core does that within a window.
 _WORTHWHILE_INFLUENCE = 0.25  # A policy that may have moved by half a deviation is solved for.
-_MOST_WINDOWS_UNSOLVED = 5  # Even without that, a posterior is at most a quarter of a second old.
+_MOST_WINDOWS_UNSOLVED = 5  # Even without that, every fifth window is solved for, if affordable.
 
 # The models' probabilities change with the share of new data, so they are renewed often at first.
 _AVERAGING_GROWTH = 0.5
@@ -39,7 +39,7 @@ class Schedule:
         self.counts[0] = learned, learned if is_due else at_solve, at_averaging
         return bool(is_due)
 
-    def averaging_is_due(self) -> bool:
+    def model_averaging_is_due(self) -> bool:
         """Return whether this solve should also renew the pre-whitening and the model averaging."""
         learned, _, at_averaging = self.counts.item()
         wait = max(_AVERAGING_GROWTH * at_averaging, _FEWEST_WINDOWS_PER_AVERAGING)

@@ -40,10 +40,10 @@ def update_posteriors(steps: "Steps", hurried: bool = False) -> int:
     if not steps.schedule.solve_is_due(max(influences), hurried):
         return NOT_SOLVED
 
-    averaging_is_due = steps.schedule.averaging_is_due()
+    model_averaging_is_due = steps.schedule.model_averaging_is_due()
     for player in steps.players:
         player.orthonormalise_instruments()  # GMM's weighting matrix.
-        if averaging_is_due:
+        if model_averaging_is_due:
             player.learn_prewhitening()  # An AR(2) filter against slow noise.
             player.linearise_cost()  # Which policies would imply a valid cost.
             player.average_models()  # Bayesian model averaging over the delay and the habits.
@@ -74,6 +74,7 @@ class Steps:
         error = state.window_signals.raw_features
         self.is_at_rest = bind(is_at_rest, state.rest, error, state.window.clock)
         self.players = [PlayerSteps(state, index) for index in range(len(state.learners))]
+        """Where the model error is kept, it is regressed too, as one more player with no cost."""
         self._marginalise_habits = [
             bind(
                 marginalise_habits,

@@ -106,7 +106,7 @@ def test_the_posterior_is_the_inverse_lqr_with_the_gains_uncertainty_carried_thr
     np.testing.assert_allclose(
         cost.covariance[3:, 3:], np.cov(drawn, rowvar=False), rtol=0.1, atol=0.01
     )
-    assert cost.fit["overdispersion"][0] < 0.01
+    assert cost.fit["move_ratio"][0] < 0.01
 
 
 def test_the_linearised_cost_has_the_slopes_of_the_inverse_lqr():

@@ -5,6 +5,8 @@ gives one HJB condition and one stationarity condition per input, at every error
 
     Q + ∇Vᵀ (f + ½ g_i u_i + Σ_{j≠i} g_j u_j + d) = 0            2 R u_i + g_iᵀ ∇V = 0
 
+The second gives u_iᵀ R u_i = -½ ∇Vᵀ g_i u_i, which is why the first has a ½ in place of that term.
+
 V, Q and R are linear in the player's weights W = [W_V, W_Q, W_R]. So the conditions hold no
 measurement, and they are bilinear in the unknowns [Θ, W].
 """
@@ -68,7 +70,7 @@ def new_conditions(
     game: Game, role: Role, prior: Prior, features: Array, responses: int
 ) -> Conditions:
     """Return one player's conditions. `features` is ψ at the game's collocation points."""
-    points = game.nested_points
+    points = game.nested_points  # They fill the domain, and crowd towards the origin.
     f, g = game.drift_and_input(points)
     identity = np.broadcast_to(np.eye(game.states), (len(points), game.states, game.states))
     columns = np.concatenate([g, identity], axis=2)[:, :, :responses]

@@ -2,7 +2,8 @@
 
     minimise   |conditions(Θ, W)|² + |Θ - Θ̂|²_policy precision + |W - W₀|²_prior precision
 
-The unknowns are [Θ, W], with Θ flattened.
+The unknowns are [Θ, W], with Θ flattened. A logarithmic barrier on the diagonal of R is added,
+which keeps the search away from R = 0.
 """
 
 import math
@@ -40,14 +41,17 @@ class Mode(NamedTuple):
     """The Cholesky factor of the Gauss-Newton Hessian."""
     linearised_at: Array
     """The unknowns at which that Hessian was taken."""
-    found: bool
+    is_finite: bool
 
 
 @compiled
 def find_mode(
     conditions: Conditions, policies: Policies, point_weights: Array, tolerance: float, start: Array
 ) -> Mode:
-    """Return the mode that Gauss-Newton reaches from `start`, which it overwrites."""
+    """Return the mode that Gauss-Newton reaches from `start`, which it overwrites.
+
+    It stops after MOST_ITERATIONS even if it has not converged. The next solve goes on from there.
+    """
     unknowns = start
     linearised_at = start.copy()
     step = np.empty(len(start))
@@ -59,7 +63,7 @@ def find_mode(
         _add_priors(conditions, policies, unknowns, factor, step)
         _add_descent(here.jacobian, here.residual, step)
         if not cholesky(factor):
-            return Mode(unknowns, factor, linearised_at, found=False)
+            return Mode(unknowns, factor, linearised_at, is_finite=False)
         cholesky_solve(factor, step)
         copy_into(linearised_at, unknowns)
         add_scaled(unknowns, 1.0, step)
@@ -73,7 +77,7 @@ def find_mode(
             add_scaled(unknowns, 1.0, step)
             if _squared_length(factor, step, gains) < tuning.CONVERGED_STEP:
                 break
-    return Mode(unknowns, factor, linearised_at, found=dot(unknowns, unknowns) < math.inf)
+    return Mode(unknowns, factor, linearised_at, is_finite=dot(unknowns, unknowns) < math.inf)
 
 
 @lean

@@ -41,14 +41,14 @@ class CostEstimate(NamedTuple):
     """A record:
     tolerance        the deviation that a condition may have, relative to Q
     basis_error      the deviation that the conditions do have, relative to the estimated Q
-    overdispersion   the χ² of Θ's move, over its critical value
+    move_ratio       the χ² of Θ's move, over its critical value
     suboptimality    the size of that move in the player's own gains, relative to them
     """
 
 
 def new_cost_estimate(prior: Prior, gains: Array, are_exact: bool) -> CostEstimate:
     """Return the prior as an estimate. `gains` is the prior mean of Θ."""
-    fit = records("tolerance basis_error overdispersion suboptimality")
+    fit = records("tolerance basis_error move_ratio suboptimality")
     fit["tolerance"] = tuning.EXACT_TOLERANCE if are_exact else tuning.LOOSEST_TOLERANCE
     return CostEstimate(
         mean=np.array(prior.mean, dtype=float),
@@ -68,7 +68,8 @@ def invert_policies(
         mean = W at the joint mode                                     (weights,)
         covariance = the W block of the inverse Hessian there          (weights, weights)
 
-    Return False if no mode is found. The estimate then stays as it was.
+    The search for the mode has a barrier on R, and `_marginal_covariance` widens the result where
+    the policies are not optimal. Return False if the search breaks down, which changes nothing.
     """
     return _invert(conditions, policies, point_weights, cost)  # This spares reference counting.
 
@@ -79,7 +80,7 @@ def _invert(
 ) -> bool:
     start = _starting_point(conditions, policies, cost)
     mode = find_mode(conditions, policies, point_weights, point_tolerance(conditions, cost), start)
-    if not mode.found:
+    if not mode.is_finite:
         return False
     copy_into(cost.gains_at_mode, mode.unknowns)
     copy_into(cost.mean, mode.unknowns[len(cost.gains_at_mode) :])
@@ -130,7 +131,7 @@ def _starting_point(conditions: Conditions, policies: Policies, cost: CostEstima
     """
     gains = len(cost.gains_at_mode)
     unknowns = unknowns_at_mode(cost)
-    if cost.fit[0]["overdispersion"] > 1:
+    if cost.fit[0]["move_ratio"] > 1:
         copy_into(unknowns[:gains], policies.mean.ravel())
     for weight in conditions.r_diagonal:
         if not cost.mean[weight] > 0:
@@ -153,7 +154,7 @@ def _test_optimality(conditions: Conditions, policies: Policies, cost: CostEstim
         if is_own_input(conditions, k):
             own_move += squared_move
             own_size += quadratic_form(policies.precision[k], policies.mean[k])
-    cost.fit[0]["overdispersion"] = chi_square / conditions.critical_chi_square
+    cost.fit[0]["move_ratio"] = chi_square / conditions.critical_chi_square
     cost.fit[0]["suboptimality"] = math.sqrt(max(own_move / own_size, 0.0))
 
 
@@ -166,7 +167,7 @@ def _marginal_covariance(conditions: Conditions, mode: Mode, cost: CostEstimate)
     """
     size = len(cost.mean)
     gains = len(cost.gains_at_mode)
-    overdispersion = max(1.0, cost.fit[0]["overdispersion"])
+    overdispersion = max(1.0, cost.fit[0]["move_ratio"])
     block = np.zeros((size, size))
     for a in range(size):
         copy_into(block[a, : a + 1], mode.hessian_factor[gains + a, gains:])
@@ -202,7 +203,7 @@ def _learn_tolerance(
     fit["basis_error"] = error * points / q_over_scale
 
     tolerance = max(error, tuning.TIGHTENING * fit["tolerance"], tuning.TIGHTEST_TOLERANCE)
-    if fit["overdispersion"] > 1:
+    if fit["move_ratio"] > 1:
         loosened = min(tuning.LOOSENING * fit["tolerance"], tuning.LOOSEST_TOLERANCE)
         tolerance = max(tolerance, loosened)
     fit["tolerance"] = tolerance

@@ -40,13 +40,13 @@ def linearise(
     for point in range(points):
         for k in range(responses):
             u[k] = dot(conditions.features[point], unknowns[k * features :])
-        precision = point_weights[point] / tolerance
-        unit = precision / conditions.hjb_scale[point]
+        inverse_std = point_weights[point] / tolerance
+        unit = inverse_std / conditions.hjb_scale[point]
         residual[point] = _hjb_row(conditions, point, u, weights, unit, jacobian[point])
         if point < stationary_points:
             for k in range(inputs):
                 row = points + point * inputs + k
-                unit = precision / conditions.stationarity_scale[point, k]
+                unit = inverse_std / conditions.stationarity_scale[point, k]
                 residual[row] = _stationarity_row(
                     conditions, point, k, u, weights, unit, jacobian[row]
                 )

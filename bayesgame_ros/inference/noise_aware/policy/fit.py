@@ -38,9 +38,10 @@ def fit_policy(regression: Regression) -> None:
     """Fit each response under its most probable model and delay, to the moments as they stand.
 
         β = argmin J(β) + prior                                          (features + HABITS,)
-        covariance = P(best model) · Hessian⁻¹ + covariance_from_other_models
+        covariance = P(best model) · Hessian⁻¹ + covariance_from_other_models + bias² · β βᵀ
 
-    The models keep the probabilities that the last model averaging gave them.
+    The models keep the probabilities that the last model averaging gave them. The bias is that of
+    a policy which bends, as Ramsey's test finds it, and is usually zero.
     """
     for response in range(regression.assumed.shape.responses):
         _fit_response(regression, response)
@@ -172,7 +173,7 @@ def _problem(
 
 @lean
 def noise_scale(
-    regression: Regression, response: int, variance_cap: float, model_error: float
+    regression: Regression, response: int, variance_cap: float, plant_error_square: float
 ) -> NoiseScale:
     """Return the scale of J, given the mean square of an error in the plant's model.
 
@@ -180,7 +181,9 @@ def noise_scale(
     """
     windows = regression.moments.totals[0]["windows"]
     overdispersion = regression.estimate.fit[response]["overdispersion"]
-    overdispersion += windows * model_error / raw_noise_variance(regression.estimate, response)
+    overdispersion += (
+        windows * plant_error_square / raw_noise_variance(regression.estimate, response)
+    )
     return NoiseScale(variance_cap=variance_cap, overdispersion=overdispersion, windows=windows)
 
 

@@ -82,7 +82,7 @@ class GmmFit(NamedTuple):
     projected_square: float
     """hᵀ A h."""
     log_posterior: float
-    """Its value at the mode, not normalised."""
+    """Its value at the mode, not normalised. `fit_model` also integrates the habits out of it."""
 
 
 @compiled

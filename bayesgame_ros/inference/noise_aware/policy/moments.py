@@ -4,6 +4,8 @@ Each window gives the instruments z, and the stacked row
 
     v = [ψ of the last `depth` windows, need and response of the last FILTER_TAPS windows, 1]
 
+The need is the input with which this player alone would follow the reference.
+
 Any delay and any pre-whitening filter is a linear map of v. So with Σ z zᵀ, Σ z vᵀ and Σ v vᵀ,
 each of them can be tried on the whole past.
 """

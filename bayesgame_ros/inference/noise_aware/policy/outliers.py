@@ -22,12 +22,12 @@ class Outliers(NamedTuple):
     weights: Array
     """(depth,): each window's own weight, newest first. The k-th gross outlier in a row has -k."""
     largest: np.ndarray
-    """A record of the largest `feature_size` |ψ| so far, times its window's weight."""
+    """A record of the largest `feature_norm` |ψ| so far, times its window's weight."""
 
 
 def new_outliers(depth: int) -> Outliers:
     """Return a memory of windows that were all sound."""
-    return Outliers(weights=np.ones(depth), largest=records("feature_size"))
+    return Outliers(weights=np.ones(depth), largest=records("feature_norm"))
 
 
 @lean
@@ -78,7 +78,7 @@ def is_gross_outlier(
     continues_run = is_outlier and last_weight < 0
     if miss_matters and (misses_by_far or continues_run):
         return True
-    has_leverage = _norm(features) > tuning.LEVERAGE_FACTOR * outliers.largest[0]["feature_size"]
+    has_leverage = _norm(features) > tuning.LEVERAGE_FACTOR * outliers.largest[0]["feature_norm"]
     return bool(has_leverage and (inputs_are_usual or (is_outlier and miss_matters)))
 
 
@@ -91,7 +91,7 @@ def push_weight(outliers: Outliers, weight: float, is_gross: bool, features: Arr
         weights[age] = weights[age - 1]
     weights[0] = -(run_length + 1) if is_gross else weight
     largest = outliers.largest[0]
-    largest["feature_size"] = max(largest["feature_size"], weights[0] * _norm(features))
+    largest["feature_norm"] = max(largest["feature_norm"], weights[0] * _norm(features))
 
 
 @lean

@@ -1,4 +1,7 @@
-"""The evidence (marginal likelihood) of each model of the habits, at each delay that is tried."""
+"""The evidence of each model of the habits, at each delay that is tried.
+
+It is the likelihood with the habits integrated out, at the best gains θ.
+"""
 
 import math
 from typing import NamedTuple
