@@ -74,10 +74,11 @@ def assert_same_output(printed, shown):
 
 
 def keys_of(section):
-    """Return the keys of a section of the game file, and those of all its subclasses."""
+    """Return the keys of a section of the game file, and those of its subclasses in the schema."""
     keys = set(section.model_fields)
     for subclass in section.__subclasses__():
-        keys |= keys_of(subclass)
+        if subclass.__module__.startswith(schema.__name__):
+            keys |= keys_of(subclass)
     return keys
 
 
