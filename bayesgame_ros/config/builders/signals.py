@@ -7,7 +7,7 @@ from bayesgame_ros.config.builders.quantities import disturbance_quantities, ind
 from bayesgame_ros.config.schema import GameFile, Quantity, SourceSection
 from bayesgame_ros.config.topics import check_topic, topic_token
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.forecast.plan import find_rates
+from bayesgame_ros.game.kinematics import find_rates
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import RowLayout
 from bayesgame_ros.io.messages.paths import parse_path

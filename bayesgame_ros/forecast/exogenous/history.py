@@ -12,7 +12,7 @@ from bayesgame_ros.forecast.exogenous.samples import (
     stack_disturbances,
     stack_samples,
 )
-from bayesgame_ros.forecast.plan import find_rates
+from bayesgame_ros.game.kinematics import find_rates
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample, consecutive_slices
 from bayesgame_ros.inference.sampling.reference import (

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesgame_ros.findings import Effect, Finding
-from bayesgame_ros.forecast.plan import find_rates
+from bayesgame_ros.game.kinematics import find_rates
 from bayesgame_ros.health.plant import model_repairs, signal_repairs
 from bayesgame_ros.health.plant.model import Hypothesis
 from bayesgame_ros.health.plant.repair import Evidence, Repair

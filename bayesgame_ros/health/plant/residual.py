@@ -12,7 +12,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from bayesgame_ros.forecast.plan import find_rates
+from bayesgame_ros.game.kinematics import find_rates
 from bayesgame_ros.health.blocks import Block, central_difference, simpson_mean
 from bayesgame_ros.health.plant.model import Hypothesis, PlantModel
 from bayesgame_ros.numerics import Array, Indices, Mask

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 from scipy import linalg
 
-from bayesgame_ros.forecast.plan import find_rates
+from bayesgame_ros.game.kinematics import find_rates
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.numerics import Array
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from bayesgame_ros._jit import bind
-from bayesgame_ros.forecast.plan import find_rates
+from bayesgame_ros.game.kinematics import find_rates
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import RowLayout, Sample
 from bayesgame_ros.numerics import NANOSECONDS
