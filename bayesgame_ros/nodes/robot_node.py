@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from pydantic import Field
@@ -16,6 +17,7 @@ from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.support import progress
 
 _PAUSE_BETWEEN_LOOPS = NANOSECONDS // 2  # The state leaps there, so the estimator must see a gap.
+_SAMPLES_AHEAD = 1000  # The simulation computes so many at once, which can take 0.1 s.
 
 
 class RobotParameters(GameParameters):
@@ -44,7 +46,8 @@ class RobotNode(Node):
         encoder = Encoder(self._setup.mapping, file.simulation.topic_rates, file.view.frame)
         playback = Playback(self, encoder.topics, is_stopped)
         playback.wait_for_subscribers(self._start_parameters.subscribers, all)
-        playback.play(encoder.messages(self._simulate()), self._start_parameters.speed)
+        samples = _computed_ahead(self._simulate())
+        playback.play(encoder.messages(samples), self._start_parameters.speed)
 
     def _simulate(self) -> Iterator[Sample]:
         """Yield samples that are stamped from now on. Each loop has noise of its own."""
@@ -57,3 +60,21 @@ class RobotNode(Node):
             if not self._start_parameters.loop:
                 return
             start = stamp + _PAUSE_BETWEEN_LOOPS
+
+
+def _computed_ahead(samples: Iterator[Sample]) -> Iterator[Sample]:
+    """Yield the samples, while a thread computes those that follow.
+
+    Messages without a stamp are timed by their arrival, so waiting for the simulation would put
+    them at the wrong times.
+    """
+
+    def take_batch() -> list[Sample]:
+        return list(itertools.islice(samples, _SAMPLES_AHEAD))
+
+    with ThreadPoolExecutor(max_workers=1) as pool:
+        batch = take_batch()
+        while batch:
+            next_batch = pool.submit(take_batch)
+            yield from batch
+            batch = next_batch.result()

@@ -57,11 +57,13 @@ class Playback:
     def play(self, messages: Iterable[Message], speed: float, clock_publisher: Any = None) -> None:
         """Publish the messages at `speed` times their own pace, and each new time on the clock."""
         tick = Clock()
-        due = time.monotonic()
+        due = 0.0
         last_stamp = None
         for topic, stamp, data in messages:
             if stamp != last_stamp:
-                if last_stamp is not None:  # Where time jumps back, the next message comes at once.
+                if last_stamp is None:  # The first message may have taken a while to make.
+                    due = time.monotonic()
+                else:  # Where time jumps back, the next message comes at once.
                     due += max(stamp - last_stamp, 0) / NANOSECONDS / speed
                 self._sleep_until(due)
                 if clock_publisher:
