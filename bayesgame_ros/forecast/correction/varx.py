@@ -27,10 +27,12 @@ LAGS = 6
 """So many bins make 0.3 s, which is about a person's reaction time."""
 
 _RIDGE = 1e-3  # It is worth this many bins of data, and keeps collinear signals solvable.
+_FEWEST_ROWS = 20  # Even a fit to one second does better than the rollouts of a wide prior.
 _CLIP_RATIO = 2.0  # A fit may be unstable, so no output passes this times its largest size.
 _MOST_STEPS = 600  # Beyond half a minute the outputs are held, which bounds the work.
 _SPARE_STEPS = 2  # Cubic resampling reads up to so many steps past its last value.
 _REFIT_NANOSECONDS = NANOSECONDS  # A fit takes long, and changes little within a second.
+_YOUNG_BINS = 100  # A fit to fewer is quick, and changes fast, so each forecast gets its own.
 
 
 class VarxModel(NamedTuple):
@@ -74,7 +76,8 @@ class VarxForecaster:
         if pause:
             pause()
         period = stamp // _REFIT_NANOSECONDS
-        if self._model is None or period != self._fitted_in_period:
+        is_young = len(self._history.bins) < _YOUNG_BINS
+        if self._model is None or is_young or period != self._fitted_in_period:
             self._model = fit_varx(self._usable(self._history.bins), self._outputs)
             self._fitted_in_period = period
         if pause:
@@ -124,7 +127,8 @@ def fit_varx(bins: Array, outputs: int) -> VarxModel | None:
         coefficients = (Xᵀ Ω X + ridge · I)⁻¹ Xᵀ Ω Y
 
     `bins` is (bins, columns), with the `outputs` first and NaN in the rows of gaps. Each row of X
-    holds the regressors of one bin, and Ω is the diagonal of the forgetting weights.
+    holds the regressors of one bin, and Ω is the diagonal of the forgetting weights. While the
+    rows are fewer than the regressors, the ridge grows by the number that is missing per row.
     """
     known = bins[np.isfinite(bins[:, 0])]
     if len(known) <= LAGS:
@@ -139,9 +143,10 @@ def fit_varx(bins: Array, outputs: int) -> VarxModel | None:
 
     rows = _weighted_windows(standardised)
     count, width = rows.shape
-    if count < width:
+    if count < min(width, _FEWEST_ROWS):
         return None
-    gram = rows.T @ rows + _RIDGE * np.eye(width)
+    ridge = _RIDGE + max(width / count - 1, 0)
+    gram = rows.T @ rows + ridge * np.eye(width)
     targets = LAGS * len(varying) + np.arange(varying_outputs)
     regressors = np.delete(np.arange(width), targets)
     normal = gram[regressors]
