@@ -34,6 +34,12 @@ _STIFFER = 3.0  # The robot's gain changes by this factor.
 _SECONDS_AFTER_CHANGE = 12
 _SECONDS_PER_GOAL = 3
 
+# The busy machine.
+_SECONDS_PER_STALL = 3.0
+_STALL_SECONDS = 0.05
+_TRANSPORT_SECONDS = 3e-4
+_SECONDS_PER_MESSAGE = 3e-5
+
 Trial = tuple[Setup, list[Sample]]
 
 
@@ -86,6 +92,31 @@ def ideal(seed: int) -> Trial:
     return setup, list(
         simulate(setup.game, setup.truth.weights, episodes, 100, setup.disturbance, seed)
     )
+
+
+def busy_machine(seed: int) -> Trial:
+    """The person demo is timed by its arrivals, on a machine that stalls every 3 s on average.
+
+    A stall lasts 50 ms on average. The messages that were due in it then come 30 µs apart.
+    """
+    setup = load_game("person")
+    samples = list(setup.simulate(seed))
+    random = np.random.default_rng([seed, 2])
+    due = np.array([sample.stamp for sample in samples]) / NANOSECONDS
+    arrivals = due + random.exponential(_TRANSPORT_SECONDS, len(due))
+    for start in np.sort(random.uniform(0, due[-1], round(due[-1] / _SECONDS_PER_STALL))):
+        end = start + random.exponential(_STALL_SECONDS)
+        arrivals[(start < arrivals) & (arrivals < end)] = end
+    queueing = _SECONDS_PER_MESSAGE * np.arange(len(due))
+    arrivals = np.maximum.accumulate(arrivals - queueing) + queueing
+    stamps = np.round(arrivals * NANOSECONDS).astype(int).tolist()
+    return setup, [sample._replace(stamp=stamp) for sample, stamp in zip(samples, stamps)]
+
+
+def shipped_game(name: str, seed: int) -> Trial:
+    """A shipped game plays its own simulation."""
+    setup = load_game(name)
+    return setup, list(setup.simulate(seed))
 
 
 def exact_mass(seed: int) -> Trial:

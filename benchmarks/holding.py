@@ -1,6 +1,7 @@
 """Whether forecasts hold: on real logs beside a model-free baseline, and in hostile simulations."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,21 +11,26 @@ from benchmarks.forecast_trials import (
     LOGS,
     SHARED,
     Trial,
+    busy_machine,
     changed_cost,
     ideal,
     random_walk,
     real_trials,
+    shipped_game,
     wrong_mass,
     wrong_plant,
 )
+from benchmarks.mouse import mouse
 from benchmarks.tables import header, row
 
 __all__ = [
     "LOGS",
     "Score",
+    "busy_machine",
     "changed_cost",
     "forecasts_of",
     "ideal",
+    "mouse",
     "random_walk",
     "real_trials",
     "report",
@@ -33,6 +39,8 @@ __all__ = [
     "wrong_mass",
     "wrong_plant",
 ]
+
+_SHIPPED_GAMES = ("person", "planar", "lq")  # The others' episodes end before a score can begin.
 
 
 def report(seeds: int = 10) -> Iterator[str]:
@@ -46,7 +54,7 @@ def report(seeds: int = 10) -> Iterator[str]:
 
 
 def _real_logs() -> Iterator[str]:
-    titles = "error", "width", "inside", "worst", "model-free: error", "width", "inside"
+    titles = "error", "width", "inside", "widest", "worst", "model-free: error", "width", "inside"
     yield header("logs", *titles, "preview: error", "inside")
     for name in LOGS:
         ours = []
@@ -61,18 +69,21 @@ def _real_logs() -> Iterator[str]:
         ]
         preview_error, _, preview_inside = _medians(previewed)
         yield row(
-            name, *_medians(ours), _worst(ours), *_medians(theirs), preview_error, preview_inside
+            name, *_medians(ours), *_worst(ours), *_medians(theirs), preview_error, preview_inside
         )
 
 
 def _simulations(seeds: int) -> Iterator[str]:
-    yield header("simulation", "error", "width", "inside", "worst")
+    yield header("simulation", "error", "width", "inside", "widest", "worst")
     cases: list[tuple[str, Callable[[int], Trial], Sequence[float]]] = [
         ("Random-walk reference", random_walk, [SETTLED]),
+        ("Mouse after a random walk, no force sensor", mouse, [SETTLED]),
         ("Wheel 20% off, with habits and sines", wrong_plant, [SETTLED]),
         ("Mass 20% off, with steps", wrong_mass, [SETTLED]),
         ("Cost changes at 30 s", changed_cost, [SETTLED, 30]),
         ("Ideal players at rest", ideal, [SETTLED]),
+        ("`person` on a busy machine", busy_machine, [SETTLED]),
+        *((f"`{name}`", partial(shipped_game, name), [SETTLED]) for name in _SHIPPED_GAMES),
     ]
     for label, make, starts in cases:
         runs = [
@@ -81,7 +92,7 @@ def _simulations(seeds: int) -> Iterator[str]:
         for since in starts:
             scores = [score(samples, forecasts, since) for samples, forecasts in runs]
             name = label if since == SETTLED else "The same, from the change on"
-            yield row(name, *_medians(scores), _worst(scores))
+            yield row(name, *_medians(scores), *_worst(scores))
     ratios = [widening(*ideal(seed)) for seed in range(seeds)]
     yield (
         f"\nIdeal players: {np.median(ratios):.2f} times as wide as the posterior's envelope, "
@@ -95,5 +106,8 @@ def _medians(scores: Sequence[Score]) -> list[str]:
     return [f"{median.error:.2f}", f"{median.width:.2f}", f"{median.inside:.0%}"]
 
 
-def _worst(scores: Sequence[Score]) -> str:
-    return f"{min(each.inside for each in scores):.0%}"
+def _worst(scores: Sequence[Score]) -> list[str]:
+    """Return the table's cells for the largest width and the lowest share inside."""
+    widest = max(each.width for each in scores)
+    lowest = min(each.inside for each in scores)
+    return [f"{widest:.2f}", f"{lowest:.0%}"]

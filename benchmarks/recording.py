@@ -9,6 +9,7 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import NANOSECONDS, Array, Mask
 
 _RESTED = 0.25  # A reference that changes after resting for so many seconds has stepped.
+_LONGEST_PAUSE = 0.25  # A longer pause in the samples, in seconds, is a gap.
 
 
 class Recording(NamedTuple):
@@ -32,10 +33,11 @@ class Recording(NamedTuple):
         return np.array([interpolate(start + horizon, self.times, signals) for start in starts])
 
     def uninterrupted(self, starts: Array, horizon: Array) -> Mask:
-        """Mark the starts whose horizon meets neither the end nor a step of a resting reference."""
+        """Mark the starts whose horizon meets neither a gap, the end nor a step after a rest."""
         moves = self.times[1:][np.diff(self.references, axis=0).any(axis=1)]
         steps = moves[np.diff(moves, prepend=0) > _RESTED]
-        breaks = np.append(steps, self.times[-1] + 1e-6)
+        gaps = self.times[:-1][np.diff(self.times) > _LONGEST_PAUSE]
+        breaks = np.union1d(steps, np.append(gaps, self.times[-1]) + 1e-6)
         next_break = breaks[np.searchsorted(breaks, starts, "right")]
         return np.asarray(next_break > starts + horizon[-1] + 1e-9)
 

@@ -7,6 +7,7 @@ std_msgs/Header header
 # learning: too few forecasts have been scored.
 # holding:  the real path leaves it no more often than epsilon and chance allow.
 # short:    it has lately been left more often than that.
+# wide:     it is far wider than the motion, and so says nothing.
 string state
 string text              # The same for people, and any trouble with the plan; empty when all is well.
 

@@ -5,22 +5,25 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from bayesgame_ros.forecast.calibration import error_variance
+from bayesgame_ros.forecast.calibration import error_variance, motion
 from bayesgame_ros.forecast.calibration.conformal import AdaptiveConformal
 from bayesgame_ros.forecast.calibration.error_variance import fit_error_variance
+from bayesgame_ros.forecast.calibration.motion import measure_motion
 from bayesgame_ros.forecast.calibration.scoring import Coverage, CoverageTracker
 from bayesgame_ros.forecast.calibration.status import (
     SCENARIO_STATUS,
     CalibrationStatus,
+    WidthCheck,
     assess_calibration,
 )
-from bayesgame_ros.forecast.calibration.widening import CalibratedForecast, widen_envelope
+from bayesgame_ros.forecast.calibration.widening import CalibratedForecast, Reach, widen_envelope
 from bayesgame_ros.forecast.correction import combination
 from bayesgame_ros.forecast.correction.archive import ForecastArchive, new_record
 from bayesgame_ros.forecast.correction.combination import combine_forecasts
 from bayesgame_ros.forecast.correction.varx import VarxForecaster
 from bayesgame_ros.forecast.exogenous.extrapolation import extrapolate_exogenous
 from bayesgame_ros.forecast.exogenous.history import SignalHistory
+from bayesgame_ros.forecast.exogenous.stalls import StallRepair, TimedSample
 from bayesgame_ros.forecast.forecaster import Forecaster
 from bayesgame_ros.forecast.options import ForecastOptions
 from bayesgame_ros.forecast.plan import Plan
@@ -59,6 +62,7 @@ class Predictor:
         """
         options = self.forecaster.options
         with self._lock:
+            self._note(self._stall_repair.release_after_loss())
             self._catch_up(pause)
             self._adopt_options(options)
             forecast = self._make_forecast(snapshot, options, pause)
@@ -92,14 +96,16 @@ class Predictor:
             result = CalibratedForecast(forecast)
         else:
             past_errors = self._archive.tabulate_errors(record, options.epsilon)
+            pending = self._coverage_tracker.pending
+            band = measure_motion(past_errors, len(sample.state), options.epsilon, pending)
             correction = combine_forecasts(past_errors, sample)  # It corrects `past_errors` too.
 
             # 4. Calibrate the envelope, so that reality leaves it at a rate of at most ε.
             error_model = fit_error_variance(past_errors)  # It standardises them in place.
-            scale = self._conformal.scale(
-                error_model.scores, past_errors.relevance, self._coverage_tracker.pending
-            )
-            result = widen_envelope(forecast, correction, error_model, scale, options.epsilon)
+            scale = self._conformal.scale(error_model.scores, past_errors.relevance, pending)
+            reach = Reach(scale, motion=band, motion_scale=self._conformal.motion_scale)
+            result = widen_envelope(forecast, correction, error_model, reach, options.epsilon)
+            self._width_check.add(result.forecast, band)
         self._widening = result.widening
 
         # The tracker fills in the real path as it happens, and the next forecasts learn from it.
@@ -111,8 +117,7 @@ class Predictor:
     def observe(self, sample: Sample) -> None:
         """Note what really happened. The sample's arrays must not change afterwards."""
         with self._lock:
-            self._history.observe(sample)
-            self._coverage_tracker.observe(sample)
+            self._note(self._stall_repair.add(sample))
 
     @property
     def coverage(self) -> Coverage:
@@ -140,6 +145,7 @@ class Predictor:
         """Forget all samples and forecasts."""
         with self._lock:
             game = self.forecaster.game
+            self._stall_repair = StallRepair()
             self._history = SignalHistory(game)
             self._varx = VarxForecaster(self._history)
             self._coverage_tracker = CoverageTracker(
@@ -177,6 +183,11 @@ class Predictor:
             self._archive.restore(calibration)
             self._conformal.restore(calibration)
 
+    def _note(self, timed_samples: list[TimedSample]) -> None:
+        for sample, lateness in timed_samples:
+            self._history.observe(sample)
+            self._coverage_tracker.observe(sample, lateness)
+
     def _catch_up(self, pause: Callable[[], None] | None = None) -> None:
         """Take in the samples that wait, since `observe` only collects them."""
         _give_way(pause)
@@ -198,12 +209,15 @@ class Predictor:
         self._archive = ForecastArchive()
         self._conformal = AdaptiveConformal(ForecastOptions.epsilon)
         self._widening = 1.0
+        self._width_check: WidthCheck = WidthCheck()
 
     def _assess(self, options: ForecastOptions) -> CalibrationStatus:
         if options.envelope == "scenario":
             status = SCENARIO_STATUS
         else:
-            status = assess_calibration(self._conformal.held, self._conformal.scored, options)
+            conformal = self._conformal
+            status = assess_calibration(conformal.held, conformal.scored, options)
+            status = self._width_check.amend(status)
         return status._replace(widening=self._widening, reference=self._reference_source)
 
     def _warm_up(self) -> None:
@@ -213,6 +227,7 @@ class Predictor:
         self._history.catch_up()
         combination.warm_up()
         error_variance.warm_up()
+        motion.warm_up()
         self.reset()
 
 

@@ -16,6 +16,7 @@ from bayesgame_ros.engine import Engine
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Effect
 from bayesgame_ros.forecast.calibration.scoring import Coverage
+from bayesgame_ros.forecast.calibration.status import LogAssessment
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.estimator import OutsideDomainWarning
@@ -113,6 +114,7 @@ class _Replay:
         self._resumed_samples = self._estimator.samples
         self._elapsed = 0  # Nanoseconds from the log's first sample to the present one.
 
+        self._envelopes = LogAssessment()
         self._history = History()
         self._samples: Thinned[Sample] = Thinned(_PLOTTED_SAMPLES)
         self._forecasts: Thinned[Forecast] = Thinned(_PLOTTED_FORECASTS)
@@ -206,7 +208,7 @@ class _Replay:
         return ReplayFindings(
             signals=segment.findings(self._used_samples),
             players=self._estimator.findings(),
-            forecasts=self._predictor.standing.findings(),
+            forecasts=self._envelopes.findings(),
         )
 
     def _record_posteriors(self, segment: LogSegment) -> None:
@@ -228,6 +230,7 @@ class _Replay:
             self._rebuilt_inputs.add(inputs)
 
     def _record_forecast(self, forecast: Forecast, coverage: Coverage) -> None:
+        self._envelopes.add(self._predictor.standing)
         self._forecasts.add(forecast)
         if self._forecasts_file:
             self._forecasts_file.add(forecast, self._elapsed / NANOSECONDS)

@@ -83,6 +83,14 @@ def test_it_is_never_narrower_than_the_certified_envelope():
     assert statuses[-1].widening < 1.1
 
 
+@pytest.mark.parametrize(("sensor", "codes"), [(0.01, []), (1.0, ["envelope_too_wide"])])
+def test_an_envelope_far_wider_than_the_motion_is_a_finding(sensor, codes):
+    states = 0.01 * np.random.default_rng(0).standard_normal(600)
+    _, statuses, _ = forecast_along(states, sensor)
+    assert [finding.code for finding in statuses[-1].findings()] == codes
+    assert not statuses[10].findings()
+
+
 def test_the_status_tells_of_learning_and_of_coverage_that_falls_short():
     growing = np.exp(np.clip(np.arange(900) - 400, 0, 40) / 2)
     _, statuses, _ = forecast_along(growing * np.random.default_rng(0).standard_normal(900))

@@ -19,6 +19,10 @@ from bayesgame_ros.numerics import Array
 STEP_SIZE = 0.05
 """γ: a forecast that misses widens the next envelopes by about 5%."""
 
+MOTION_MARGIN = 1.5
+"""The envelope may reach this multiple of a signal's motion. The band of the motion is known only
+from a few independent paths, and is that of one signal, while the envelope must hold them all."""
+
 _LOWEST_LOG_SCALE = -1.0  # While the certified envelope alone holds, θ would fall without end.
 _OUTCOMES_KEPT = 10_000  # The test of coverage needs fewer, down to an ε of 0.0005.
 
@@ -44,6 +48,14 @@ class AdaptiveConformal:
         scale = conformal_quantile(scores, weights, self.epsilon) * math.exp(self.log_scale)
         pending_scores = scores[max(len(scores) - pending, 0) :]
         return float(pending_scores.max(initial=scale))
+
+    @property
+    def motion_scale(self) -> float:
+        """The multiple of a signal's motion at which the envelope ends.
+
+        It grows with θ too, so that the misses which this limit causes cannot go on.
+        """
+        return max(MOTION_MARGIN, math.exp(self.log_scale))
 
     def update(self, held: bool) -> None:
         """Take the step θ ← θ + γ (missed - ε) for a forecast whose horizon has passed."""

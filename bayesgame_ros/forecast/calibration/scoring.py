@@ -91,8 +91,15 @@ class CoverageTracker:
             self._pending.append(_PendingForecast(forecast, stamps, real_path))
         return real_path
 
-    def observe(self, sample: Sample) -> None:
-        """Collect a sample, whose arrays must not change afterwards."""
+    def observe(self, sample: Sample, lateness: int = 0) -> None:
+        """Collect a sample, whose arrays must not change afterwards.
+
+        If its stamp has been moved back by `lateness`, so is a forecast that started from it.
+        """
+        if lateness:
+            for pending in self._pending:
+                if pending.stamps[0] == sample.stamp + lateness:
+                    pending.stamps[:] -= lateness
         self._samples.append(sample)
         if len(self._samples) > MOST_WAITING_SAMPLES:
             self.catch_up()

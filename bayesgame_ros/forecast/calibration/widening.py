@@ -5,12 +5,28 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.forecast.calibration.error_variance import ErrorModel
+from bayesgame_ros.forecast.calibration.motion import Motion
 from bayesgame_ros.forecast.correction.combination import Correction
 from bayesgame_ros.forecast.result import BAND_SIGMAS, Curves, Forecast
 from bayesgame_ros.forecast.rollout.envelopes import MoveRollouts
 from bayesgame_ros.numerics import Array
 
 _TINY = 1e-30  # It gives the ratio 1 to two widths of zero.
+
+
+class Reach(NamedTuple):
+    """How far the envelope must reach from the mean: min(scale · σ, motion_scale · motion)."""
+
+    scale: float
+    motion: Motion | None
+    """It is None until enough paths have been seen, and then sets no limit."""
+    motion_scale: float
+
+    def limit(self, mean: Array) -> Array:
+        """Return the second term for a forecast with this mean: (times, signals) -> (signals,)."""
+        if self.motion is None:
+            return np.full(mean.shape[1], np.inf)
+        return self.motion_scale * self.motion.reach_along(mean)
 
 
 class CalibratedForecast(NamedTuple):
@@ -27,22 +43,30 @@ def widen_envelope(
     forecast: Forecast,
     correction: Correction,
     error_model: ErrorModel,
-    scale: float,
+    reach: Reach,
     epsilon: float,
 ) -> CalibratedForecast:
-    """Return the corrected forecast, with an envelope that encloses mean ± scale · σ.
+    """Return the corrected forecast, with an envelope that encloses mean ± min(scale · σ, limit).
 
-    σ is the standard deviation of the real errors, of the shape (times, signals). The envelope also
-    encloses the certified one, moved by the correction, so the certificate holds for rollouts that
-    are moved alike. The 95% band is widened in the same way, to mean ± min(1.96, scale) · σ.
+    σ is the standard deviation of the real errors, of the shape (times, signals), and the limit is
+    a multiple of each signal's motion. The envelope also encloses the certified one, moved by the
+    correction, so the certificate holds for rollouts that are moved alike. A correction that may
+    narrow the rollouts narrows them to the limit too. The 95% band is widened in the same way,
+    with a scale of at most 1.96.
     """
     certified = forecast.curves
     rollout_mean = Curves(*certified).mean
     mean = rollout_mean + correction.shift
-    corrected = Curves(*(mean + correction.spread_factor * (certified - rollout_mean)))
+    limit = reach.limit(mean)
+    offsets = certified - rollout_mean
+    spread_factor = correction.spread_factor
+    if correction.shrinks_spread:
+        certified_reach = np.abs(offsets).max(axis=0) + _TINY
+        spread_factor = np.minimum(spread_factor, limit / certified_reach)
+    corrected = Curves(*(mean + spread_factor * offsets))
 
-    band_reach = min(BAND_SIGMAS, scale) * error_model.std
-    envelope_reach = scale * error_model.std
+    band_reach = np.minimum(min(BAND_SIGMAS, reach.scale) * error_model.std, limit)
+    envelope_reach = np.minimum(reach.scale * error_model.std, limit)
     calibrated = Curves(
         mean=mean,
         lower=np.minimum(corrected.lower, mean - band_reach),
@@ -54,7 +78,7 @@ def widen_envelope(
     def move_rollouts(signal: int, rollouts: Array) -> Array:
         """Correct each rollout, and add a past residual of the size that calibration has added."""
         deviations = rollouts - rollout_mean[:, signal, None]
-        moved = mean[:, signal, None] + correction.spread_factor[:, signal, None] * deviations
+        moved = mean[:, signal, None] + spread_factor[:, signal, None] * deviations
         added_square = envelope_reach**2 - (_width(corrected) / 2) ** 2
         added_reach = np.sqrt(np.maximum(added_square[:, signal, None], 0))
         residuals = _bootstrap_residuals(error_model, signal, rollouts.shape[1], epsilon)

@@ -38,6 +38,8 @@ class ErrorTable(NamedTuple):
     correction and calibration update in place.
     """
 
+    mean: Array
+    """That of the rollouts."""
     error: Array
     """The real path less the forecast's mean, or zero where that is not known."""
     weight: Array
@@ -80,7 +82,8 @@ class ForecastArchive:
     def __init__(self) -> None:
         self._records: list[ForecastRecord] = []
         self._added = 0
-        self._workspace = np.empty((len(ForecastRecord._fields), 0))
+        self._workspace = np.empty((len(ForecastRecord._fields) + 1, 0))
+        """It has room for each field of the records, and then for the weights."""
 
     @property
     def is_empty(self) -> bool:
@@ -106,13 +109,13 @@ class ForecastArchive:
         is_unknown = np.isnan(stacked.real_path)
         observed_share = np.mean(~is_unknown[:-1, :, 0], axis=1)
 
-        # The errors take the place of the paths, and the weights that of the means.
+        # The errors take the place of the paths.
         error = np.subtract(stacked.real_path, stacked.mean, out=stacked.real_path)
         np.copyto(error, 0.0, where=is_unknown)
-        weight = stacked.mean
-        weight[:] = age_weights[:, None, None]
-        np.copyto(weight, 0.0, where=is_unknown)
+        weight = self._workspace[-1, : len(ages)]
+        np.multiply(~is_unknown, age_weights[:, None, None], out=weight)
         return ErrorTable(
+            mean=stacked.mean,
             error=error,
             weight=weight,
             variance=stacked.variance,
@@ -143,7 +146,7 @@ class ForecastArchive:
         fields, capacity = self._workspace.shape[:2]
         if capacity < len(records):
             self._workspace = np.empty((fields, 2 * len(records), times, signals))
-        stacked = self._workspace[:, : len(records)]
+        stacked = self._workspace[:-1, : len(records)]
         for target, arrays in zip(stacked, zip(*records)):
             np.concatenate(arrays, out=target.reshape(-1, signals))
         return ForecastRecord(*stacked)

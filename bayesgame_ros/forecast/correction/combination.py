@@ -26,6 +26,8 @@ class Correction(NamedTuple):
 
     shift: Array
     spread_factor: Array
+    shrinks_spread: bool
+    """Whether the rollouts' spread may be narrowed, as it may with an input that has no sensor."""
 
 
 class _Regression(NamedTuple):
@@ -65,6 +67,7 @@ def combine_forecasts(table: ErrorTable, sample: Sample) -> Correction:
     return Correction(
         shift=varx_weight * table.disagreement[-1],
         spread_factor=1 - varx_weight if shrinks_spread else np.ones((times, signals)),
+        shrinks_spread=shrinks_spread,
     )
 
 

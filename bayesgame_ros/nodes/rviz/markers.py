@@ -10,7 +10,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.workspace import find_workspace
-from bayesgame_ros.forecast.calibration.status import LEARNING, SHORT, CalibrationStatus
+from bayesgame_ros.forecast.calibration.status import LEARNING, SHORT, WIDE, CalibrationStatus
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.forecast.predictor import Predictor
 from bayesgame_ros.health.state import ERROR, OK, WARN, Health
@@ -20,7 +20,11 @@ from bayesgame_ros.nodes.rviz import cost_captions, plot_scene, theme, workspace
 from bayesgame_ros.nodes.rviz.canvas import Canvas, to_points
 from bayesgame_ros.numerics import NANOSECONDS, Array
 
-_CALIBRATION_LABELS = {LEARNING: "Envelope not calibrated yet", SHORT: "Coverage falls short"}
+_CALIBRATION_LABELS = {
+    LEARNING: "Envelope not calibrated yet",
+    SHORT: "Coverage falls short",
+    WIDE: "Envelope far wider than the motion",
+}
 """The states of the calibration in which the envelope must not be taken at face value."""
 _HEALTH_COLOURS = {OK: theme.GOOD, WARN: theme.CAUTION, ERROR: theme.BAD}
 _HEALTH_LIFETIME = 3.0
