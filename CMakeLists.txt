@@ -25,8 +25,9 @@ foreach(package builtin_interfaces service_msgs std_msgs)
 endforeach()
 
 rosidl_generate_interfaces(${PROJECT_NAME}
-  msg/Calibration.msg msg/DisturbedSample.msg msg/Finding.msg msg/Findings.msg msg/Forecast.msg
-  msg/Habits.msg msg/Health.msg msg/Posterior.msg msg/Sample.msg msg/Solve.msg
+  msg/Activity.msg msg/Calibration.msg msg/DisturbedSample.msg msg/Finding.msg msg/Findings.msg
+  msg/Forecast.msg msg/Habits.msg msg/Health.msg msg/IntegralHabit.msg msg/Posterior.msg
+  msg/Sample.msg msg/Solve.msg
   DEPENDENCIES builtin_interfaces std_msgs)
 
 if(INSTALL_PYTHON_SOURCES)

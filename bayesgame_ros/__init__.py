@@ -27,6 +27,7 @@ _PUBLIC = {
     "game.model": "Cost Game Player",
     "game.sample": "Sample",
     "game.simulation": "Disturbance Episode Waves simulate",
+    "inference.activity": "Activity",
     "inference.conjugate": "regressor",
     "inference.estimator": "Estimator EstimatorOptions OutsideDomainWarning",
     "inference.posterior": (

@@ -179,8 +179,8 @@ def _check_settings(header: dict[str, Any], settings: dict[str, Any]) -> None:
     """Raise an error that names the first setting which the checkpoint was not saved with."""
     saved = header["settings"]
     for key, value in settings.items():
-        if header["format"] == 1 and key not in saved:
-            continue  # Format 1 knew no habits or disturbances, and goes on under any.
+        if header["format"] < FORMAT and key not in saved:
+            continue  # An older format goes on under any value of a setting that it did not know.
         if saved.get(key) != value:
             raise InputError(f"it was saved with {key} = {saved.get(key)}")
 

@@ -1,8 +1,8 @@
 """A simulated person on a steering wheel, made without the product's solvers or simulator.
 
-    u = clip(-K e(t - delay) + feedforward · (D r' + J r'') + motor noise)
+    u = clip(-(K e + Ki I)(t - delay) + feedforward · (D r' + J r'') + motor noise)
 
-A robot steers too, at its Nash gain and with no habit.
+I is the integral of the angle's error. A robot steers too, at its Nash gain and with no habit.
 """
 
 from typing import NamedTuple
@@ -27,6 +27,13 @@ class Person(NamedTuple):
     """Of the torque sensor."""
     noise_time: float = 0.01
     limit: float = np.inf
+    integral: float = 0.0
+    integral_memory: float = 20.0
+    """The seconds over which the integral fades."""
+    pauses: tuple[tuple[float, float], ...] = ()
+    """The seconds from and to which the person's gains are only `share_in_pauses` of K."""
+    share_in_pauses: float = 0.0
+    """At zero they let go, and their noise and their integral go too."""
 
 
 class Trials(NamedTuple):
@@ -76,15 +83,25 @@ def play(person: Person, probe: float, games: int, seconds: float = 60, seed: in
     states, inputs = np.zeros((2, steps + 1, 2, games))
     states[0], lag = reference[0], round(person.delay / STEP)
 
+    integrals = np.zeros((steps + 1, games))
+    share = np.ones(steps + 1)
+    for start, end in person.pauses:
+        share[(start <= times) & (times < end)] = person.share_in_pauses
+    unprompted[share == 0] = 0
+
     def slope(k: int) -> Array:
         seen = max(k - lag, 0)
-        wish = unprompted[k] - (human * (states[seen] - reference[seen])).sum(axis=0)
+        feedback = (human * (states[seen] - reference[seen])).sum(axis=0)
+        wish = unprompted[k] - share[k] * (feedback + person.integral * integrals[seen])
         inputs[k, 0] = np.clip(wish, -person.limit, person.limit)
         inputs[k, 1] = -(robot * (states[k] - reference[k])).sum(axis=0)
         return np.asarray(A @ states[k] + B * (inputs[k].sum(axis=0) + push[k]))
 
     for k in range(steps):
         first = slope(k)
+        if share[k]:
+            growth = states[k, 0] - reference[k, 0] - integrals[k] / person.integral_memory
+            integrals[k + 1] = integrals[k] + STEP * growth
         states[k + 1] = states[k] + STEP * first
         states[k + 1] = states[k] + STEP * (first + slope(k + 1)) / 2
     x, r, u, w = (

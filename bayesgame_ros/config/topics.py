@@ -20,9 +20,9 @@ def posterior_topic(estimator: str, player: str) -> str:
     return f"{estimator}/posterior/{topic_token(player)}"
 
 
-def habits_topic(estimator: str, player: str) -> str:
-    """Return the topic on which an estimator's node publishes a player's habits."""
-    return f"{estimator}/habits/{topic_token(player)}"
+def behaviour_topic(estimator: str, kind: str, player: str) -> str:
+    """Return the topic of a player's `habits`, `integral` or `activity`, which `kind` chooses."""
+    return f"{estimator}/{kind}/{topic_token(player)}"
 
 
 def check_topic(topic: str, key: str) -> None:

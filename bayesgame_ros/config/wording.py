@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from bayesgame_ros.config.build import Setup
 from bayesgame_ros.config.schema import Quantity
 from bayesgame_ros.game.habits import HABIT_NAMES, LINEAR_HABITS, habit_column
+from bayesgame_ros.game.kinematics import find_driven_positions
 from bayesgame_ros.game.player import Role
 from bayesgame_ros.inference.levels import BAND_SIGMAS
 
@@ -82,7 +83,7 @@ def list_habits(
     simulated = setup.true_habits[role.name].arrays(role.name, role.input_size)
     lines = []
     for kind in HABIT_NAMES:
-        labels = _label_entries(kind, _inputs_of(setup, role))
+        labels = _label_entries(kind, setup, role)
         means = np.ravel(habits[kind]["mean"])
         stds = np.ravel(habits[kind]["std"])
         true_values = np.nan_to_num(np.ravel(simulated.of(kind)))
@@ -100,19 +101,27 @@ class _Label(NamedTuple):
     unit: str
 
 
-def _label_entries(kind: str, inputs: Sequence[Quantity]) -> list[_Label]:
+def _label_entries(kind: str, setup: Setup, role: Role) -> list[_Label]:
     """Return a label for the delay, or one for each input of a linear habit."""
     if kind == "delay":
         return [_Label(kind=kind, input="", unit="s")]
-    definition = LINEAR_HABITS[habit_column(kind)]
+    inputs = _inputs_of(setup, role)
     return [
-        _Label(
-            kind=kind,
-            input=quantity.name if len(inputs) > 1 else "",
-            unit=quantity.unit if definition.in_input_units else "",
-        )
-        for quantity in inputs
+        _Label(kind=kind, input=quantity.name if len(inputs) > 1 else "", unit=unit)
+        for quantity, unit in zip(inputs, habit_units(setup, role, kind))
     ]
+
+
+def habit_units(setup: Setup, role: Role, kind: str) -> list[str]:
+    """Return a linear habit's unit for each of the player's inputs, or nothing where unknown."""
+    template = LINEAR_HABITS[habit_column(kind)].unit
+    positions = np.abs(find_driven_positions(setup.game)[role.inputs]).argmax(axis=1)
+    units = []
+    for quantity, position in zip(_inputs_of(setup, role), positions):
+        parts = {"input": quantity.unit, "position": setup.quantities[position].unit}
+        is_known = all(unit or f"{{{name}}}" not in template for name, unit in parts.items())
+        units.append(template.format(**parts) if is_known else "")
+    return units
 
 
 def _format_habit(label: _Label, mean: float, std: float, true_value: float) -> HabitLine:

@@ -5,6 +5,7 @@ failed, and counts as leaving the envelope and as crossing every bound.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,10 +57,12 @@ class Forecaster:
 
         `pause` is called between pieces of the work, so that a thread can give way. `outlook`
         holds the future of the reference and the disturbances, which otherwise stay as they are.
+        A player who is away is taken to stay away.
         """
-        options = options or self.options
+        options = _without_absent_players(self.game, snapshot, options or self.options)
         draws = self._draw(snapshot.posteriors, count_rollouts(self.game, options).total, options)
         rollouts = self._roll_out(draws, snapshot, outlook, options, pause)
+        _add_idle_inputs(self.game, snapshot, rollouts)
         forecast = certify_envelope(self.game, rollouts, snapshot, options)
         if not options.bounds:
             return forecast
@@ -159,3 +162,23 @@ class Forecaster:
                 weights, start, points=1, step=0.1, noise=noise, context=context, habits=habits
             )
         return rollouts
+
+
+def _without_absent_players(
+    game: Game, snapshot: Snapshot, options: ForecastOptions
+) -> ForecastOptions:
+    """Return the options with a gain of zero for each player who is away."""
+    absent = {
+        role.name: np.zeros((role.input_size, game.states))
+        for role, activity in zip(game.roles, snapshot.activity)
+        if not activity.active
+    }
+    return replace(options, gains={**options.gains, **absent}) if absent else options
+
+
+def _add_idle_inputs(game: Game, snapshot: Snapshot, rollouts: Rollouts) -> None:
+    """Add what the sensors of absent players read. That is their offset, which moves nothing."""
+    inputs = rollouts.paths[:, game.states :]
+    for role, activity in zip(game.roles, snapshot.activity):
+        if not activity.active:
+            inputs[:, role.inputs] += activity.idle_input[:, None]

@@ -7,6 +7,8 @@ Each term of the sum is a linear habit, with one coefficient c_h per input:
     feedforward    Its regressor is the need: the input with which that player alone would keep
                    the system on the reference.
     offset         Its regressor is 1.
+    integral       Its regressor is -I(t - delay), where İ = e - I / INTEGRAL_MEMORY, and e is the
+                   error in the position that the input moves. Its coefficient is the gain Ki.
 
 The fields of `Habits` are the one definition of these. The game file, the estimator, the summary
 and the views all loop over `LINEAR_HABITS`, which is made from them.
@@ -24,6 +26,10 @@ from bayesgame_ros.numerics import Array
 LONGEST_DELAY = 0.6
 """The longest delay in seconds that a player may have. People react in 0.15 to 0.5 s."""
 
+INTEGRAL_MEMORY = 20.0
+"""The seconds over which a player's integral of the error fades. A pure integral would gather a
+sensor's smallest offset without end."""
+
 
 class LinearHabit(NamedTuple):
     """The definition of a linear habit, with the Gaussian prior of a player who has it."""
@@ -31,9 +37,9 @@ class LinearHabit(NamedTuple):
     name: str
     prior_mean: float
     prior_std: float
-    in_input_units: bool
-    """Whether the coefficient has the input's unit. Its prior is then relative to the input's root
-    mean square. Otherwise it is a plain number."""
+    unit: str
+    """The coefficient's unit, in terms of that of the {input} and of the {position} that it moves.
+    A coefficient with a unit has a prior on its term's share of the input's root mean square."""
 
 
 class HabitArrays(NamedTuple):
@@ -52,11 +58,9 @@ class HabitArrays(NamedTuple):
         return self.coefficients[:, habit_column(name)]
 
 
-def _linear_habit(
-    prior_mean: float, prior_std: float, in_input_units: bool = False
-) -> dict[str, Any]:
+def _linear_habit(prior_mean: float, prior_std: float, unit: str = "") -> dict[str, Any]:
     """Mark a field of `Habits` as a linear habit. Its value is one number, or one per input."""
-    return {"linear": (prior_mean, prior_std, in_input_units)}
+    return {"linear": (prior_mean, prior_std, unit)}
 
 
 @dataclass(frozen=True)
@@ -70,12 +74,14 @@ class Habits:
     """The reaction time in seconds."""
     feedforward: ArrayLike | None = field(default=None, metadata=_linear_habit(0.5, 0.5))
     """The share of the need that the player supplies. It is mostly between nothing and all."""
-    offset: ArrayLike | None = field(
-        default=None, metadata=_linear_habit(0.0, 0.05, in_input_units=True)
-    )
+    offset: ArrayLike | None = field(default=None, metadata=_linear_habit(0.0, 0.05, "{input}"))
     """A constant input, which may be the player's or the sensor's."""
     limits: ArrayLike | None = None
     """[low, high], or one such pair per input."""
+    integral: ArrayLike | None = field(
+        default=None, metadata=_linear_habit(0.5, 0.5, "{input}/({position} s)")
+    )
+    """The gain on the error's integral. Where there is one, it supplies much of the input."""
 
     def arrays(self, player: str, inputs: int) -> HabitArrays:
         """Return these habits as numbers, or raise an error that names the player's wrong key."""
@@ -119,6 +125,7 @@ def habit_column(name: str) -> int:
 
 FEEDFORWARD = habit_column("feedforward")
 OFFSET = habit_column("offset")
+INTEGRAL = habit_column("integral")
 
 
 def _per_input(given: ArrayLike | None, default: Array, inputs: int, key: str, form: str) -> Array:

@@ -24,6 +24,7 @@ from bayesgame_ros.game.compiled.layout import (
     run_kernel,
 )
 from bayesgame_ros.game.model import Game
+from bayesgame_ros.inference.activity import Activity
 from bayesgame_ros.inference.method import CHANGED, NO_DERIVATIVE, NOT_FINITE, Misfit
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise, no_habits
 from bayesgame_ros.inference.priors import Prior
@@ -88,7 +89,7 @@ class ConjugateUpdate:
             self._gaussians.append((mean, root))
         self._update = bind(_update, game.layout(), preprocessor, self._regressions, then=(0.0,))
 
-    def update(self, dt: float) -> int:
+    def update(self, dt: float, stamp: int) -> int:
         return int(self._update(dt))
 
     def gaussian(self, player: int) -> tuple[Array, Array]:
@@ -112,6 +113,9 @@ class ConjugateUpdate:
 
     def habits(self, player: int) -> HabitEstimates:
         return no_habits(self._game.roles[player].input_size)
+
+    def activity(self, player: int) -> Activity:
+        return Activity()
 
     def memory(self) -> dict[str, np.ndarray]:
         regressions = self._regressions

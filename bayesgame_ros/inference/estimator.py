@@ -13,10 +13,11 @@ from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference.activity import Activity
 from bayesgame_ros.inference.checks.players import check_players
 from bayesgame_ros.inference.conjugate import ConjugateUpdate
 from bayesgame_ros.inference.method import CHANGED, NOT_FINITE, OUTSIDE_DOMAIN, Method
-from bayesgame_ros.inference.migration import from_format_1, is_format_1
+from bayesgame_ros.inference.migration import from_format_1, from_format_2, is_format_1, is_format_2
 from bayesgame_ros.inference.noise_aware.method import NoiseAware
 from bayesgame_ros.inference.options import EstimatorOptions, check_options, input_limits
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise, Posterior, Snapshot
@@ -92,7 +93,7 @@ class Estimator:
             self.dropped["wrong length"] += 1
             return False
         dt = (sample.stamp - self.stamp) / NANOSECONDS if self.samples else math.inf
-        status = self._method.update(dt)
+        status = self._method.update(dt, sample.stamp)
         if status & NOT_FINITE:
             self.dropped["not finite"] += 1
             return False
@@ -130,6 +131,11 @@ class Estimator:
         return {role.name: self._method.habits(i) for i, role in enumerate(self.game.roles)}
 
     @property
+    def activity(self) -> dict[str, Activity]:
+        """Whether each player acts. The paper's update takes all players to."""
+        return {role.name: self._method.activity(i) for i, role in enumerate(self.game.roles)}
+
+    @property
     def noise(self) -> Noise:
         """The noise levels that have been learned."""
         return self._method.noise()
@@ -149,7 +155,8 @@ class Estimator:
             reference=None if reference is None else np.array(reference, dtype=float),
         )
         habits = tuple(self.habits.values())
-        return Snapshot(sample, self.posteriors, self.noise, habits, self._limits)
+        activity = tuple(self.activity.values())
+        return Snapshot(sample, self.posteriors, self.noise, habits, self._limits, activity)
 
     def findings(self) -> list[Finding]:
         """Return what is wrong with the estimate. A finding without a subject is about everyone."""
@@ -180,6 +187,8 @@ class Estimator:
         """Go on from the `memory` of an estimator with the same game and options."""
         if is_format_1(memory):
             memory = from_format_1(memory, self._unlearned)
+        elif is_format_2(memory):
+            memory = from_format_2(memory, self._unlearned)
         for name, array in self._unlearned.items():
             stored = memory.get(name)
             if stored is None or (stored.shape, stored.dtype) != (array.shape, array.dtype):
@@ -209,14 +218,7 @@ class Estimator:
         if options.method == "paper":
             noise = [options.noise.get(r.name, np.eye(1 + r.input_size)) for r in game.roles]
             return ConjugateUpdate(game, self.priors, self._preprocessor, noise)
-        return self._noise_aware_class(
-            game,
-            self.priors,
-            self._preprocessor,
-            window_length=options.window,
-            forgetting_time=options.forgetting_time or math.inf,
-            habits=options.habits,
-        )
+        return self._noise_aware_class(game, self.priors, self._preprocessor, options)
 
     def _warm_up(self) -> None:
         """Run all compiled code once, so that the first real sample does not wait for it."""
@@ -253,7 +255,8 @@ class Estimator:
 
     def _check_players(self) -> list[Finding]:
         misfits = [self._method.misfit(i) for i in range(len(self.priors))]
-        return check_players(self.game, self.solved.posteriors, self.priors, misfits)
+        activity = [self._method.activity(i) for i in range(len(self.priors))]
+        return check_players(self.game, self.solved.posteriors, self.priors, misfits, activity)
 
     def _domain_finding(self) -> Finding:
         text = (

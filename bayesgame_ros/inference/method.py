@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from bayesgame_ros.inference.activity import Activity
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise
 from bayesgame_ros.numerics import Array
 
@@ -45,10 +46,11 @@ class Misfit(NamedTuple):
 class Method(Protocol):
     """A way to turn samples into posteriors. Players are given by their index in the game."""
 
-    def update(self, dt: float) -> int:
+    def update(self, dt: float, stamp: int) -> int:
         """Learn from the sample in the estimator's `Preprocessor`, and return its status flags.
 
-        `dt` is the time in seconds since the last sample, and infinite for the first.
+        `dt` is the time in seconds since the last sample, and infinite for the first. `stamp` is
+        the sample's own time in nanoseconds.
         """
 
     def gaussian(self, player: int) -> tuple[Array, Array]:
@@ -62,6 +64,9 @@ class Method(Protocol):
 
     def habits(self, player: int) -> HabitEstimates:
         """Return the player's habits."""
+
+    def activity(self, player: int) -> Activity:
+        """Return whether the player acts."""
 
     def memory(self) -> dict[str, np.ndarray]:
         """Return writable views of all that changes with the data, by their checkpoint names."""

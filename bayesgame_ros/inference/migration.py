@@ -1,4 +1,4 @@
-"""Turns the memory of format 1, which held working arrays, into today's named statistics."""
+"""Turns the memory of older checkpoints into today's named statistics."""
 
 from collections.abc import Mapping
 
@@ -13,6 +13,19 @@ Memory = Mapping[str, np.ndarray]
 
 _WARNED_SHARE = 0.1  # Format 1 warned of slow residuals from this share of an input's variance on.
 _SLOW_RATIO = 2.5  # It took them for slow from this ratio of their smoothed and plain variances.
+
+_NEW_IN_FORMAT_3 = ("integral", ".activity.", "windows.end")
+_WIDENED_IN_FORMAT_3 = (
+    "moments.instrument_by_row",
+    "moments.orthonormal_by_row",
+    "moments.row_by_row",
+    "moments.row_by_row_smoothed",
+    "moments.row_by_row_weighted",
+    "moments.smoothed_row",
+    "coefficients.mean",
+    "coefficients.covariance",
+    "coefficients.covariance_from_rivals",
+)
 
 
 def is_format_1(memory: Memory) -> bool:
@@ -34,6 +47,30 @@ def from_format_1(old: Memory, fresh: Memory) -> dict[str, np.ndarray]:
             new[name][...] = np.reshape(values, new[name].shape)
     except (KeyError, ValueError, IndexError):
         raise InputError("its parts do not fit this estimator") from None
+    return new
+
+
+def is_format_2(memory: Memory) -> bool:
+    """Return whether these arrays are the default method's, from a checkpoint of format 2."""
+    return "rest.largest_error" in memory
+
+
+def from_format_2(old: Memory, fresh: Memory) -> dict[str, np.ndarray]:
+    """Return the old memory in today's format, with what it lacks taken from `fresh`.
+
+    Format 2 knew no integral. Its columns come last in the stacked row and among the coefficients,
+    so they are padded with zeros, as if the error had had no integral so far.
+    """
+    new = dict(fresh)
+    for name, today in fresh.items():
+        if name not in old:
+            if not any(part in name for part in _NEW_IN_FORMAT_3):
+                raise InputError(f"it lacks its part '{name}'")
+        elif name.endswith(_WIDENED_IN_FORMAT_3) and old[name].ndim == today.ndim:
+            added = np.subtract(today.shape, old[name].shape).clip(min=0)
+            new[name] = np.pad(old[name], [(0, count) for count in added])
+        else:
+            new[name] = old[name]
     return new
 
 

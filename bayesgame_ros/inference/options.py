@@ -30,6 +30,8 @@ class EstimatorOptions:
     """For the paper's update, each player's Σ over its 1 + inputs rows. The default is identity."""
     habits: Mapping[str, Habits] = field(default_factory=dict)
     """What is known of each player's habits. The rest is left to the evidence."""
+    always_active: Sequence[str] = ()
+    """The players who are known never to let go. The others are learned only while they act."""
 
 
 def check_options(game: Game, options: EstimatorOptions) -> None:
@@ -40,6 +42,13 @@ def check_options(game: Game, options: EstimatorOptions) -> None:
         raise InputError("derivative must be model, measured or difference")
     if options.method == "paper" and options.forgetting_time:
         raise InputError("estimator.forgetting_time needs estimator.method: noise_aware")
+    players = [role.name for role in game.roles]
+    for name in options.always_active:
+        if name not in players:
+            raise InputError(
+                f"estimator.always_active: no player is named '{name}'; choose among "
+                f"{', '.join(players)}"
+            )
     for name, habits in options.habits.items():
         habits.arrays(name, game.role(name).input_size)  # This checks their sizes and ranges.
         if options.method == "paper" and not habits.plain:

@@ -10,6 +10,7 @@ from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.habits import LINEAR_NAMES
 from bayesgame_ros.game.model import Game, Role
 from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference.activity import Activity
 from bayesgame_ros.numerics import Array, read_only_copy
 
 
@@ -76,6 +77,9 @@ class HabitEstimates(NamedTuple):
     """The deviation of a window's mean input about the policy with its habits."""
     noise_time: Array
     """The seconds over which that noise stays correlated, or zero if it is not slow."""
+    integral: Estimate = Estimate(read_only_copy(0.0), read_only_copy(0.0))
+    integral_probability: Array = read_only_copy(0.0)
+    """The gain on the error's integral, and its probability, with one entry per input."""
 
     @classmethod
     def collect(
@@ -107,6 +111,8 @@ class Snapshot(NamedTuple):
     habits: tuple[HabitEstimates, ...] = ()
     limits: Array | None = None
     """[low, high] of each input."""
+    activity: tuple[Activity, ...] = ()
+    """Whether each player acts. Without it, all do."""
 
 
 def no_habits(inputs: int) -> HabitEstimates:

@@ -19,6 +19,7 @@ import numpy as np
 
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.model import Game
+from bayesgame_ros.inference.activity import Activity
 from bayesgame_ros.inference.estimator import Estimator, Memory, Solved
 from bayesgame_ros.inference.noise_aware.method import SplitNoiseAware
 from bayesgame_ros.inference.noise_aware.update import NOT_SOLVED, SOLVED
@@ -37,11 +38,12 @@ _DURATION_MEMORY = 4  # The solves over which their duration is averaged.
 _NO_MODE = "no mode was found, so a posterior is that of the solve before"
 
 
-class _HabitsAndNoise(NamedTuple):
-    """The two in one record, so that the thread can replace them together."""
+class _Behaviour(NamedTuple):
+    """What is known besides the costs, in one record, so that the thread can replace it whole."""
 
     habits: dict[str, HabitEstimates]
     noise: Noise
+    activity: dict[str, Activity]
 
 
 class ThreadedEstimator(Estimator):
@@ -87,11 +89,15 @@ class ThreadedEstimator(Estimator):
 
     @property
     def habits(self) -> dict[str, HabitEstimates]:
-        return self._habits_and_noise.habits
+        return self._behaviour.habits
 
     @property
     def noise(self) -> Noise:
-        return self._habits_and_noise.noise
+        return self._behaviour.noise
+
+    @property
+    def activity(self) -> dict[str, Activity]:
+        return self._behaviour.activity
 
     def memory(self) -> dict[str, np.ndarray]:
         return self.freeze().result().arrays
@@ -187,12 +193,12 @@ class ThreadedEstimator(Estimator):
 
     def _hand_over(self, solved: Solved) -> None:
         """Make a new solution visible to the caller's thread."""
-        self._habits_and_noise = _HabitsAndNoise(super().habits, super().noise)
+        self._behaviour = _Behaviour(super().habits, super().noise, super().activity)
         self.on_solved(solved)
         self._solved = solved
 
     def _renew_findings(self) -> None:
         self._checked_at = time.monotonic()
         self._has_unchecked_windows = False
-        self._habits_and_noise = _HabitsAndNoise(super().habits, super().noise)
+        self._behaviour = _Behaviour(super().habits, super().noise, super().activity)
         self._findings = super()._check_players()

@@ -1,4 +1,4 @@
-"""Writes results into the fields of our messages, and the habits into the summary.
+"""Writes results into the fields of our messages.
 
 The node fills rclpy's message objects with these functions, and the replay those of rosbags.
 """
@@ -13,8 +13,7 @@ from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.calibration.scoring import Coverage
 from bayesgame_ros.forecast.calibration.status import CalibrationStatus
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
-from bayesgame_ros.game.habits import HABIT_NAMES
-from bayesgame_ros.inference.posterior import HabitEstimate, HabitEstimates, Posterior
+from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.io.messages.encoding import set_stamp
 from bayesgame_ros.numerics import Array
 
@@ -22,7 +21,6 @@ Pack = Callable[[Array], Any]
 """Turns an array into what the message class wants for a float64[]."""
 
 POSTERIOR_TYPE = "bayesgame_ros/msg/Posterior"
-HABITS_TYPE = "bayesgame_ros/msg/Habits"
 FORECAST_TYPE = "bayesgame_ros/msg/Forecast"
 CALIBRATION_TYPE = "bayesgame_ros/msg/Calibration"
 
@@ -44,59 +42,6 @@ def fill_posterior(message: Any, posterior: Posterior, pack: Pack = np.ravel) ->
     message.mean = pack(posterior.mean)
     message.std = pack(posterior.std)
     message.covariance = pack(posterior.covariance)
-
-
-def fill_habits(
-    message: Any, posterior: Posterior, habits: HabitEstimates, pack: Pack = np.ravel
-) -> None:
-    """Fill a Habits message with one player's noise, and the habits that it has fields for."""
-    set_stamp(message.header.stamp, posterior.stamp)
-    message.player = posterior.player
-    message.samples = posterior.samples
-    for name in _habits_in(message):
-        habit = habits.of(name)
-        convert: Pack = pack if np.ndim(habit.mean) else float
-        setattr(message, name, convert(habit.mean))
-        setattr(message, f"{name}_std", convert(habit.std))
-        setattr(message, f"{name}_probability", convert(habit.probability))
-    message.noise_std = pack(habits.noise_std)
-    message.noise_time = pack(habits.noise_time)
-
-
-def summarise_habit_estimates(habits: HabitEstimates) -> dict[str, Any]:
-    """Return all of one player's habits and their noise, as `habits` in summary.json holds them."""
-    estimates = {name: habits.of(name) for name in HABIT_NAMES}
-    return _habits_summary(estimates, habits.noise_std, habits.noise_time)
-
-
-def summarise_habits_message(message: Any) -> dict[str, Any]:
-    """Return the habits in a Habits message, in the form of `summarise_habit_estimates`."""
-    estimates = {
-        name: HabitEstimate(
-            mean=getattr(message, name),
-            std=getattr(message, f"{name}_std"),
-            probability=getattr(message, f"{name}_probability"),
-        )
-        for name in _habits_in(message)
-    }
-    return _habits_summary(estimates, message.noise_std, message.noise_time)
-
-
-def _habits_in(message: Any) -> list[str]:
-    """Return the habits that a message has fields for. It gains none when a habit is added."""
-    return [name for name in HABIT_NAMES if hasattr(message, name)]
-
-
-def _habits_summary(
-    estimates: dict[str, HabitEstimate], noise_std: Array, noise_time: Array
-) -> dict[str, Any]:
-    summary = {name: _to_json(**estimate._asdict()) for name, estimate in estimates.items()}
-    summary["noise"] = _to_json(std=noise_std, time=noise_time)
-    return summary
-
-
-def _to_json(**arrays: Array) -> dict[str, Any]:
-    return {key: np.asarray(array).tolist() for key, array in arrays.items()}
 
 
 def fill_finding(message: Any, finding: Finding) -> None:

@@ -4,26 +4,29 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from bayesgame_ros.config import Setup
-from bayesgame_ros.config.topics import habits_topic, posterior_topic
+from bayesgame_ros.config.topics import behaviour_topic, posterior_topic
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.calibration.scoring import Coverage
 from bayesgame_ros.forecast.calibration.status import CalibrationStatus
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
+from bayesgame_ros.inference.activity import Activity
 from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
+from bayesgame_ros.io.behaviour import (
+    BEHAVIOUR_TYPES,
+    fill_behaviour,
+)
 from bayesgame_ros.io.messages.encoding import set_stamp
 from bayesgame_ros.io.messages.message_types import blank_message
 from bayesgame_ros.io.messages.topics import Topic
 from bayesgame_ros.io.results import (
     CALIBRATION_TYPE,
     FORECAST_TYPE,
-    HABITS_TYPE,
     POSTERIOR_TYPE,
     error_forecast,
     error_names,
     fill_calibration,
     fill_finding,
     fill_forecast,
-    fill_habits,
     fill_posterior,
 )
 from bayesgame_ros.io.writers import BagWriter, CsvWriter
@@ -96,7 +99,11 @@ class ResultsBag:
         players = [role.name for role in setup.game.roles]
         topics = [
             *(Topic(posterior_topic(_NODE, player), POSTERIOR_TYPE) for player in players),
-            *(Topic(habits_topic(_NODE, player), HABITS_TYPE) for player in players),
+            *(
+                Topic(behaviour_topic(_NODE, kind, player), type_name)
+                for kind, type_name in BEHAVIOUR_TYPES.items()
+                for player in players
+            ),
             Topic(_FORECAST_TOPIC, FORECAST_TYPE),
             Topic(_ERROR_FORECAST_TOPIC, FORECAST_TYPE),
             Topic(_CALIBRATION_TOPIC, CALIBRATION_TYPE),
@@ -108,9 +115,10 @@ class ResultsBag:
         self,
         posteriors: Sequence[Posterior],
         habits: Mapping[str, HabitEstimates],
+        activity: Mapping[str, Activity],
         warnings: Mapping[str, list[str]],
     ) -> None:
-        """Write each player's posterior and habits. The mappings go by the players' names."""
+        """Write each player's posterior and behaviour. The mappings go by the players' names."""
         for posterior in posteriors:
             player = posterior.player
             message = blank_message(POSTERIOR_TYPE)
@@ -120,9 +128,11 @@ class ResultsBag:
             fill_posterior(message, posterior)
             self._writer.write_message(posterior_topic(_NODE, player), posterior.stamp, message)
 
-            message = blank_message(HABITS_TYPE)
-            fill_habits(message, posterior, habits[player])
-            self._writer.write_message(habits_topic(_NODE, player), posterior.stamp, message)
+            messages = {kind: blank_message(name) for kind, name in BEHAVIOUR_TYPES.items()}
+            fill_behaviour(messages, posterior, habits[player], activity[player])
+            for kind, message in messages.items():
+                topic = behaviour_topic(_NODE, kind, player)
+                self._writer.write_message(topic, posterior.stamp, message)
 
     def add_findings(self, stamp: int, findings: list[Finding]) -> None:
         """Write the findings, unless they are the same as those written last."""

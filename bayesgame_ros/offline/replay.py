@@ -19,6 +19,7 @@ from bayesgame_ros.forecast.calibration.scoring import Coverage
 from bayesgame_ros.forecast.calibration.status import LogAssessment
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference.activity import ActiveStretches
 from bayesgame_ros.inference.estimator import OutsideDomainWarning
 from bayesgame_ros.inference.history import History, Thinned
 from bayesgame_ros.numerics import NANOSECONDS, Array
@@ -116,6 +117,7 @@ class _Replay:
 
         self._envelopes = LogAssessment()
         self._history = History()
+        self._activity: dict[str, ActiveStretches] = {}
         self._samples: Thinned[Sample] = Thinned(_PLOTTED_SAMPLES)
         self._forecasts: Thinned[Forecast] = Thinned(_PLOTTED_FORECASTS)
         self._rebuilt_inputs: Thinned[Array] = Thinned(_PLOTTED_SAMPLES)
@@ -171,6 +173,7 @@ class _Replay:
             dropped=dropped,
             last_forecast=self._forecasts.items[-1] if self._forecasts.items else None,
             findings=findings,
+            activity=self._activity,
         )
 
     def write(self, summary: dict[str, Any], folder: Path) -> None:
@@ -214,12 +217,17 @@ class _Replay:
     def _record_posteriors(self, segment: LogSegment) -> None:
         posteriors = self._estimator.posteriors
         self._history.add(posteriors)
+        activity = self._estimator.activity
+        seconds = self._elapsed / NANOSECONDS
+        for player, own in activity.items():
+            stretches = self._activity.setdefault(player, ActiveStretches(start=seconds))
+            stretches.add(own, self._estimator.stamp, seconds)
         if self._history_file:
             self._history_file.add(posteriors)
         if self._bag:
             findings = self._findings(segment)
             sentences = findings.warnings_by_player(self._setup)
-            self._bag.add_posteriors(posteriors, self._estimator.habits, sentences)
+            self._bag.add_posteriors(posteriors, self._estimator.habits, activity, sentences)
             self._bag.add_findings(posteriors[0].stamp, findings.combined())
 
     def _record_rebuilt_inputs(self, segment: LogSegment) -> None:

@@ -9,8 +9,9 @@ from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.forecast.predictor import Predictor
 from bayesgame_ros.health.blame import combine_findings, warnings_by_player
 from bayesgame_ros.health.state import Health
+from bayesgame_ros.inference.activity import ActiveStretches
 from bayesgame_ros.inference.estimator import Estimator
-from bayesgame_ros.io.results import summarise_habit_estimates
+from bayesgame_ros.io.behaviour import summarise_habits
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.offline.segment import LogSegment
 
@@ -46,6 +47,7 @@ class ReplayResult(NamedTuple):
     """The others, by cause."""
     last_forecast: Forecast | None
     findings: ReplayFindings
+    activity: dict[str, ActiveStretches]
 
 
 def summarise(setup: Setup, result: ReplayResult) -> dict[str, Any]:
@@ -60,7 +62,7 @@ def summarise(setup: Setup, result: ReplayResult) -> dict[str, Any]:
         "method": result.estimator.options.method,
         "duration": result.segment.duration / NANOSECONDS,
         "samples": _summarise_samples(result),
-        "players": _summarise_players(result.estimator, result.findings.warnings_by_player(setup)),
+        "players": _summarise_players(result, result.findings.warnings_by_player(setup)),
         "noise": _summarise_noise(setup, result.estimator),
         "forecast": _summarise_forecast(result.last_forecast, result.predictor),
         "findings": [finding.to_json() for finding in findings],
@@ -80,16 +82,17 @@ def _summarise_samples(result: ReplayResult) -> dict[str, Any]:
     }
 
 
-def _summarise_players(estimator: Estimator, warnings: dict[str, list[str]]) -> dict[str, Any]:
-    habits = estimator.habits
+def _summarise_players(result: ReplayResult, warnings: dict[str, list[str]]) -> dict[str, Any]:
+    habits = result.estimator.habits
     players = {}
-    for posterior in estimator.posteriors:
+    for posterior in result.estimator.posteriors:
         players[posterior.player] = {
             "names": list(posterior.names),
             "mean": posterior.mean.tolist(),
             "std": posterior.std.tolist(),
             "covariance": posterior.covariance.tolist(),
-            "habits": summarise_habit_estimates(habits[posterior.player]),
+            "habits": summarise_habits(habits[posterior.player]),
+            "active": result.activity[posterior.player].active(),
             "warnings": warnings[posterior.player],
         }
     return players

@@ -32,6 +32,7 @@ class EstimatorSection(Section):
     window: Positive = EstimatorOptions.window
     forgetting_time: Positive | None = None
     smoothing: NonNegative = EstimatorOptions.smoothing
+    always_active: Names = []
     prior_draws: Annotated[int, Field(ge=10, le=100_000)] = 200
     prior_seed: Annotated[int, Field(ge=0)] = 0
 

@@ -1,20 +1,14 @@
 """What a rollout needs to know besides the posterior: the exogenous future and the recent past."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesgame_ros.forecast.exogenous.history import BIN_SECONDS, SignalHistory
 from bayesgame_ros.forecast.exogenous.samples import stack_disturbances, stack_samples
-from bayesgame_ros.game.habits import LONGEST_DELAY
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.numerics import Array, Indices
-
-# The past covers the longest delay. Three more bins allow for the age of a reconstructed input,
-# and for interpolation.
-_PAST_BINS = math.ceil(LONGEST_DELAY / BIN_SECONDS) + 3
 
 
 class ForecastContext(NamedTuple):
@@ -24,7 +18,8 @@ class ForecastContext(NamedTuple):
     """(paths, knots, states + disturbances): equally likely futures of the reference and the
     disturbances. The first knot is now, and the last one's values stay for ever."""
     past_errors: Array
-    """(knots, states): the tracking errors from now backwards, on which a delayed player acts."""
+    """(knots, states): the tracking errors from now backwards, which a player with a delay or an
+    integral acts on."""
     newest_inputs: Array
     """(inputs,): the newest value of each input, or NaN if it is not known."""
     input_ages: Array
@@ -52,7 +47,7 @@ def constant_context(game: Game, sample: Sample) -> ForecastContext:
 
 def add_recent_past(context: ForecastContext, history: SignalHistory) -> ForecastContext:
     """Return the context with the past errors, and with estimates of the unmeasured inputs."""
-    newest_first = history.since_gap()[::-1][:_PAST_BINS]
+    newest_first = history.since_gap()[::-1]
     if len(newest_first) < 2:
         return context
     knots = BIN_SECONDS * np.arange(len(newest_first))

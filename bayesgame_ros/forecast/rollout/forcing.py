@@ -1,8 +1,8 @@
 """Forces a batch of rollouts with the exogenous signals, and with the players' habits and limits.
 
 The integrators solve a loop of ideal, instant feedback. All else enters as a forcing term, which is
-held over each substep at its value for the middle. That includes the whole of a sampled input,
-which is one with a delay or limits.
+held over each substep at its value for the middle. That includes the whole of a held input,
+which is one with a delay, an integral or limits.
 
 A batch has LANES draws along the last axis of each array, of which the first `lanes` are in use.
 `first` is the index of its first draw, `failed` marks its failed draws, and `now` counts substeps.
@@ -17,6 +17,12 @@ from bayesgame_ros._jit import lean
 from bayesgame_ros.forecast.exogenous.context import ForecastContext
 from bayesgame_ros.forecast.exogenous.history import BIN_SECONDS
 from bayesgame_ros.forecast.rollout.habits import InputHabits, linear_habit_inputs
+from bayesgame_ros.forecast.rollout.integrators import (
+    Integrators,
+    add_integral_action,
+    new_integrators,
+    restart_integrators,
+)
 from bayesgame_ros.forecast.rollout.noise import NoiseModel, residual_gain
 from bayesgame_ros.game.closed_loop import Controls, Stepper, integrate, new_stepper
 from bayesgame_ros.game.compiled.kernels import LANES
@@ -35,16 +41,17 @@ class Forcing(NamedTuple):
     disturbances: DisturbanceLayout
     paths: Array
     """(knots, signals, paths). The signals are the reference, the disturbances, and for each input
-    the sum of its linear habits."""
+    its feedforward and offset."""
     reference_velocity: Array
     """(states,): the velocity of a reference that is held, yet has a rate among its states."""
     policies: Controls
-    """The feedback laws of all inputs, the sampled ones included."""
-    is_delayed_or_limited: Mask
+    """The feedback laws of all inputs, the held ones included."""
+    is_held: Mask
     delay: Array
     limits: Array
     past_errors: Array
     """(substeps, states): the tracking errors before now, oldest first."""
+    integrators: Integrators
     newest_inputs: Array
     input_ages: Array
     residual_gain: Array
@@ -65,6 +72,7 @@ class Forcing(NamedTuple):
 def new_forcing(
     game: Game,
     layout: Layout,
+    driven_positions: Array,
     policies: Controls,
     context: ForecastContext,
     habits: InputHabits,
@@ -78,6 +86,9 @@ def new_forcing(
     paths = np.concatenate([context.exogenous_paths, habit_inputs], axis=2)
     _, knots, signals = paths.shape
     past_errors = _resample_past_errors(context, habits.delay, substep)
+    integrators = new_integrators(
+        driven_positions, habits, context.past_errors, past_errors, substep
+    )
     return Forcing(
         substep=substep,
         acts_on_state=game.acts_on == "state",
@@ -85,10 +96,11 @@ def new_forcing(
         paths=np.ascontiguousarray(paths.transpose(1, 2, 0)),
         reference_velocity=reference_velocity,
         policies=policies,
-        is_delayed_or_limited=habits.is_delayed_or_limited,
+        is_held=habits.is_held,
         delay=habits.delay / substep,
         limits=habits.limits,
         past_errors=past_errors,
+        integrators=integrators,
         newest_inputs=np.nan_to_num(context.newest_inputs),
         input_ages=context.input_ages / substep,
         residual_gain=residual_gain(noise, habits, context.newest_inputs, context.input_ages),
@@ -107,12 +119,12 @@ def new_policy_stepper(layout: Layout) -> Stepper:
     return new_stepper(layout, no_offset, unused, unused, unused)
 
 
-def without_delayed_or_limited(policies: Controls, is_delayed_or_limited: Mask) -> Controls:
+def without_held_inputs(policies: Controls, is_held: Mask) -> Controls:
     """Return the feedback that acts at once, and so stays inside the integrators' loop."""
     return Controls(
         values=policies.values,
-        scaling=np.where(is_delayed_or_limited[:, None, None], 0.0, policies.scaling),
-        gain=np.where(is_delayed_or_limited[:, None], 0.0, policies.gain),
+        scaling=np.where(is_held[:, None, None], 0.0, policies.scaling),
+        gain=np.where(is_held[:, None], 0.0, policies.gain),
     )
 
 
@@ -142,6 +154,7 @@ def start_batch(
             for j in range(signals):
                 forcing.batch_paths[knot, j, s] = forcing.paths[knot, j, path]
 
+    restart_integrators(forcing.integrators)
     past = len(forcing.past_errors)
     for k in range(past):
         for j in range(layout.states):
@@ -188,7 +201,7 @@ def apply_inputs(forcing: Forcing, stepper: Stepper, now: int, ahead: float) -> 
     for a in range(len(inputs)):
         copy_into(inputs[a], signals[first_habit_row + a])
         add_scaled(inputs[a], 1.0, forcing.motor_noise[a])
-        if forcing.is_delayed_or_limited[a]:
+        if forcing.is_held[a]:
             _add_delayed_feedback(forcing, a, now + ahead, now, inputs[a])
             for s in range(LANES):
                 inputs[a, s] = min(max(inputs[a, s], forcing.limits[a, 0]), forcing.limits[a, 1])
@@ -208,9 +221,7 @@ def apply_exogenous(forcing: Forcing, stepper: Stepper, now: int, lanes: int) ->
 
     n = len(stepper.state)
     offset = stepper.reference_motion
-    work = (
-        forcing.disturbances.work
-    )  # Its kernel reads the first n rows, and writes g_w after them.
+    work = forcing.disturbances.work  # Its kernel reads n rows, and writes g_w after them.
     reference_share = 1.0 if forcing.acts_on_state else 0.0
     for j in range(n):
         for s in range(LANES):
@@ -242,12 +253,18 @@ def store_states(forcing: Forcing, now: int, errors: np.ndarray, states: np.ndar
 def _evaluate_policies(
     layout: Layout, forcing: Forcing, now: int, first: int, lanes: int, failed: Mask
 ) -> None:
-    """Store the policies' inputs at the state of the policy stepper, as those of the time `now`."""
+    """Store the feedback at the state of the policy stepper, as that of the time `now`.
+
+    It must be called once for each substep, in order, since it advances the integrals.
+    """
     # Integrating over no time just evaluates the inputs.
     integrate(layout, forcing.policies, forcing.policy_stepper, first, lanes, 0.0, True, failed)
     slot = now % len(forcing.feedback_ring)
     for a in range(layout.inputs):
         copy_into(forcing.feedback_ring[slot, a], forcing.policy_stepper.inputs[a])
+    add_integral_action(
+        forcing.integrators, forcing.policy_stepper.state, forcing.feedback_ring[slot]
+    )
 
 
 @lean

@@ -13,7 +13,7 @@ from bayesgame_ros.forecast.rollout.forcing import (
     Forcing,
     new_forcing,
     new_policy_stepper,
-    without_delayed_or_limited,
+    without_held_inputs,
 )
 from bayesgame_ros.forecast.rollout.habits import InputHabits
 from bayesgame_ros.forecast.rollout.linear import new_linear_loop
@@ -21,6 +21,7 @@ from bayesgame_ros.forecast.rollout.noise import model_noise
 from bayesgame_ros.forecast.rollout.statistics import Paths
 from bayesgame_ros.game.closed_loop import Controls, integrate, new_controls
 from bayesgame_ros.game.compiled.kernels import LANES
+from bayesgame_ros.game.kinematics import find_driven_positions
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.posterior import Noise
 from bayesgame_ros.numerics import Array, Mask
@@ -57,6 +58,7 @@ class ClosedLoopSimulator:
     def __init__(self, game: Game) -> None:
         self._game = game
         self._layout = game.layout()
+        self._driven_positions = find_driven_positions(game)
         self._linear = new_linear_loop(game)
         self._paths: Paths = np.empty((0, 0, 0), dtype=np.float32)
 
@@ -100,6 +102,7 @@ class ClosedLoopSimulator:
             forcing = new_forcing(
                 game,
                 self._layout,
+                self._driven_positions,
                 controls,
                 context,
                 habits,
@@ -107,7 +110,7 @@ class ClosedLoopSimulator:
                 step / substeps,
                 velocity,
             )
-            controls = without_delayed_or_limited(controls, forcing.is_delayed_or_limited)
+            controls = without_held_inputs(controls, forcing.is_held)
             offset = np.zeros((2, game.states))  # The forcing sets it at each substep.
 
         size = max(np.abs(game.domain).max(), np.abs(start).max())
@@ -199,7 +202,7 @@ class ClosedLoopSimulator:
         """Return enough substeps to renew what is held over them as fast as the loop responds."""
         if habits is not None:
             rate = max(self._fastest_rate(controls, start), 1 / BIN_SECONDS)
-            if habits.is_delayed_or_limited.any():
+            if habits.is_held.any():
                 rate *= 2  # Feedback that is held must be renewed twice as often, to stay accurate.
             return min(math.ceil(step * rate - 1e-9), _MOST_FORCED_SUBSTEPS)
         if noise is None or not noise.input_std.any():

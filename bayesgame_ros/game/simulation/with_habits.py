@@ -3,7 +3,7 @@
     u(t) = clip(policy(e(t - delay)) + Σ_h c_h · regressor_h(t) + motor noise, limits)
 
 A delay makes this a delay differential equation. It is integrated by Heun's method, in several
-fixed steps per sample. `_fill_regressors` is the one place here that knows the linear habits.
+fixed steps per sample. `_apply_habits` is the one place here that knows the linear habits.
 """
 
 import math
@@ -24,10 +24,18 @@ from bayesgame_ros.game.compiled.layout import (
     load_state,
     model_derivative,
 )
-from bayesgame_ros.game.habits import FEEDFORWARD, LINEAR_HABITS, OFFSET, Habits
+from bayesgame_ros.game.habits import (
+    FEEDFORWARD,
+    INTEGRAL,
+    INTEGRAL_MEMORY,
+    LINEAR_HABITS,
+    OFFSET,
+    Habits,
+)
+from bayesgame_ros.game.kinematics import find_driven_positions
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.simulation.scenario import Disturbance, Trajectory, Waves
-from bayesgame_ros.numerics import Array, add_scaled, copy_into, records
+from bayesgame_ros.numerics import Array, add_scaled, copy_into, dot, records
 
 _LONGEST_STEP = 1e-3  # Seconds. It is short beside a reaction time, which is interpolated.
 _ROUNDING = 1e-9  # A share of a step that is this small needs no further step.
@@ -53,12 +61,14 @@ class HabitState(NamedTuple):
     """(inputs,): each delay in steps, which need not be whole."""
     coefficients: Array
     """(inputs, linear habits): the c_h."""
-    regressors: Array
-    """(inputs, linear habits): their regressors at the present step."""
+    driven_positions: Array
+    """(inputs, states): ±1 at the error that each input integrates."""
+    integrals: Array
+    """(inputs,): the leaky integrals I of those errors, at the present step."""
     limits: Array
     """(inputs, 2)."""
     past_feedback: Array
-    """(steps, inputs): a ring buffer of what the policies asked for."""
+    """(steps, inputs): a ring buffer of what the policies and the integrals asked for."""
     clock: np.ndarray
     """A record of the `steps` since the players began to watch."""
 
@@ -106,6 +116,7 @@ class HabitSimulator:
         self.state = reference + error
         if after_pause:
             self._habits.clock["steps"] = 0
+            self._habits.integrals.fill(0.0)
 
     def run(self, time: float, motor_noise: Array) -> Trajectory:
         """Return one sample from `time` on for each row of white noise, (samples, inputs)."""
@@ -172,7 +183,8 @@ def _new_habit_state(game: Game, habits: Mapping[str, Habits], step: float) -> H
     return HabitState(
         delay_steps=delays / step,
         coefficients=coefficients,
-        regressors=np.zeros_like(coefficients),
+        driven_positions=find_driven_positions(game),
+        integrals=np.zeros(game.inputs),
         limits=limits,
         past_feedback=np.zeros((remembered_steps, game.inputs)),
         clock=records("steps"),
@@ -197,6 +209,7 @@ def _integrate_by_heun(
         copy_into(row[:n], state)
         _complete_row(loop, habits, exogenous, t, stepper, row)
         habits.clock[0]["steps"] += 1
+        _integrate_errors(habits, state, exogenous.reference[t], h)
 
         copy_into(predicted[:n], state)
         add_scaled(predicted[:n], h, row[n + m :])
@@ -232,8 +245,9 @@ def _complete_row(
     integrate(layout, loop.controls, stepper, 0, 1, 0.0, True, np.zeros(LANES, dtype=np.bool_))
 
     on_reference = reference if loop.acts_on_state else np.zeros(n)
-    _fill_regressors(layout, on_reference, exogenous.reference_rate[t], habits.regressors)
-    _apply_habits(habits, stepper.inputs, exogenous.motor_noise[t], inputs)
+    need = np.empty(layout.inputs)
+    find_need(layout, on_reference, exogenous.reference_rate[t], need)
+    _apply_habits(habits, stepper.inputs, need, exogenous.motor_noise[t], inputs)
 
     plant_argument = state if loop.acts_on_state else error
     load_state(layout, plant_argument)
@@ -242,34 +256,30 @@ def _complete_row(
     add_disturbances(loop.disturbances, plant_argument, exogenous.disturbances[t], 1.0, derivative)
 
 
-@compiled
-def _fill_regressors(
-    layout: Layout, on_reference: Array, reference_rate: Array, regressors: Array
-) -> None:
-    """Write the regressor of each linear habit: (inputs, linear habits).
-
-    `on_reference` is the argument of f and g for a system that is on its reference.
-    """
-    need = np.empty(layout.inputs)
-    find_need(layout, on_reference, reference_rate, need)
-    for k in range(layout.inputs):
-        regressors[k, FEEDFORWARD] = need[k]
-        regressors[k, OFFSET] = 1.0
+@lean
+def _integrate_errors(habits: HabitState, state: Array, reference: Array, step: float) -> None:
+    """Take an Euler step of İ = e - I / INTEGRAL_MEMORY, which is slow beside the step."""
+    for k, driven in enumerate(habits.driven_positions):
+        error = dot(driven, state) - dot(driven, reference)
+        habits.integrals[k] += step * (error - habits.integrals[k] / INTEGRAL_MEMORY)
 
 
 @lean
-def _apply_habits(habits: HabitState, feedback: Array, motor_noise: Array, inputs: Array) -> None:
+def _apply_habits(
+    habits: HabitState, feedback: Array, need: Array, motor_noise: Array, inputs: Array
+) -> None:
     """Remember the policies' present `feedback`, (inputs, LANES), and write the players' inputs."""
     now = int(habits.clock[0]["steps"])
     past = habits.past_feedback
     for k in range(len(inputs)):
-        past[now % len(past), k] = feedback[k, 0]
+        coefficients = habits.coefficients[k]
+        past[now % len(past), k] = feedback[k, 0] - coefficients[INTEGRAL] * habits.integrals[k]
         seen_at = max(now - habits.delay_steps[k], 0.0)  # The first error seems to have lasted.
         before = int(seen_at)
         earlier = past[before % len(past), k]
         later = past[min(before + 1, now) % len(past), k]
         unclipped = earlier + (seen_at - before) * (later - earlier)
-        for habit in range(habits.coefficients.shape[1]):
-            unclipped += habits.coefficients[k, habit] * habits.regressors[k, habit]
+        unclipped += coefficients[FEEDFORWARD] * need[k]
+        unclipped += coefficients[OFFSET]
         unclipped += motor_noise[k]
         inputs[k] = min(max(unclipped, habits.limits[k, 0]), habits.limits[k, 1])

@@ -41,6 +41,7 @@ def name_averager(averager: Averager) -> Named:
         "windows.after_gap": clock["after_gap"],
         "windows.period": clock["period"],
         "windows.closed": clock["closed"],
+        "windows.end": clock["end"],
     }
 
 
@@ -50,6 +51,7 @@ def name_state(state: State) -> Named:
     for i, learner in enumerate(state.learners):
         own = _name_moments(learner.regression) | _name_estimate(learner.regression, state.policies)
         named |= _with_prefix(f"behaviour.{i}", own | _name_tests(learner))
+        named |= _with_prefix(f"behaviour.{i}.activity", _name_activity(learner))
     for i, cost in enumerate(state.costs):
         named |= _with_prefix(f"cost.{i}", _name_cost(cost))
     named["collocation.trust"] = state.point_weights
@@ -72,6 +74,8 @@ def _name_windows(state: State) -> Named:
         "past.features": recent.features,
         "past.outputs": recent.responses,
         "past.need": recent.need,
+        "past.integrals": recent.integrals,
+        "past.running_integrals": recent.running_integrals,
         "past.state_at_last_gap": recent.exogenous.origin,
         "past.filtered_signals": recent.exogenous.stages,
         "past.windows_since_gap": recent.since_gap["windows"],
@@ -156,6 +160,26 @@ def _name_tests(learner: Learner) -> Named:
         "outliers.largest_features": learner.outliers.largest["feature_norm"],
         "outliers.last_prediction": learner.prediction.mean,
     }
+
+
+def _name_activity(learner: Learner) -> Named:
+    detector = learner.activity
+    statistics = detector.statistics
+    return {
+        **_name_fields("verdict", detector.verdict),
+        **_name_fields("paths", detector.paths),
+        **_name_fields("inputs", statistics.inputs),
+        "inputs.level": statistics.level,
+        "inputs.level_variance": statistics.level_variance,
+        "inputs.windows_seen": statistics.counts["windows"],
+        "held.rows": learner.held.rows,
+        **_name_fields("held", learner.held.marks),
+        **_name_fields("held", learner.held.counts),
+    }
+
+
+def _name_fields(prefix: str, records: np.ndarray) -> Named:
+    return {f"{prefix}.{field}": records[field] for field in records.dtype.names or ()}
 
 
 def _name_cost(cost: CostEstimate) -> Named:

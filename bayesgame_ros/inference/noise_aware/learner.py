@@ -1,4 +1,4 @@
-"""Takes each window into one player's regression: predicts it, weighs it, tests it and adds it."""
+"""Takes a window into one player's regression: weighs it, tests it and adds it."""
 
 import math
 from typing import NamedTuple
@@ -8,6 +8,11 @@ import numpy as np
 from bayesgame_ros._jit import lean
 from bayesgame_ros.game.habits import OFFSET
 from bayesgame_ros.inference import levels
+from bayesgame_ros.inference.noise_aware.activity.detector import (
+    ActivityDetector,
+    new_activity_detector,
+)
+from bayesgame_ros.inference.noise_aware.activity.held import HeldWindows, new_held_windows
 from bayesgame_ros.inference.noise_aware.diagnostics.change_test import (
     ChangeTest,
     has_changed,
@@ -34,7 +39,6 @@ from bayesgame_ros.inference.noise_aware.policy.moments import (
     accumulate_moments,
     new_moments,
     new_orthonormal_moments,
-    stack_row,
 )
 from bayesgame_ros.inference.noise_aware.policy.outliers import (
     Outliers,
@@ -50,12 +54,10 @@ from bayesgame_ros.inference.noise_aware.policy.prediction import (
     Prediction,
     innovation,
     new_prediction,
-    predict_responses,
     window_influence,
 )
 from bayesgame_ros.inference.noise_aware.windowing.instruments import (
     count_instruments,
-    fill_instruments,
 )
 from bayesgame_ros.inference.noise_aware.windowing.recent import RecentWindows
 from bayesgame_ros.inference.noise_aware.windowing.windows import ClosedWindow
@@ -74,8 +76,10 @@ class Learner(NamedTuple):
     """The last windows, which all players share."""
     sample_std: Array
     """(responses,): the noise of single samples."""
-    instruments_and_row: Array
-    """[z, v] of the newest window: the instruments, and the stacked row of `policy.moments`."""
+    may_let_go: bool
+    """Whether the player's activity is detected. Otherwise they are taken to act throughout."""
+    activity: ActivityDetector
+    held: HeldWindows
     prediction: Prediction
     outliers: Outliers
     change_test: ChangeTest
@@ -91,6 +95,7 @@ def new_learner(
     window: ClosedWindow,
     recent: RecentWindows,
     forgetting_time: float,
+    may_let_go: bool,
 ) -> Learner:
     """Return a learner that has seen no window. `prior_mean` is that of its gains."""
     shape = assumed.shape
@@ -109,7 +114,9 @@ def new_learner(
         forgetting_time=float(forgetting_time),
         recent=recent,
         sample_std=window.noise_std[first : first + shape.responses],
-        instruments_and_row=np.zeros(moments.instrument_products.shape[1]),
+        may_let_go=may_let_go,
+        activity=new_activity_detector(shape.responses),
+        held=new_held_windows(moments.instrument_products.shape[1]),
         prediction=new_prediction(shape.responses, shape.features),
         outliers=new_outliers(shape.depth),
         change_test=new_change_test(shape.responses, states),
@@ -119,8 +126,8 @@ def new_learner(
 
 
 @lean
-def add_window(learner: Learner) -> float:
-    """Add the newest window to the player's moments, with a weight w that resists outliers.
+def learn_window(learner: Learner, slot: int) -> float:
+    """Add a window that has been predicted to the moments, with a weight w that resists outliers.
 
         moments ← retained · moments + w² · [z, v] [z, v]ᵀ
 
@@ -129,58 +136,50 @@ def add_window(learner: Learner) -> float:
     window's influence: how far it may move the policy, in squared posterior deviations.
     """
     regression = learner.regression
-    recent = learner.recent
-    prediction = learner.prediction
+    instruments_and_row = learner.held.rows[slot]
     count = len(regression.moments.instrument_products)
-    instruments = learner.instruments_and_row[:count]
-    row = learner.instruments_and_row[count:]
-
-    fill_instruments(recent.exogenous, recent.features[1], instruments)
-    stack_row(regression.assumed.shape, recent, row)
-    predict_responses(regression, row, prediction)
-    if _skip_unusable(learner):
+    instruments = instruments_and_row[:count]
+    features = instruments_and_row[count : count + regression.assumed.shape.features]
+    if _skip_unusable(learner, slot, features):
         return 0.0
 
-    huber = _weigh_window(learner)
+    huber = _weigh_window(learner, features)
     weight = row_weight(learner.outliers)
     retained = math.exp(-regression.clock[0]["period"] / learner.forgetting_time)
     _test_innovations(learner, 0.0 if holds_gross_outlier(learner.outliers) else huber, retained)
     if weight > 0:
         if retained < 1:
             _forget(learner, instruments, weight, retained)
-        accumulate_moments(regression.moments, learner.instruments_and_row, weight)
-        _count_guessed_past(learner, weight, retained)
-    return window_influence(prediction, regression.estimate)
+        accumulate_moments(regression.moments, instruments_and_row, weight)
+        learner.totals[0]["feature_size_after_gaps"] *= retained
+        if learner.held.marks[slot]["reaches_into_gap"]:
+            lagged = instruments[count - len(features) :]
+            learner.totals[0]["feature_size_after_gaps"] += weight**2 * dot(lagged, lagged)
+    return window_influence(learner.prediction, regression.estimate)
 
 
 @lean
-def _reaches_into_gap(learner: Learner) -> bool:
-    """Return whether the stacked row holds windows from before the last gap, which are guessed."""
-    return bool(learner.recent.since_gap[0]["windows"] < learner.regression.assumed.shape.depth)
-
-
-@lean
-def _skip_unusable(learner: Learner) -> bool:
+def _skip_unusable(learner: Learner, slot: int, features: Array) -> bool:
     """Leave the window out if an input may be at its limit, or if it follows a gap too closely.
 
     Just after a gap, a player with a delay acts on errors that nobody recorded. Such windows count
     only if nothing drives the system, since its start is then all there is to learn from.
     """
     limits = learner.regression.assumed.limits
+    marks = learner.held.marks[slot]
     is_clipped = may_be_clipped(limits, learner.prediction, learner.sample_std)
-    is_too_early = _reaches_into_gap(learner) and learner.recent.since_gap[0]["driven"]
+    is_too_early = marks["reaches_into_gap"] and marks["driven"]
     if not (is_clipped or is_too_early):
         return False
-    push_weight(learner.outliers, 0.0 if is_clipped else 1.0, False, learner.recent.features[0])
+    push_weight(learner.outliers, 0.0 if is_clipped else 1.0, False, features)
     learner.totals[0]["skipped"] += 1
     return True
 
 
 @lean
-def _weigh_window(learner: Learner) -> float:
-    """Note the newest window's own weight among the outliers, and return its Huber weight."""
+def _weigh_window(learner: Learner, features: Array) -> float:
+    """Note the window's own weight among the outliers, and return its Huber weight."""
     prediction = learner.prediction
-    features = learner.recent.features[0]
     huber = huber_weight(prediction, learner.change_test.change)
     is_gross = is_gross_outlier(learner.outliers, learner.regression, prediction, huber, features)
     push_weight(learner.outliers, huber, is_gross, features)
@@ -213,12 +212,3 @@ def _forget(learner: Learner, instruments: Array, weight: float, retained: float
     directional = not has_changed(learner.change_test)  # After a change, nothing old is protected.
     forget_moments(regression.moments, instruments, weight, retained, directional)
     forget_migrated_prior(regression.assumed, regression.estimate, retained)
-
-
-@lean
-def _count_guessed_past(learner: Learner, weight: float, retained: float) -> None:
-    totals = learner.totals[0]
-    totals["feature_size_after_gaps"] *= retained
-    if _reaches_into_gap(learner):
-        lagged = learner.recent.features[1]
-        totals["feature_size_after_gaps"] += weight**2 * dot(lagged, lagged)

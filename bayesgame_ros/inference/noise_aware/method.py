@@ -1,12 +1,13 @@
 """The default `Method`: it averages samples over windows, and updates as each window closes."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from bayesgame_ros._jit import bind
-from bayesgame_ros.game.habits import Habits
 from bayesgame_ros.game.model import Game
+from bayesgame_ros.inference.activity import Activity
 from bayesgame_ros.inference.method import CHANGED, Misfit
 from bayesgame_ros.inference.noise_aware.checkpoint_names import name_averager, name_state
 from bayesgame_ros.inference.noise_aware.readout import Readout
@@ -19,10 +20,11 @@ from bayesgame_ros.inference.noise_aware.windowing.windows import (
     closed_window,
     new_averager,
 )
+from bayesgame_ros.inference.options import EstimatorOptions
 from bayesgame_ros.inference.posterior import HabitEstimates, Noise
 from bayesgame_ros.inference.priors import Prior
 from bayesgame_ros.inference.sampling.preprocessing import Preprocessor, new_preprocessor
-from bayesgame_ros.numerics import Array
+from bayesgame_ros.numerics import NANOSECONDS, Array
 
 
 class NoiseAware:
@@ -33,17 +35,16 @@ class NoiseAware:
         game: Game,
         priors: Sequence[Prior],
         preprocessor: Preprocessor,
-        window_length: float,
-        forgetting_time: float,
-        habits: Mapping[str, Habits],
+        options: EstimatorOptions,
     ) -> None:
-        groups = group_responses(game, preprocessor, habits)
+        groups = group_responses(game, preprocessor, options)
         responses = groups[-1].responses.stop
         features = choose_features(game, priors, responses)
         raw_features = features.feature_map.shape[1]
         self._averager = new_averager(
-            game.states, raw_features, responses, game.disturbance_size, window_length
+            game.states, raw_features, responses, game.disturbance_size, options.window
         )
+        self._window_end = self._averager.clock["end"]
         self._state = State(
             game,
             priors,
@@ -51,8 +52,8 @@ class NoiseAware:
             groups,
             window=self._window_for_update(),
             feedback_gain=self._averager.feedback_gain,
-            window_length=window_length,
-            forgetting_time=forgetting_time,
+            window_length=options.window,
+            forgetting_time=options.forgetting_time or math.inf,
         )
         self._steps = Steps(self._state)
         self._readout = Readout(self._state)
@@ -61,10 +62,12 @@ class NoiseAware:
             average_sample, game.layout(), preprocessor, self._averager, then=(0.0,)
         )
 
-    def update(self, dt: float) -> int:
+    def update(self, dt: float, stamp: int) -> int:
         status: int = self._average_sample(dt)
-        if status & CHANGED and update_posteriors(self._steps) == NOT_SOLVED:
-            status &= ~CHANGED
+        if status & CHANGED:
+            self._window_end[0] = stamp / NANOSECONDS
+            if update_posteriors(self._steps) == NOT_SOLVED:
+                status &= ~CHANGED
         return status
 
     def gaussian(self, player: int) -> tuple[Array, Array]:
@@ -73,6 +76,9 @@ class NoiseAware:
 
     def habits(self, player: int) -> HabitEstimates:
         return self._readout.habits(player)
+
+    def activity(self, player: int) -> Activity:
+        return self._readout.activity(player)
 
     def noise(self) -> Noise:
         return self._readout.noise()
@@ -107,8 +113,11 @@ class SplitNoiseAware(NoiseAware):
     The other thread passes each of those windows to `learn_from`.
     """
 
-    def update(self, dt: float) -> int:
-        return int(self._average_sample(dt))
+    def update(self, dt: float, stamp: int) -> int:
+        status: int = self._average_sample(dt)
+        if status & CHANGED:
+            self._window_end[0] = stamp / NANOSECONDS
+        return status
 
     def take_window(self) -> ClosedWindow:
         """Return a copy of the window that has closed, which now bears the mark of any gap."""

@@ -1,4 +1,4 @@
-"""Reads what the update has learned besides the costs: habits, noise levels and misfit."""
+"""Reads what the update has learned besides the costs: habits, activity, noise and misfit."""
 
 import math
 
@@ -6,7 +6,9 @@ import numpy as np
 
 from bayesgame_ros._jit import bind, compiled
 from bayesgame_ros.game.habits import LINEAR_NAMES
+from bayesgame_ros.inference.activity import Activity
 from bayesgame_ros.inference.method import Misfit
+from bayesgame_ros.inference.noise_aware.activity.hypotheses import AWAY
 from bayesgame_ros.inference.noise_aware.diagnostics import tuning
 from bayesgame_ros.inference.noise_aware.diagnostics.misfit import measure_misfit
 from bayesgame_ros.inference.noise_aware.learner import Learner
@@ -17,7 +19,7 @@ from bayesgame_ros.inference.noise_aware.policy.moments import LOW_PASSED, PLAIN
 from bayesgame_ros.inference.noise_aware.state import State
 from bayesgame_ros.inference.noise_aware.windowing.instruments import is_probed
 from bayesgame_ros.inference.posterior import HabitEstimate, HabitEstimates, Noise
-from bayesgame_ros.numerics import TINY, Array, quadratic_form
+from bayesgame_ros.numerics import NANOSECONDS, TINY, Array, quadratic_form, read_only_copy
 
 _SMALLEST_FILTER_GAIN = 1e-9
 
@@ -32,7 +34,9 @@ class Readout:
         for learner in state.learners[: len(state.costs)]:
             regression = learner.regression
             per_input = (np.zeros(regression.assumed.shape.responses),) * 3
-            self._measure_noise.append(bind(measure_input_noise, regression, then=per_input))
+            self._measure_noise.append(
+                bind(measure_input_noise, regression, then=(*per_input, False))
+            )
             self._unfiltered_problems.append(bind(unfiltered_problem, regression, then=(0,)))
         # Misfit is measured only after seconds of data, and must not wait for the compiler then.
         self._misfit_of_policy(0)
@@ -49,6 +53,16 @@ class Readout:
             habits, noise_std=np.sqrt(raw_variance), noise_time=_correlation_time(regression)
         )
 
+    def activity(self, player: int) -> Activity:
+        """Return whether the player acts, and since when."""
+        detector = self._state.learners[player].activity
+        is_away, seconds, _ = detector.verdict.item()
+        since = round(seconds * NANOSECONDS) if math.isfinite(seconds) else None
+        if not is_away:
+            return Activity(active=True, since=since)
+        idle_input = read_only_copy(detector.statistics.level[AWAY])
+        return Activity(active=False, since=since, idle_input=idle_input)
+
     def noise(self) -> Noise:
         """Return the noise of the states' sensors, and that of each input about its policy."""
         game = self._state.game
@@ -56,8 +70,14 @@ class Readout:
         sensor_std = window.noise_std[game.states :]
         variance = window.residual_variance[: game.inputs].copy()
         slow_variance = np.empty(game.inputs)
-        for role, measure in zip(game.roles, self._measure_noise):
-            measure(sensor_std[role.inputs], variance[role.inputs], slow_variance[role.inputs])
+        for role, learner, measure in zip(game.roles, self._state.learners, self._measure_noise):
+            own = role.inputs
+            is_away, _, windows_away = learner.activity.verdict.item()
+            if is_away:  # Only the sensor's noise is left, and that does not move the plant.
+                variance[own] = sensor_std[own] ** 2
+                slow_variance[own] = 0.0
+            else:
+                measure(sensor_std[own], variance[own], slow_variance[own], windows_away > 0)
         return Noise(
             state_std=window.noise_std[: game.states].copy(),
             input_std=np.sqrt(variance),
@@ -67,7 +87,8 @@ class Readout:
     def misfit(self, player: int) -> Misfit:
         """Return how the player departs from the model, once there are enough data to say."""
         state = self._state
-        if state.rest.clock["windows"][0] < tuning.WINDOWS_BEFORE_TESTING:
+        windows_away = state.learners[player].activity.verdict["windows_away"][0]
+        if state.rest.clock["windows"][0] - windows_away < tuning.WINDOWS_BEFORE_TESTING:
             return Misfit()
         learned = max(state.schedule.counts["learned"][0], tuning.WINDOWS_BEFORE_TESTING)
         return self._misfit_of_policy(player)._replace(
@@ -140,12 +161,12 @@ def _correlation_time(regression: Regression) -> Array:
 
 @compiled
 def measure_input_noise(
-    regression: Regression, sensor_std: Array, variance: Array, slow_variance: Array
+    regression: Regression, sensor_std: Array, variance: Array, slow_variance: Array, was_away: bool
 ) -> None:
     """Write each input's variance about its policy with its habits, of samples and of slow noise.
 
     `variance` comes in as that of single samples about the feedback alone, which stands if the
-    player has no habit. `slow_variance` is per window, as the noise acts at low frequency.
+    player has no habit and never `was_away`. `slow_variance` is per window, at low frequency.
     """
     estimate = regression.estimate
     features = regression.assumed.shape.features
@@ -161,5 +182,5 @@ def measure_input_noise(
         has_habit |= math.isfinite(limits[0]) or math.isfinite(limits[1])
         for habit in range(HABITS):
             has_habit |= h[features + habit] != 0
-        if has_habit:
+        if has_habit or was_away:
             variance[k] = min(variance[k], plain + problem.variance_floor + sensor_std[k] ** 2)

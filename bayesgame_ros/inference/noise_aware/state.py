@@ -1,13 +1,14 @@
 """All arrays that the default update works on, sized for a game and set to its priors."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.habits import LONGEST_DELAY, Habits
+from bayesgame_ros.game.kinematics import find_driven_positions
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.noise_aware.cost.conditions import new_conditions
 from bayesgame_ros.inference.noise_aware.cost.inversion import new_cost_estimate
@@ -21,6 +22,7 @@ from bayesgame_ros.inference.noise_aware.windowing.features import Features
 from bayesgame_ros.inference.noise_aware.windowing.recent import FILTER_TAPS, new_recent_windows
 from bayesgame_ros.inference.noise_aware.windowing.rest import new_rest_detector
 from bayesgame_ros.inference.noise_aware.windowing.windows import ClosedWindow, split_signals
+from bayesgame_ros.inference.options import EstimatorOptions
 from bayesgame_ros.inference.priors import Prior
 from bayesgame_ros.inference.sampling.preprocessing import Preprocessor
 from bayesgame_ros.numerics import Array
@@ -38,25 +40,29 @@ class ResponseGroup(NamedTuple):
     habits: Habits
     is_rebuilt: bool
     """Whether they come from the plant's model, for want of a sensor."""
+    may_let_go: bool
 
 
 def group_responses(
-    game: Game, preprocessor: Preprocessor, habits: Mapping[str, Habits]
+    game: Game, preprocessor: Preprocessor, options: EstimatorOptions
 ) -> list[ResponseGroup]:
     """Return a group for each player, and then one for the model error if that is kept."""
     groups = [
         ResponseGroup(
             name=role.name,
             responses=role.inputs,
-            habits=habits.get(role.name, Habits()),
+            habits=options.habits.get(role.name, Habits()),
             is_rebuilt=role.inputs.start in preprocessor.unmeasured,
+            may_let_go=role.name not in options.always_active,
         )
         for role in game.roles
     ]
     if preprocessor.options.keeps_model_error:
         responses = slice(game.inputs, game.inputs + game.states)
-        only_an_offset = Habits(delay=0, feedforward=0)
-        groups.append(ResponseGroup("", responses, only_an_offset, is_rebuilt=False))
+        only_an_offset = Habits(delay=0, feedforward=0, integral=0)
+        groups.append(
+            ResponseGroup("", responses, only_an_offset, is_rebuilt=False, may_let_go=False)
+        )
     return groups
 
 
@@ -88,14 +94,21 @@ class State:
         depth = max(assumed.shape.depth for assumed in assumptions)
         self.window = window
         self.window_signals = split_signals(window.mean, raw_features, responses, game.states)
-        self.recent = new_recent_windows(self.window_signals, depth, feature_count)
+        self.recent = new_recent_windows(
+            self.window_signals, depth, feature_count, find_driven_positions(game)
+        )
         self.rest = new_rest_detector(game.states)
         self.schedule = Schedule(game, features.prior_mean.size)
 
         # The policies
         self.learners = [
             new_learner(
-                assumed, features.prior_mean[group.responses], window, self.recent, forgetting_time
+                assumed,
+                features.prior_mean[group.responses],
+                window,
+                self.recent,
+                forgetting_time,
+                group.may_let_go,
             )
             for assumed, group in zip(assumptions, groups)
         ]

@@ -10,7 +10,7 @@ from bayesgame_ros._jit import bind
 from bayesgame_ros.inference import levels
 from bayesgame_ros.inference.noise_aware.cost.inversion import invert_policies, weigh_points
 from bayesgame_ros.inference.noise_aware.cost.sensitivity import linearise_cost
-from bayesgame_ros.inference.noise_aware.learner import add_window
+from bayesgame_ros.inference.noise_aware.intake import add_window
 from bayesgame_ros.inference.noise_aware.policy.averaging.average import average_models
 from bayesgame_ros.inference.noise_aware.policy.fit import fit_policy, marginalise_habits
 from bayesgame_ros.inference.noise_aware.policy.moments import orthonormalise_instruments
@@ -36,7 +36,7 @@ def update_posteriors(steps: "Steps", hurried: bool = False) -> int:
     steps.remember_window()  # Features ψ(e), their lags, and the instruments z.
     if steps.is_at_rest():
         return NOT_SOLVED
-    influences = [player.add_window() for player in steps.players]  # Huber-weighted moments.
+    influences = [player.add_window() for player in steps.players]  # Moments, while they act.
     if not steps.schedule.solve_is_due(max(influences), hurried):
         return NOT_SOLVED
 

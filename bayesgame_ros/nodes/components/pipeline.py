@@ -186,7 +186,7 @@ class Pipeline:
         if is_idle and self.inputs and self.outputs.posteriors.is_outdated:
             self.outputs.posteriors.publish()  # No sample will come to carry the news.
         if self.inputs and self._is_due(_RENEWAL_PERIOD, _HABITS_PHASE):
-            self.outputs.publish_habits()
+            self.outputs.publish_behaviour()
         if self._is_due(_PLANT_TEST_PERIOD):
             self._plant_tester.start_if_due(self.estimator.samples, self.aligner.observer.states)
         if self.saver:
@@ -244,7 +244,7 @@ class Pipeline:
         """Publish the posteriors and the habits now, without waiting for a sample."""
         self.outputs.renew_warnings(self.signal_findings())
         self.outputs.posteriors.publish()
-        self.outputs.publish_habits()
+        self.outputs.publish_behaviour()
 
     def _on_time_jump(self) -> None:
         self.time_jumps += 1

@@ -6,12 +6,17 @@ from typing import Any
 
 from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
-from bayesgame_ros.config.topics import habits_topic, posterior_topic
+from bayesgame_ros.config.topics import behaviour_topic, posterior_topic
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.options import input_limits
 from bayesgame_ros.inference.posterior import HabitEstimates, Snapshot
-from bayesgame_ros.nodes.support.runtime import latched
-from bayesgame_ros.nodes.topics.reading import read_habits, read_noise, read_posterior, read_sample
+from bayesgame_ros.io.behaviour import (
+    BEHAVIOUR_TYPES,
+    read_activity,
+    read_habits,
+)
+from bayesgame_ros.nodes.support.runtime import latched, message_class
+from bayesgame_ros.nodes.topics.reading import read_noise, read_posterior, read_sample
 from bayesgame_ros.nodes.topics.samples import SAMPLE_DEPTH
 
 
@@ -26,7 +31,8 @@ class RemoteEstimator:
         self._unmeasured = setup.file.signals.unmeasured
         self._limits = input_limits(setup.game, setup.estimator_options)
         self._posterior_messages: dict[str, Any] = {}
-        self._habits_messages: dict[str, Any] = {}
+        self._behaviour: dict[str, dict[str, Any]] = {player: {} for player in self._players}
+        """Each player's newest messages of habits and activity, by their kinds."""
         self._subscriptions: list[Any] = []
 
     def listen(self, on_sample: Callable[[Sample], object], on_reset: Callable[[], None]) -> None:
@@ -41,7 +47,10 @@ class RemoteEstimator:
         on_posterior = partial(self._on_posterior, on_reset)
         for player in self._players:
             self._subscribe(msg.Posterior, posterior_topic(name, player), on_posterior, latched())
-            self._subscribe(msg.Habits, habits_topic(name, player), self._on_habits, latched())
+            for kind, type_name in BEHAVIOUR_TYPES.items():
+                topic = behaviour_topic(name, kind, player)
+                on_behaviour = partial(self._on_behaviour, kind)
+                self._subscribe(message_class(type_name), topic, on_behaviour, latched())
 
     def update(self, sample: Sample) -> bool:
         """Keep the sample, and return whether every player's posterior has come."""
@@ -56,6 +65,7 @@ class RemoteEstimator:
             noise=read_noise(self._sample_message, self._game),
             habits=self._read_habits(),
             limits=self._limits,
+            activity=tuple(read_activity(messages) for messages in self._behaviour.values()),
         )
 
     def reset(self) -> None:
@@ -71,9 +81,9 @@ class RemoteEstimator:
 
     def _read_habits(self) -> tuple[HabitEstimates, ...]:
         """Return the habits of all players, or none while those of any are missing."""
-        if any(player not in self._habits_messages for player in self._players):
+        if any("habits" not in messages for messages in self._behaviour.values()):
             return ()
-        return tuple(read_habits(self._habits_messages[player]) for player in self._players)
+        return tuple(read_habits(messages) for messages in self._behaviour.values())
 
     def _on_sample(self, pass_on: Callable[[Sample], object], message: Any) -> None:
         self._sample_message = message
@@ -91,5 +101,5 @@ class RemoteEstimator:
         if was_reset and message.player == self._players[0]:  # Once, and not for each player.
             on_reset()
 
-    def _on_habits(self, message: Any) -> None:
-        self._habits_messages[message.player] = message
+    def _on_behaviour(self, kind: str, message: Any) -> None:
+        self._behaviour[message.player][kind] = message

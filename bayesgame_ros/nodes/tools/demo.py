@@ -13,15 +13,18 @@ from rclpy.serialization import deserialize_message
 
 from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
-from bayesgame_ros.config.topics import habits_topic, posterior_topic
+from bayesgame_ros.config.topics import behaviour_topic, posterior_topic
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.io.behaviour import (
+    BEHAVIOUR_TYPES,
+    read_habits,
+    summarise_habits,
+)
 from bayesgame_ros.io.messages.encoding import Encoder
 from bayesgame_ros.io.messages.topics import Topic
 from bayesgame_ros.io.results import (
     FORECAST_TYPE,
-    HABITS_TYPE,
     POSTERIOR_TYPE,
-    summarise_habits_message,
 )
 from bayesgame_ros.io.writers import BagWriter
 from bayesgame_ros.nodes.support.processes import node_process
@@ -145,11 +148,15 @@ def _topics_to_record(setup: Setup) -> dict[str, Topic]:
 
 
 def _player_topics(setup: Setup) -> list[Topic]:
-    """Return the topics of all players' posteriors and habits."""
+    """Return the topics of all players' posteriors, habits and activity."""
     players = [role.name for role in setup.game.roles]
     posteriors = [Topic(posterior_topic(_ESTIMATOR_NAME, each), POSTERIOR_TYPE) for each in players]
-    habits = [Topic(habits_topic(_ESTIMATOR_NAME, each), HABITS_TYPE) for each in players]
-    return posteriors + habits
+    behaviour = [
+        Topic(behaviour_topic(_ESTIMATOR_NAME, kind, player), type_name)
+        for kind, type_name in BEHAVIOUR_TYPES.items()
+        for player in players
+    ]
+    return posteriors + behaviour
 
 
 def _choose_publish_rate(setup: Setup) -> float:
@@ -162,10 +169,13 @@ def _choose_publish_rate(setup: Setup) -> float:
 
 def _read_result(newest: dict[str, bytes], player: str) -> dict[str, Any]:
     posterior = deserialize_message(newest[posterior_topic(_ESTIMATOR_NAME, player)], msg.Posterior)
-    habits = deserialize_message(newest[habits_topic(_ESTIMATOR_NAME, player)], msg.Habits)
+    behaviour = {}
+    for kind, type_name in BEHAVIOUR_TYPES.items():
+        data = newest[behaviour_topic(_ESTIMATOR_NAME, kind, player)]
+        behaviour[kind] = deserialize_message(data, message_class(type_name))
     return {
         "mean": posterior.mean,
         "std": posterior.std,
-        "habits": summarise_habits_message(habits),
+        "habits": summarise_habits(read_habits(behaviour)),
         "warnings": posterior.warnings,
     }

@@ -14,17 +14,24 @@ from std_srvs.srv import Trigger
 
 from bayesgame_ros import msg
 from bayesgame_ros.config import Setup
-from bayesgame_ros.config.topics import habits_topic, posterior_topic
+from bayesgame_ros.config.topics import behaviour_topic, posterior_topic
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.calibration.status import CalibrationStatus
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.state import Health
+from bayesgame_ros.inference.activity import ActiveStretches
 from bayesgame_ros.inference.history import History
 from bayesgame_ros.inference.posterior import Posterior
+from bayesgame_ros.io.behaviour import (
+    BEHAVIOUR_TYPES,
+    read_activity,
+    read_habits,
+    summarise_habits,
+)
 from bayesgame_ros.io.messages.fields import header_stamp
-from bayesgame_ros.io.results import POSTERIOR_TYPE, summarise_habits_message
-from bayesgame_ros.nodes.support.runtime import latched
+from bayesgame_ros.io.results import POSTERIOR_TYPE
+from bayesgame_ros.nodes.support.runtime import latched, message_class
 from bayesgame_ros.nodes.topics import reading
 from bayesgame_ros.numerics import NANOSECONDS, Array
 
@@ -130,11 +137,12 @@ class Watcher:
         name = self.estimator
         for role in setup.game.roles:
             posteriors = posterior_topic(name, role.name)
-            habits = habits_topic(name, role.name)
-            self._game_subscriptions += [
-                self._subscribe(msg.Posterior, posteriors, self._on_posterior, latched()),
-                self._subscribe(msg.Habits, habits, self._on_habits, latched()),
-            ]
+            own = [self._subscribe(msg.Posterior, posteriors, self._on_posterior, latched())]
+            for kind, type_name in BEHAVIOUR_TYPES.items():
+                topic = behaviour_topic(name, kind, role.name)
+                callback = partial(self._on_behaviour, kind)
+                own.append(self._subscribe(message_class(type_name), topic, callback, latched()))
+            self._game_subscriptions += own
         calibration = f"{name}/calibration"
         self._game_subscriptions += [
             self._subscribe(msg.Sample, f"{name}/sample", partial(self._on_sample, setup)),
@@ -166,6 +174,8 @@ class Watcher:
     def _forget_game(self) -> None:
         self.setup = None
         self.habits: dict[str, dict[str, Any]] = {}
+        self._behaviour: dict[str, dict[str, Any]] = {}
+        """Each player's newest messages of habits and activity, by their kinds."""
         self.warnings: dict[str, list[str]] = {}
         self.verdicts: dict[int, str] = {}
         """What became of the forecasts whose horizon has passed, by their stamps."""
@@ -175,6 +185,8 @@ class Watcher:
 
     def _forget_run(self) -> None:
         self.history = History()
+        self.activity: dict[str, ActiveStretches] = {}
+        """When each player has acted, with the stamps in seconds as the times."""
         self.posteriors: dict[str, Posterior] = {}
         self.samples: deque[Sample] = deque(maxlen=_SAMPLES_KEPT)
         self.forecasts: deque[Forecast] = deque(maxlen=_FORECASTS_KEPT)
@@ -226,8 +238,16 @@ class Watcher:
         self.warnings[message.player] = message.warnings
         self.changes += 1
 
-    def _on_habits(self, message: Any) -> None:
-        self.habits[message.player] = summarise_habits_message(message)
+    def _on_behaviour(self, kind: str, message: Any) -> None:
+        messages = self._behaviour.setdefault(message.player, {})
+        messages[kind] = message
+        if kind == "activity":
+            stamp = header_stamp(message)
+            seconds = stamp / NANOSECONDS
+            stretches = self.activity.setdefault(message.player, ActiveStretches(start=seconds))
+            stretches.add(read_activity(messages), stamp, seconds)
+        elif "habits" in messages:
+            self.habits[message.player] = summarise_habits(read_habits(messages))
 
     def _on_sample(self, setup: Setup, message: Any) -> None:
         self.samples.append(reading.read_sample(message, setup.game, setup.file.signals.unmeasured))

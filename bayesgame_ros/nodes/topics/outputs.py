@@ -1,15 +1,17 @@
-"""Publishes what the estimator has learned: posteriors, habits, samples and warnings."""
+"""Publishes what the estimator has learned: posteriors, behaviour, samples and warnings."""
 
 from collections.abc import Sequence
 from typing import Any
 
-from bayesgame_ros import msg
-from bayesgame_ros.config.topics import habits_topic
+from bayesgame_ros.config.topics import behaviour_topic
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.health.blame import warnings_by_player
 from bayesgame_ros.inference.estimator import Estimator
-from bayesgame_ros.io.results import fill_habits
-from bayesgame_ros.nodes.support.runtime import latched, pack_floats
+from bayesgame_ros.io.behaviour import (
+    BEHAVIOUR_TYPES,
+    fill_behaviour,
+)
+from bayesgame_ros.nodes.support.runtime import latched, message_class, pack_floats
 from bayesgame_ros.nodes.topics.posteriors import PosteriorPublisher
 from bayesgame_ros.nodes.topics.samples import SamplePublisher
 
@@ -31,24 +33,31 @@ class Outputs:
         self._node = node
         self._estimator = estimator
         self._players = [role.name for role in estimator.game.roles]
-        self._habit_publishers = {
-            player: node.create_publisher(msg.Habits, habits_topic("~", player), latched())
+        self._messages = {kind: message_class(name)() for kind, name in BEHAVIOUR_TYPES.items()}
+        self._publishers = {
+            (player, kind): node.create_publisher(
+                type(message), behaviour_topic("~", kind, player), latched()
+            )
             for player in self._players
+            for kind, message in self._messages.items()
         }
-        self._habits_message = msg.Habits()
-        self._progress_at_habits: tuple[int, int, int] | None = None
+        self._progress_at_behaviour: tuple[int, int, int] | None = None
 
-    def publish_habits(self) -> None:
-        """Publish each player's habits, if a sample or a solve has come since the last time."""
+    def publish_behaviour(self) -> None:
+        """Publish each player's habits and activity, if a new sample or solve has come."""
         estimator = self._estimator
         progress = (estimator.samples, estimator.stamp, estimator.solved.samples)
-        if progress == self._progress_at_habits:
+        if progress == self._progress_at_behaviour:
             return
-        self._progress_at_habits = progress
+        self._progress_at_behaviour = progress
         self.habits = estimator.habits
+        activity = estimator.activity
         for posterior in estimator.posteriors:
-            fill_habits(self._habits_message, posterior, self.habits[posterior.player], pack_floats)
-            self._send(self._habit_publishers[posterior.player], self._habits_message)
+            player = posterior.player
+            habits = self.habits[player]
+            fill_behaviour(self._messages, posterior, habits, activity[player], pack_floats)
+            for kind, message in self._messages.items():
+                self._send(self._publishers[player, kind], message)
 
     def renew_warnings(self, signal_findings: Sequence[Finding]) -> None:
         """Bring the warnings that go with the posteriors up to date."""
@@ -61,7 +70,7 @@ class Outputs:
     def close(self) -> None:
         self.posteriors.close()
         self.samples.close()
-        for publisher in self._habit_publishers.values():
+        for publisher in self._publishers.values():
             self._node.destroy_publisher(publisher)
 
     def _send(self, publisher: Any, message: Any) -> None:

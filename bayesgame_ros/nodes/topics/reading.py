@@ -7,10 +7,9 @@ import numpy as np
 
 from bayesgame_ros.forecast.calibration.status import CalibrationStatus
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
-from bayesgame_ros.game.habits import HABIT_NAMES
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.inference.posterior import HabitEstimate, HabitEstimates, Noise, Posterior
+from bayesgame_ros.inference.posterior import Noise, Posterior
 from bayesgame_ros.io.messages.fields import header_stamp
 from bayesgame_ros.io.results import FORECAST_SCALARS
 from bayesgame_ros.numerics import NANOSECONDS, Array
@@ -25,26 +24,6 @@ def read_posterior(message: Any) -> Posterior:
         covariance=np.reshape(message.covariance, (len(message.mean), -1)),
         samples=message.samples,
         stamp=header_stamp(message),
-    )
-
-
-def read_habits(message: Any) -> HabitEstimates:
-    """Return the estimates in a Habits message."""
-    habits = {name: _read_habit(message, name) for name in HABIT_NAMES}
-    return HabitEstimates.collect(
-        habits, noise_std=np.array(message.noise_std), noise_time=np.array(message.noise_time)
-    )
-
-
-def _read_habit(message: Any, name: str) -> HabitEstimate:
-    """Return one habit. A message's fields never change, so one that it lacks is taken as zero."""
-    if not hasattr(message, name):
-        zeros = np.zeros(len(message.noise_std))
-        return HabitEstimate(mean=zeros, std=zeros, probability=zeros)
-    return HabitEstimate(
-        mean=np.array(getattr(message, name)),
-        std=np.array(getattr(message, f"{name}_std")),
-        probability=np.array(getattr(message, f"{name}_probability")),
     )
 
 

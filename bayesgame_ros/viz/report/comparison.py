@@ -19,7 +19,7 @@ Summary = Mapping[str, Any]
 _MOST_WEIGHTS = 8
 """The rest of `layout.MOST_PANELS` is left to the habits."""
 _COLUMNS = 4
-_IN_INPUT_UNITS = frozenset(habit.name for habit in LINEAR_HABITS if habit.in_input_units)
+_WITH_UNITS = frozenset(habit.name for habit in LINEAR_HABITS if habit.unit)
 """These habits get no panel, since the players share an axis and their units may differ."""
 _PLAYERS_SPREAD = 0.6
 """The players of one log are spread over this share of its row."""
@@ -86,7 +86,7 @@ def _estimates(setup: Setup, role: Role, result: Summary) -> Iterator[tuple[str,
         heading = f"cost of {title(setup, role, role.names[weight])}"
         yield heading, result["mean"][weight], result["std"][weight]
     for name in HABIT_NAMES:
-        if name not in _IN_INPUT_UNITS:
+        if name not in _WITH_UNITS:
             habit = result["habits"][name]
             heading = f"{name} (s)" if name == "delay" else name
             yield heading, np.ravel(habit["mean"])[0], np.ravel(habit["std"])[0]

@@ -22,14 +22,19 @@ from bayesgame_ros.inference.noise_aware.policy.gmm import (
     build_gmm_problem,
     solve_gmm,
 )
-from bayesgame_ros.inference.noise_aware.policy.regressors import map_variables, pure_lag
+from bayesgame_ros.inference.noise_aware.policy.regressors import (
+    map_variables,
+    pure_lag,
+    regressor_mean_square,
+)
 from bayesgame_ros.numerics import JITTER, Array, cholesky, cholesky_inverse, copy_into, dot
 
 # Compiled code can read the habits' definitions only as arrays.
 _PRIOR_MEAN = np.array([habit.prior_mean for habit in LINEAR_HABITS])
 _PRIOR_STD = np.array([habit.prior_std for habit in LINEAR_HABITS])
-_IN_INPUT_UNITS = np.array([habit.in_input_units for habit in LINEAR_HABITS])
+_HAS_UNIT = np.array([bool(habit.unit) for habit in LINEAR_HABITS])
 
+_SMALLEST_REGRESSOR = 1e-100  # Of mean squares. Below it, a coefficient's square could overflow.
 _HELD = 1e-15  # The prior deviation of a habit that is not free, relative to that of a free one.
 
 
@@ -98,9 +103,10 @@ def fit_model(
         copy_into(prior_precision[a, :features], estimate.prior_precision[response, a])
     for habit in range(HABITS):
         a = features + habit
-        std = _habit_prior_std(regression, response, habit)
+        unit = _habit_unit(regression, response, habit)
+        std = unit * _habit_prior_std(regression, response, habit)
         if has_habit(model, habit):
-            prior_mean[a] = _PRIOR_MEAN[habit]
+            prior_mean[a] = unit * _PRIOR_MEAN[habit]
         else:
             given = regression.assumed.given_habits[response, habit]
             prior_mean[a] = 0.0 if math.isnan(given) else given
@@ -127,7 +133,7 @@ def fit_model(
 
 @lean
 def _habit_prior_std(regression: Regression, response: int, habit: int) -> float:
-    """Return the prior deviation of a free habit's coefficient.
+    """Return the prior deviation of a free habit's coefficient, in its `_habit_unit`.
 
     An offset that stands out widens its own prior, which gives it the heavy tails of a sensor's
     bias.
@@ -135,10 +141,21 @@ def _habit_prior_std(regression: Regression, response: int, habit: int) -> float
     variance = _PRIOR_STD[habit] ** 2
     if habit == OFFSET:
         variance += regression.estimate.fit[response]["offset_share"]
-    if _IN_INPUT_UNITS[habit]:
-        least = regression.assumed.least_variance[response]
-        variance *= response_mean_square(regression, response) + least
     return math.sqrt(variance)
+
+
+@lean
+def _habit_unit(regression: Regression, response: int, habit: int) -> float:
+    """Return the coefficient at which a habit's term would be as large as the response.
+
+    That is 1 for a habit that is a plain number. A regressor that has been zero counts as one.
+    """
+    if not _HAS_UNIT[habit]:
+        return 1.0
+    assumed = regression.assumed
+    size = response_mean_square(regression, response) + assumed.least_variance[response]
+    regressor = regressor_mean_square(regression.moments, assumed.shape, response, habit)
+    return math.sqrt(size / regressor if regressor > _SMALLEST_REGRESSOR * size else size)
 
 
 @compiled

@@ -2,7 +2,8 @@
 
 Each window gives the instruments z, and the stacked row
 
-    v = [ψ of the last `depth` windows, need and response of the last FILTER_TAPS windows, 1]
+    v = [ψ of the last `depth` windows, need and response of the last FILTER_TAPS windows, 1,
+         the error's integral of the last `depth` windows]
 
 The need is the input with which this player alone would follow the reference.
 
@@ -73,7 +74,7 @@ class OrthonormalMoments(NamedTuple):
 
 def new_moments(shape: RowShape, instruments: int) -> Moments:
     """Return the sums over no window."""
-    width = shape.depth * shape.features + 2 * FILTER_TAPS * shape.responses + 1
+    width = shape.depth * (shape.features + shape.responses) + 2 * FILTER_TAPS * shape.responses + 1
     return Moments(
         instrument_products=np.zeros((instruments, instruments + width)),
         faded_feature_products=np.zeros((shape.features, shape.features)),
@@ -110,11 +111,19 @@ def constant_column(shape: RowShape) -> int:
 
 
 @lean
+def integral_column(shape: RowShape, age: int, response: int) -> int:
+    """Return the place in v of the integral that one response acts on, `age` windows ago."""
+    return constant_column(shape) + 1 + age * shape.responses + response
+
+
+@lean
 def stack_row(shape: RowShape, recent: RecentWindows, row: Array) -> None:
     """Write v into `row`."""
     for age in range(shape.depth):
         first = age * shape.features
         copy_into(row[first : first + shape.features], recent.features[age])
+        for k in range(shape.responses):
+            row[integral_column(shape, age, k)] = recent.integrals[age, shape.first_response + k]
     for lag in range(FILTER_TAPS):
         for k in range(shape.responses):
             row[need_column(shape, lag, k)] = recent.need[lag, shape.first_response + k]

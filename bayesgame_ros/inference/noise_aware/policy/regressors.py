@@ -3,7 +3,8 @@
     variables = F [ψ(t - delay), the regressor of each linear habit, y]
 
 F is the pre-whitening filter. Since v holds ψ, the need and y at several lags, both the delay and
-the filter only weight entries of v. A new habit states its regressor in `_add_habit_regressors`.
+the filter only weight entries of v. A new habit states its regressor in `_add_habit_regressors`,
+and its size in `regressor_mean_square`.
 """
 
 from typing import NamedTuple
@@ -11,11 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros._jit import compiled, lean
-from bayesgame_ros.game.habits import FEEDFORWARD, OFFSET
+from bayesgame_ros.game.habits import FEEDFORWARD, INTEGRAL, OFFSET
 from bayesgame_ros.inference.noise_aware.policy.estimate import HABITS
 from bayesgame_ros.inference.noise_aware.policy.moments import (
+    Moments,
     RowShape,
     constant_column,
+    integral_column,
+    mean_square,
     need_column,
     response_column,
 )
@@ -51,10 +55,20 @@ def map_variables(shape: RowShape, response: int, delay: float, taps: Array) -> 
     for i in range(_MOST_TERMS):
         for a in range(shape.features):
             _add_term(row_map, a, (first_age + i) * shape.features + a, kernel[i])
-    _add_habit_regressors(row_map, shape, response, taps)
+    _add_habit_regressors(row_map, shape, response, taps, first_age, kernel)
     for lag in range(FILTER_TAPS):
         _add_term(row_map, size - 1, response_column(shape, lag, response), taps[lag])
     return row_map
+
+
+@lean
+def regressor_mean_square(moments: Moments, shape: RowShape, response: int, habit: int) -> float:
+    """Return the mean square of a linear habit's regressor, without any delay or filter."""
+    if habit == FEEDFORWARD:
+        return mean_square(moments, need_column(shape, 0, response))
+    if habit == INTEGRAL:
+        return mean_square(moments, integral_column(shape, 0, response))
+    return 1.0
 
 
 @compiled
@@ -92,8 +106,16 @@ def map_products(row_map: RowMap, triangle: Array, factor: float, result: Array)
 
 
 @lean
-def _add_habit_regressors(row_map: RowMap, shape: RowShape, response: int, taps: Array) -> None:
-    """Add each linear habit's regressor, through the filter. They follow the features."""
+def _add_habit_regressors(
+    row_map: RowMap, shape: RowShape, response: int, taps: Array, first_age: int, kernel: Array
+) -> None:
+    """Add each linear habit's regressor, through the filter. They follow the features.
+
+    `kernel` is that filter together with the delay, for the ages from `first_age` on.
+    """
+    for i in range(len(kernel)):
+        integral = integral_column(shape, first_age + i, response)
+        _add_term(row_map, shape.features + INTEGRAL, integral, kernel[i])
     constant = 0.0
     for lag in range(FILTER_TAPS):
         need = need_column(shape, lag, response)

@@ -65,8 +65,8 @@ class Averager(NamedTuple):
     window_length: float
     clock: np.ndarray
     """A record of the `usual_interval` between samples; the `open_seconds` and `open_samples` of
-    the open window; the mean `period` of the windows, and how many have `closed`; and whether the
-    next one to be learned comes `after_gap`."""
+    the open window; the mean `period` of the windows, how many have `closed`, and the stamp in
+    seconds of the last one's `end`; and whether the next one to be learned comes `after_gap`."""
     spikes: SpikeFilter
     """Its rows are `Signals` whose raw features are the error alone."""
     reference: ReferenceTracker
@@ -88,7 +88,7 @@ def new_averager(
     """Return an averager that has seen no sample."""
     exogenous = states + (states + 1) + disturbances  # Reference, its increment, disturbances.
     width = raw_features + responses + exogenous
-    clock = records("usual_interval open_seconds open_samples period closed after_gap")
+    clock = records("usual_interval open_seconds open_samples period closed end after_gap")
     clock["period"] = window_length
     return Averager(
         window_length=float(window_length),

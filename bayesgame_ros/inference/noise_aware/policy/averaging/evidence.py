@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros._jit import compiled, lean
-from bayesgame_ros.game.habits import FEEDFORWARD
 from bayesgame_ros.inference.noise_aware.policy import tuning
 from bayesgame_ros.inference.noise_aware.policy.averaging.delays import find_coarsest_interval
 from bayesgame_ros.inference.noise_aware.policy.averaging.validity import (
@@ -22,11 +21,10 @@ from bayesgame_ros.inference.noise_aware.policy.estimate import (
     Regression,
     fullest_model,
     has_habit,
-    without_habit,
 )
 from bayesgame_ros.inference.noise_aware.policy.fit import fit_model, whitened_problem
 from bayesgame_ros.inference.noise_aware.policy.gmm import IMPOSSIBLE, GmmFit, NoiseScale
-from bayesgame_ros.inference.noise_aware.policy.moments import mean_square, need_column
+from bayesgame_ros.inference.noise_aware.policy.regressors import regressor_mean_square
 from bayesgame_ros.numerics import Array, copy_into
 
 
@@ -105,7 +103,7 @@ def _try_models(
     """Write log(prior odds · evidence) of each model of one response. Return the best one's fit."""
     problem = whitened_problem(regression, response, delay)
     fullest = fullest_model(regression.assumed, response)
-    need = mean_square(regression.moments, need_column(regression.assumed.shape, 0, response))
+    idle = _habits_without_regressor(regression, response)
     log_odds = math.log(tuning.HABIT_ODDS)
     best_fit = fit_model(regression, problem, response, 0, scale)
     best_log_weight = best_fit.log_posterior
@@ -113,8 +111,8 @@ def _try_models(
     for model in range(1, MODELS):
         if model & ~fullest:  # It would free a habit that is given.
             log_weights[model] = -math.inf
-        elif need == 0 and has_habit(model, FEEDFORWARD):  # Any share of nothing fits alike.
-            log_weights[model] = log_weights[without_habit(model, FEEDFORWARD)] + log_odds
+        elif model & idle:  # Any multiple of a regressor that is zero fits alike.
+            log_weights[model] = log_weights[model & ~idle] + _count_habits(model & idle) * log_odds
         else:
             fit = fit_model(regression, problem, response, model, scale)
             log_weights[model] = fit.log_posterior + _count_habits(model) * log_odds
@@ -122,6 +120,19 @@ def _try_models(
                 best_fit = fit
                 best_log_weight = log_weights[model]
     return best_fit
+
+
+@lean
+def _habits_without_regressor(regression: Regression, response: int) -> int:
+    """Return the model of all habits whose regressor has been zero throughout."""
+    model = 0
+    for habit in range(HABITS):
+        if (
+            regressor_mean_square(regression.moments, regression.assumed.shape, response, habit)
+            == 0
+        ):
+            model |= 1 << habit
+    return model
 
 
 @lean

@@ -1,0 +1,144 @@
+"""Decides whether a player acts, by the Viterbi algorithm on the four hypotheses.
+
+For each hypothesis it keeps the best path that ends there:
+
+    score_h ← max(score_h, best score - SWITCH_PENALTY) + log likelihood_h
+
+Each path remembers when the player last let go or took hold on it. A verdict comes a second or two
+after the event, and is dated back to that time.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgame_ros._jit import lean
+from bayesgame_ros.inference.noise_aware.activity import tuning
+from bayesgame_ros.inference.noise_aware.activity.hypotheses import (
+    AWAY,
+    HYPOTHESES,
+    WITH_LEVEL,
+    InputStatistics,
+    new_input_statistics,
+    restart_level,
+    score_hypotheses,
+)
+from bayesgame_ros.inference.noise_aware.policy.estimate import Regression
+from bayesgame_ros.inference.noise_aware.policy.prediction import Prediction
+from bayesgame_ros.numerics import Array, records
+
+
+class ActivityDetector(NamedTuple):
+    """The paths of one player, and the verdict on them. Times are the stamps in seconds."""
+
+    statistics: InputStatistics
+    log_likelihoods: Array
+    """(HYPOTHESES,): room for those of the newest window."""
+    paths: np.ndarray
+    """A record for each hypothesis: its `score` less the best one, and `since` when and for how
+    many `windows` the player has acted or been away on it."""
+    verdict: np.ndarray
+    """A record of whether the player `is_away`, and `since` when, which is -∞ if that has never
+    changed. It also counts the `windows_away`."""
+
+
+def new_activity_detector(inputs: int) -> ActivityDetector:
+    """Return a detector that takes the player to act, but holds every hypothesis as likely."""
+    paths = records("score since windows", HYPOTHESES)
+    paths["since"] = -math.inf
+    verdict = records("is_away since windows_away")
+    verdict["since"] = -math.inf
+    return ActivityDetector(
+        statistics=new_input_statistics(inputs),
+        log_likelihoods=np.zeros(HYPOTHESES),
+        paths=paths,
+        verdict=verdict,
+    )
+
+
+@lean
+def detect_activity(
+    detector: ActivityDetector, regression: Regression, prediction: Prediction, is_clipped: bool
+) -> None:
+    """Extend the paths by the predicted window, and renew the verdict.
+
+    A window that `is_clipped` may be constant because an input is at its limit, and favours none.
+    """
+    _switch_paths(detector, regression, prediction)
+    score_hypotheses(detector.statistics, regression, prediction, detector.log_likelihoods)
+    if is_clipped:
+        detector.log_likelihoods.fill(0.0)
+    for hypothesis in range(HYPOTHESES):
+        path = detector.paths[hypothesis]
+        path["score"] += detector.log_likelihoods[hypothesis]
+        path["windows"] += 1
+        if (hypothesis == AWAY) == is_away(detector):
+            path["score"] += tuning.INERTIA_LOG_ODDS
+    best_score = detector.paths[best_hypothesis(detector)]["score"]
+    for hypothesis in range(HYPOTHESES):
+        detector.paths[hypothesis]["score"] -= best_score
+    _renew_verdict(detector, regression.clock[0]["period"])
+
+
+@lean
+def is_away(detector: ActivityDetector) -> bool:
+    """Return the verdict."""
+    return bool(detector.verdict[0]["is_away"])
+
+
+@lean
+def best_hypothesis(detector: ActivityDetector, first: int = AWAY) -> int:
+    """Return the hypothesis with the best path, among those from `first` on."""
+    best = first
+    for hypothesis in range(first + 1, HYPOTHESES):
+        if detector.paths[hypothesis]["score"] >= detector.paths[best]["score"]:
+            best = hypothesis
+    return best
+
+
+@lean
+def windows_in_doubt(detector: ActivityDetector) -> int:
+    """Return how many of the newest windows a later verdict may still find the player away in."""
+    path = detector.paths[AWAY]
+    return int(path["windows"]) if path["score"] > -tuning.SWITCH_PENALTY else 0
+
+
+@lean
+def _switch_paths(
+    detector: ActivityDetector, regression: Regression, prediction: Prediction
+) -> None:
+    """Replace each path that lags too far by a switch from the best one, as this window begins."""
+    best = best_hypothesis(detector)
+    clock = regression.clock[0]
+    for hypothesis in range(HYPOTHESES):
+        path = detector.paths[hypothesis]
+        if path["score"] > -tuning.SWITCH_PENALTY:
+            continue
+        path["score"] = -tuning.SWITCH_PENALTY
+        if hypothesis == AWAY or best == AWAY:
+            path["since"] = clock["end"] - clock["period"]
+            path["windows"] = 0
+        else:
+            path["since"] = detector.paths[best]["since"]
+            path["windows"] = detector.paths[best]["windows"]
+        if hypothesis < WITH_LEVEL:
+            restart_level(detector.statistics, regression, prediction, hypothesis)
+
+
+@lean
+def _renew_verdict(detector: ActivityDetector, period: float) -> None:
+    """Change the verdict if the other one leads clearly, and has lasted long enough."""
+    verdict = detector.verdict[0]
+    away = detector.paths[AWAY]
+    acting = detector.paths[best_hypothesis(detector, AWAY + 1)]
+    if is_away(detector):
+        has_lasted = acting["windows"] * period >= tuning.SHORTEST_HOLD
+        if has_lasted and acting["score"] - away["score"] > tuning.DECISION_LOG_ODDS:
+            verdict["is_away"] = False
+            verdict["since"] = acting["since"]
+    else:
+        has_lasted = away["windows"] * period >= tuning.SHORTEST_ABSENCE
+        if has_lasted and away["score"] - acting["score"] > tuning.DECISION_LOG_ODDS:
+            verdict["is_away"] = True
+            verdict["since"] = away["since"]
