@@ -12,7 +12,11 @@ from bayesgame_ros.inference.noise_aware.activity.hypotheses import AWAY
 from bayesgame_ros.inference.noise_aware.diagnostics import tuning
 from bayesgame_ros.inference.noise_aware.diagnostics.misfit import measure_misfit
 from bayesgame_ros.inference.noise_aware.learner import Learner
-from bayesgame_ros.inference.noise_aware.policy.estimate import HABITS, Regression
+from bayesgame_ros.inference.noise_aware.policy.estimate import (
+    HABITS,
+    Regression,
+    raw_noise_variance,
+)
 from bayesgame_ros.inference.noise_aware.policy.fit import unfiltered_problem
 from bayesgame_ros.inference.noise_aware.policy.gmm import residual_weights
 from bayesgame_ros.inference.noise_aware.policy.moments import LOW_PASSED, PLAIN
@@ -48,7 +52,7 @@ class Readout:
         noise = regression.estimate.noise
         habits = {name: _linear_habit(regression, k) for k, name in enumerate(LINEAR_NAMES)}
         habits["delay"] = _delay(learner)
-        raw_variance = noise["variance"] / (1 - noise["predictable_share"])
+        raw_variance = [raw_noise_variance(regression.estimate, k) for k in range(len(noise))]
         return HabitEstimates.collect(
             habits, noise_std=np.sqrt(raw_variance), noise_time=_correlation_time(regression)
         )

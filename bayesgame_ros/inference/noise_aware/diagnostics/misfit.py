@@ -8,7 +8,7 @@ from bayesgame_ros.inference import levels
 from bayesgame_ros.inference.method import Misfit
 from bayesgame_ros.inference.noise_aware.diagnostics import tuning
 from bayesgame_ros.inference.noise_aware.diagnostics.ramsey_test import squared_gain_bias
-from bayesgame_ros.inference.noise_aware.policy.estimate import Regression
+from bayesgame_ros.inference.noise_aware.policy.estimate import Regression, raw_noise_variance
 from bayesgame_ros.inference.noise_aware.policy.gmm import GmmProblem
 from bayesgame_ros.inference.noise_aware.policy.moments import PLAIN
 from bayesgame_ros.numerics import TINY, Array
@@ -97,7 +97,7 @@ def _weak_instrument_test(regression: Regression, response: int, unfiltered: Gmm
     theta = regression.estimate.coefficients[response, gains]
     explained_feedback = theta @ unfiltered.projected[gains, gains] @ theta
     instruments = regression.orthonormal.counts["exogenous"][0]
-    raw_variance = noise["variance"] / (1 - noise["predictable_share"])
+    raw_variance = raw_noise_variance(regression.estimate, response)
     by_chance = instruments * raw_variance * noise["low_frequency_gain"]
     if explained_feedback > tuning.WEAK_INSTRUMENT_F * by_chance:
         return 0.0

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesgame_ros._jit import lean
+from bayesgame_ros._jit import inlined, lean
 from bayesgame_ros.game.habits import LINEAR_HABITS
+from bayesgame_ros.inference.noise_aware.policy import tuning
 from bayesgame_ros.inference.noise_aware.policy.moments import (
     Moments,
     OrthonormalMoments,
@@ -68,10 +69,11 @@ class PolicyEstimate(NamedTuple):
     """(responses, FILTER_TAPS): the taps of the pre-whitening filter."""
     noise: np.ndarray
     """Records of the noise:
-    variance             that of the pre-whitened residual
+    variance             σ² of J: that of the pre-whitened residual, or a remnant's slow power
     predictable_share    the share of the raw residual's variance that pre-whitening removes
     low_frequency_gain   the raw residual's power at low frequency, over that of white noise
     lagged_weight        the weight of the lagged features among the instruments, from 0 to 1
+    is_remnant           whether it is a person's remnant, which `prewhitening` explains
     """
     fit: np.ndarray
     """Records of how the most probable model fits:
@@ -113,7 +115,9 @@ def new_policy_estimate(assumed: Assumptions, prior_mean: Array) -> PolicyEstima
     """Return the estimate before any data: θ's prior mean, no habits, and white noise."""
     responses, features = prior_mean.shape
     size = features + HABITS
-    noise = records("variance predictable_share low_frequency_gain lagged_weight", responses)
+    noise = records(
+        "variance predictable_share low_frequency_gain lagged_weight is_remnant", responses
+    )
     noise["low_frequency_gain"] = 1
     noise["lagged_weight"] = 1
     fit = records(
@@ -172,11 +176,23 @@ def fullest_model(assumed: Assumptions, response: int) -> int:
     return model
 
 
-@lean
+@inlined
 def raw_noise_variance(estimate: PolicyEstimate, response: int) -> float:
     """Return the variance of a window's residual before pre-whitening."""
     noise = estimate.noise[response]
-    return float(noise["variance"] / (1 - noise["predictable_share"]) + TINY)
+    ratio = 1 - noise["predictable_share"]
+    if noise["is_remnant"]:
+        ratio = tuning.REMNANT_UNSEEN_POWER * noise["low_frequency_gain"]
+    return float(noise["variance"] / ratio + TINY)
+
+
+@lean
+def is_person(estimate: PolicyEstimate) -> bool:
+    """Return whether any input of the player has shown a person's remnant."""
+    found = False
+    for k in range(len(estimate.noise)):
+        found |= estimate.noise[k]["is_remnant"] != 0
+    return bool(found)
 
 
 @lean

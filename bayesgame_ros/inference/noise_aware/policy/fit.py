@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.game.habits import LINEAR_HABITS, OFFSET
+from bayesgame_ros.inference.noise_aware.policy import tuning
 from bayesgame_ros.inference.noise_aware.policy.estimate import (
     HABITS,
     Policies,
@@ -22,6 +23,7 @@ from bayesgame_ros.inference.noise_aware.policy.gmm import (
     build_gmm_problem,
     solve_gmm,
 )
+from bayesgame_ros.inference.noise_aware.policy.moments import LOW_PASSED, scale_in_place
 from bayesgame_ros.inference.noise_aware.policy.regressors import (
     map_variables,
     pure_lag,
@@ -160,10 +162,17 @@ def _habit_unit(regression: Regression, response: int, habit: int) -> float:
 
 @compiled
 def whitened_problem(regression: Regression, response: int, delay: float) -> GmmProblem:
-    """Return one response's GMM problem at a delay in seconds, with pre-whitened variables."""
-    taps = regression.estimate.whitening[response]
-    lagged_weight = regression.estimate.noise[response]["lagged_weight"]
-    return _problem(regression, response, delay, taps, lagged_weight)
+    """Return one response's GMM problem at a delay in seconds, with pre-whitened variables.
+
+    A remnant is not whitened. J is then scaled by its whole power at low frequency.
+    """
+    noise = regression.estimate.noise[response]
+    taps = pure_lag(0) if noise["is_remnant"] else regression.estimate.whitening[response]
+    problem = _problem(regression, response, delay, taps, noise["lagged_weight"])
+    if noise["is_remnant"]:
+        for row in problem.covariances[LOW_PASSED]:
+            scale_in_place(row, tuning.REMNANT_UNSEEN_POWER)
+    return problem
 
 
 @compiled

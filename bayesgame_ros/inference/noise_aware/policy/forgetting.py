@@ -14,7 +14,7 @@ from bayesgame_ros.inference.noise_aware.policy.moments import (
     VARIANCE_FORMS,
     Moments,
     cholesky_eliminate,
-    scale_down,
+    scale_in_place,
 )
 from bayesgame_ros.numerics import TINY, Array, add_scaled, copy_into, dot, quadratic_form
 
@@ -58,7 +58,7 @@ def forget_moments(
     if not directional:
         dropped *= retained
     for b in range(len(products)):
-        scale_down(products[b], retained)
+        scale_in_place(products[b], retained)
         if directional:
             for a in independent:
                 add_scaled(products[b], (1 - retained) * whitened[a, b], whitened[a])
@@ -82,9 +82,9 @@ def _fade_other_sums(moments: Moments, retained: float) -> None:
     """Apply plain exponential forgetting to all sums but the instruments' products."""
     for form in range(VARIANCE_FORMS):
         for a in range(len(moments.low_passed_row)):
-            scale_down(moments.row_products[form, a, : a + 1], retained)
+            scale_in_place(moments.row_products[form, a, : a + 1], retained)
     for a in range(len(moments.faded_feature_products)):
-        scale_down(moments.faded_feature_products[a], retained)
+        scale_in_place(moments.faded_feature_products[a], retained)
     moments.totals[0]["windows"] *= retained
     moments.totals[0]["feature_size"] *= retained
 

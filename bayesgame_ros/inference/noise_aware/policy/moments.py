@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesgame_ros._jit import compiled, lean
+from bayesgame_ros._jit import compiled, inlined, lean
 from bayesgame_ros.inference.noise_aware.policy import tuning
 from bayesgame_ros.inference.noise_aware.windowing.recent import FILTER_TAPS, RecentWindows
 from bayesgame_ros.numerics import Array, Indices, add_scaled, copy_into, dot, records
@@ -92,13 +92,13 @@ def new_orthonormal_moments(moments: Moments) -> OrthonormalMoments:
     )
 
 
-@lean
+@inlined
 def need_column(shape: RowShape, lag: int, response: int) -> int:
     """Return the place in v of one response's need, `lag` windows ago."""
     return shape.depth * shape.features + lag * shape.responses + response
 
 
-@lean
+@inlined
 def response_column(shape: RowShape, lag: int, response: int) -> int:
     """Return the place in v of one response, `lag` windows ago."""
     return need_column(shape, lag, response) + FILTER_TAPS * shape.responses
@@ -202,14 +202,14 @@ def cholesky_eliminate(rows: Array) -> Indices:
             row = rows[a, a:]
             for k in range(rank):
                 add_scaled(row, -rows[kept[k], a], rows[kept[k], a:])
-            scale_down(row, 1 / math.sqrt(pivot))
+            scale_in_place(row, 1 / math.sqrt(pivot))
             kept[rank] = a
             rank += 1
     return kept[:rank]
 
 
 @lean
-def scale_down(values: Array, factor: float) -> None:
+def scale_in_place(values: Array, factor: float) -> None:
     """Multiply the values by the factor. What has faded to almost nothing becomes zero."""
     for k in range(len(values)):
         values[k] = values[k] * factor if abs(values[k]) > _DENORMAL else 0.0

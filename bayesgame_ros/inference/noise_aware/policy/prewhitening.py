@@ -2,6 +2,11 @@
 
 The residual ε is fitted by an autoregression on its last two windows. All variables of the
 regression then pass through the filter [1, -a₁, -a₂], which leaves their relation as it is.
+
+A real hand is the exception. It leaves a large and very smooth residual, which the study of manual
+control calls the remnant. A filter that whitens it would rest the fit on the quickest motion alone,
+where a person is least like a linear law, and would find delays that are far too short. So a
+remnant is not filtered, and it marks the player as a person for the priors of the habits.
 """
 
 from collections.abc import Callable
@@ -19,6 +24,7 @@ from bayesgame_ros.inference.noise_aware.policy.moments import (
     LOW_PASSED,
     PLAIN,
     OrthonormalMoments,
+    response_column,
 )
 from bayesgame_ros.inference.noise_aware.policy.regressors import map_variables, pure_lag
 from bayesgame_ros.inference.noise_aware.windowing.recent import FILTER_TAPS
@@ -54,6 +60,23 @@ def learn_prewhitening(
         plainer_is_better = fit_unfiltered(plainer) < fit_unfiltered(models)
         models = np.where(plainer_is_better, plainer, models)
     fit_unfiltered(models)
+    _mark_remnants(regression)
+
+
+def _mark_remnants(regression: Regression) -> None:
+    """Mark each response whose noise, as it has just been fitted, is a person's remnant."""
+    shape = regression.assumed.shape
+    moments = regression.moments
+    for k, noise in enumerate(regression.estimate.noise):
+        if noise["predictable_share"] <= tuning.REMNANT_PREDICTABLE_SHARE:
+            continue
+        slow_power = noise["variance"] / (1 - noise["predictable_share"])
+        residual_squares = moments.totals["windows"][0] * slow_power / noise["low_frequency_gain"]
+        column = response_column(shape, 0, k)
+        input_squares = moments.row_products[PLAIN, column, column]
+        if residual_squares > tuning.REMNANT_INPUT_SHARE * input_squares:
+            noise["is_remnant"] = True
+            noise["variance"] = tuning.REMNANT_UNSEEN_POWER * slow_power
 
 
 def _drop_filter_and_averaging(regression: Regression, models: Indices) -> None:
@@ -62,6 +85,7 @@ def _drop_filter_and_averaging(regression: Regression, models: Indices) -> None:
     estimate.whitening[:, 1:] = 0
     estimate.noise["predictable_share"] = 0
     estimate.noise["lagged_weight"] = 1
+    estimate.noise["is_remnant"] = False
     estimate.fit["offset_share"] = 1
     estimate.best_model["model"] = models
     estimate.best_model["probability"] = 1

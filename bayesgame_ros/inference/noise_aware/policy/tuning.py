@@ -47,6 +47,22 @@ HARMLESS_NOISE_SHARE = 1e-4
 SMALLEST_WHITENED_SHARE = 1e-3
 """The filter keeps at least this share of the variance, or rounding would rule the rest."""
 
+# A person's remnant
+REMNANT_PREDICTABLE_SHARE = 0.9
+REMNANT_INPUT_SHARE = 0.05
+"""A residual is a person's remnant if its own past predicts this share of it, and if it holds this
+share of the input's mean square. Real hands give 0.97 and 0.2 or more. Noise that drifts over a
+third of a second gives 0.8, and the misfit of a program is far smaller."""
+REMNANT_UNSEEN_POWER = 2.0
+"""A remnant stays correlated for so long that the low-pass shows only half of its slow power."""
+PERSON_HABIT_ODDS = 5.0
+PERSON_DELAY_ODDS = 100.0
+"""The prior odds that a person has a given linear habit, and that they have a delay."""
+PERSON_MEAN_DELAY = 0.3
+PERSON_DELAY_SHAPE = 5
+"""A person's delay has a gamma prior with this mean in seconds and this shape. Four fifths of it
+lie between 0.15 and 0.5 s, as reaction times do."""
+
 # Model averaging
 HABIT_ODDS = 0.5
 """The prior odds that a player has a given habit, a delay included. That is one in three."""

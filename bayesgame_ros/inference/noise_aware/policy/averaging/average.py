@@ -26,6 +26,7 @@ from bayesgame_ros.inference.noise_aware.policy.estimate import (
     PolicyEstimate,
     Regression,
     has_habit,
+    is_person,
 )
 from bayesgame_ros.inference.noise_aware.policy.fit import fit_model, noise_scale, whitened_problem
 from bayesgame_ros.inference.noise_aware.policy.gmm import NoiseScale
@@ -59,7 +60,7 @@ def _average(
     grid = first_grid(regression.assumed.delay, longest, estimate.delay[0]["estimate"])
     scales, least_j = find_noise_scales(regression, grid, critical_j, is_probed)
     evidence = gather_evidence(regression, cost, scales, grid, least_j)
-    probabilities = delay_probabilities(evidence.delays, evidence.log_evidence)
+    probabilities = delay_probabilities(evidence.delays, evidence.log_evidence, is_person(estimate))
     summarise_delay(evidence.delays, probabilities, estimate.delay)
     for k in range(len(scales)):
         _choose_model(estimate, k, evidence, probabilities)

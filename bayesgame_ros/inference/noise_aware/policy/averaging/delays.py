@@ -1,14 +1,15 @@
 """The posterior of the delay, by the trapezoidal rule on a grid that is refined where it is sharp.
 
-The prior is a spike and a slab: either there is no delay at all, or it is exponential up to
-LONGEST_DELAY.
+The prior is a spike and a slab: either there is no delay at all, or it is up to LONGEST_DELAY. The
+slab is exponential. For a player who `is_person`, it is a gamma around the usual reaction times,
+and there is hardly any spike.
 """
 
 import math
 
 import numpy as np
 
-from bayesgame_ros._jit import compiled
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.game.habits import LONGEST_DELAY
 from bayesgame_ros.inference.noise_aware.policy import tuning
 from bayesgame_ros.numerics import Array
@@ -17,6 +18,7 @@ SPIKE = 0
 SLAB = 1
 """The rows of the delays' probabilities: for no delay (or the given one), and for some delay."""
 
+_GAMMA_NORM = math.factorial(tuning.PERSON_DELAY_SHAPE - 1)
 _TIE = 1e-9  # The two sides of a peak tie, and rounding must not choose between them.
 
 
@@ -43,9 +45,9 @@ def first_grid(given: float, longest: float, last_estimate: float) -> Array:
 
 
 @compiled
-def find_coarsest_interval(delays: Array, log_evidence: Array) -> int:
+def find_coarsest_interval(delays: Array, log_evidence: Array, is_person: bool) -> int:
     """Return the index of the upper end of the interval that most needs halving, or 0 if none."""
-    spike, density = _unnormalised_posterior(delays, log_evidence)
+    spike, density = _unnormalised_posterior(delays, log_evidence, is_person)
     slab = 0.0
     largest = 0.0
     chosen = 0
@@ -61,9 +63,9 @@ def find_coarsest_interval(delays: Array, log_evidence: Array) -> int:
 
 
 @compiled
-def delay_probabilities(delays: Array, log_evidence: Array) -> Array:
+def delay_probabilities(delays: Array, log_evidence: Array, is_person: bool) -> Array:
     """Return each delay's posterior probability as (2, delays), in the rows SPIKE and SLAB."""
-    spike, density = _unnormalised_posterior(delays, log_evidence)
+    spike, density = _unnormalised_posterior(delays, log_evidence, is_person)
     probabilities = np.zeros((2, len(delays)))
     probabilities[SPIKE, 0] = spike
     total = spike
@@ -104,14 +106,26 @@ def summarise_delay(delays: Array, probabilities: Array, summary: np.ndarray) ->
 
 
 @compiled
-def _unnormalised_posterior(delays: Array, log_evidence: Array) -> tuple[float, Array]:
+def _unnormalised_posterior(
+    delays: Array, log_evidence: Array, is_person: bool
+) -> tuple[float, Array]:
     """Return the mass of the spike, and the slab's density at each delay."""
     peak = -math.inf
     for value in log_evidence:
         peak = max(peak, value)
-    truncated_mass = 1 - math.exp(-LONGEST_DELAY / tuning.MEAN_DELAY)
-    density_at_zero = tuning.HABIT_ODDS / tuning.MEAN_DELAY / truncated_mass
     density = np.empty(len(delays))
     for i, delay in enumerate(delays):
-        density[i] = density_at_zero * math.exp(log_evidence[i] - peak - delay / tuning.MEAN_DELAY)
+        density[i] = _slab_odds(delay, is_person) * math.exp(log_evidence[i] - peak)
     return math.exp(log_evidence[0] - peak), density
+
+
+@lean
+def _slab_odds(delay: float, is_person: bool) -> float:
+    """Return the prior density of a delay in 1/s, over the prior probability of none."""
+    if is_person:
+        rate = tuning.PERSON_DELAY_SHAPE / tuning.PERSON_MEAN_DELAY
+        gamma = rate * (rate * delay) ** (tuning.PERSON_DELAY_SHAPE - 1) * math.exp(-rate * delay)
+        return tuning.PERSON_DELAY_ODDS * gamma / _GAMMA_NORM
+    truncated_mass = 1 - math.exp(-LONGEST_DELAY / tuning.MEAN_DELAY)
+    exponential = math.exp(-delay / tuning.MEAN_DELAY) / tuning.MEAN_DELAY
+    return tuning.HABIT_ODDS * exponential / truncated_mass

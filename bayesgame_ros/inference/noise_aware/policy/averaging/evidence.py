@@ -21,6 +21,7 @@ from bayesgame_ros.inference.noise_aware.policy.estimate import (
     Regression,
     fullest_model,
     has_habit,
+    is_person,
 )
 from bayesgame_ros.inference.noise_aware.policy.fit import fit_model, whitened_problem
 from bayesgame_ros.inference.noise_aware.policy.gmm import IMPOSSIBLE, GmmFit, NoiseScale
@@ -63,7 +64,9 @@ def gather_evidence(
 
     count = len(grid)
     while count < tuning.MOST_DELAYS:
-        i = find_coarsest_interval(delays[:count], log_evidence[:count])
+        i = find_coarsest_interval(
+            delays[:count], log_evidence[:count], is_person(regression.estimate)
+        )
         if i == 0:
             break
         for later in range(count, i, -1):  # Make room at i.
@@ -93,6 +96,8 @@ def _try_delay(
     for k, scale in enumerate(scales):
         best_fits.append(_try_models(regression, k, scale, delay, model_probabilities[k]))
         log_evidence += _normalise(model_probabilities[k])
+    if is_person(regression.estimate):  # About half of all real people have no valid cost.
+        return log_evidence
     return log_evidence + log_prior_of_validity(cost, best_fits)
 
 
@@ -104,7 +109,9 @@ def _try_models(
     problem = whitened_problem(regression, response, delay)
     fullest = fullest_model(regression.assumed, response)
     idle = _habits_without_regressor(regression, response)
-    log_odds = math.log(tuning.HABIT_ODDS)
+    log_odds = math.log(
+        tuning.PERSON_HABIT_ODDS if is_person(regression.estimate) else tuning.HABIT_ODDS
+    )
     best_fit = fit_model(regression, problem, response, 0, scale)
     best_log_weight = best_fit.log_posterior
     log_weights[0] = best_log_weight
