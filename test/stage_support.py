@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesgame_ros.inference.noise_aware.policy.estimate import (
+    HABITS,
     Assumptions,
     Regression,
     new_policy_estimate,
@@ -26,20 +27,25 @@ def lagged(signal, lags):
     return np.column_stack([np.roll(signal, lag, axis=0) for lag in range(lags)])
 
 
-def regression_of(features, need, response, exogenous, depth=15, delay=np.nan, habits=np.nan):
+def regression_of(
+    features, need, response, exogenous, depth=15, delay=np.nan, habits=np.nan, integral=0.0
+):
     """Return the regression of one response, and its instruments and stacked rows as matrices."""
     ones = np.ones(len(response))
-    instruments = np.column_stack([ones, exogenous, np.roll(features, 1, axis=0)])[depth:]
+    integral = integral * ones
+    lagged_features = np.roll(np.column_stack([features, integral]), 1, axis=0)
+    instruments = np.column_stack([ones, exogenous, lagged_features])[depth:]
     parts = [lagged(features, depth), lagged(need, TAPS), lagged(response, TAPS), ones]
-    rows = np.column_stack(parts)[depth:]
+    rows = np.column_stack([*parts, lagged(integral, depth)])[depth:]
     count = features.shape[1]
     assumed = Assumptions(
         shape=RowShape(depth=depth, features=count, responses=1, first_response=0),
         delay=float(delay),
-        given_habits=np.full((1, 2), habits, dtype=float),
+        given_habits=np.full((1, HABITS), habits, dtype=float),
         limits=np.array([[-np.inf, np.inf]]),
         is_rebuilt=False,
         prior_precision=np.full((1, count), PRIOR_STD**-2),
+        typical_size=np.ones(1),
         least_variance=np.full(1, 1e-14),
     )
     moments = new_moments(assumed.shape, instruments.shape[1])

@@ -16,6 +16,8 @@ _SLOW_RATIO = 2.5  # It took them for slow from this ratio of their smoothed and
 
 _NEW_IN_FORMAT_3 = ("integral", ".activity.", "windows.end", "is_remnant")
 _WIDENED_IN_FORMAT_3 = (
+    "moments.instrument_by_instrument",
+    "moments.feature_by_feature_fresh",
     "moments.instrument_by_row",
     "moments.orthonormal_by_row",
     "moments.row_by_row",
@@ -58,8 +60,8 @@ def is_format_2(memory: Memory) -> bool:
 def from_format_2(old: Memory, fresh: Memory) -> dict[str, np.ndarray]:
     """Return the old memory in today's format, with what it lacks taken from `fresh`.
 
-    Format 2 knew no integral. Its columns come last in the stacked row and among the coefficients,
-    so they are padded with zeros, as if the error had had no integral so far.
+    Format 2 knew no integral. It comes last among the instruments, in the stacked row and among the
+    coefficients. So those are padded with zeros, as if the error had had no integral so far.
     """
     new = dict(fresh)
     for name, today in fresh.items():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from bayesgame_ros import InputError, load_game
+from bayesgame_ros.inference.activity import Activity
 from bayesgame_ros.inference.checks.players import check_players
 from bayesgame_ros.inference.method import Misfit
 from helpers import fed, shipped
@@ -61,6 +62,6 @@ def test_a_weight_that_the_data_hardly_narrow_is_named(std, warned):
         each._replace(mean=np.full(5, 4.9), covariance=covariance)
         for each in setup.estimator().posteriors
     ]
-    said = check_players(setup.game, posteriors, setup.priors, [Misfit()] * 2)
+    said = check_players(setup.game, posteriors, setup.priors, [Misfit()] * 2, [Activity()] * 2)
     texts = [finding.text for finding in said if finding.subject == "human"]
     assert ["hardly narrow these weights of human: Q[1,1]." in s for s in texts] == [True] * warned

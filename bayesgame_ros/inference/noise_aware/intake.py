@@ -51,7 +51,10 @@ def _hold_newest(learner: Learner) -> int:
     shape = learner.regression.assumed.shape
     count = len(learner.regression.moments.instrument_products)
     slot = append_slot(learner.held)
-    fill_instruments(recent.exogenous, recent.features[1], learner.held.rows[slot, :count])
+    integrals = recent.integrals[1, shape.first_response : shape.first_response + shape.responses]
+    fill_instruments(
+        recent.exogenous, recent.features[1], integrals, learner.held.rows[slot, :count]
+    )
     stack_row(shape, recent, learner.held.rows[slot, count:])
     marks = learner.held.marks[slot]
     marks["reaches_into_gap"] = recent.since_gap[0]["windows"] < shape.depth

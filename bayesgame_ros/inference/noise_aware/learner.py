@@ -37,6 +37,7 @@ from bayesgame_ros.inference.noise_aware.policy.forgetting import (
 )
 from bayesgame_ros.inference.noise_aware.policy.moments import (
     accumulate_moments,
+    lagged_feature_size,
     new_moments,
     new_orthonormal_moments,
 )
@@ -61,7 +62,7 @@ from bayesgame_ros.inference.noise_aware.windowing.instruments import (
 )
 from bayesgame_ros.inference.noise_aware.windowing.recent import RecentWindows
 from bayesgame_ros.inference.noise_aware.windowing.windows import ClosedWindow
-from bayesgame_ros.numerics import Array, dot, records
+from bayesgame_ros.numerics import Array, records
 
 _RAMSEY_CRITICAL = levels.critical_chi_square(levels.WIDENING, 1)
 
@@ -100,7 +101,9 @@ def new_learner(
     """Return a learner that has seen no window. `prior_mean` is that of its gains."""
     shape = assumed.shape
     states = len(recent.exogenous.origin)
-    moments = new_moments(shape, count_instruments(recent.exogenous, shape.features))
+    moments = new_moments(
+        shape, count_instruments(recent.exogenous, shape.features + shape.responses)
+    )
     regression = Regression(
         assumed=assumed,
         estimate=new_policy_estimate(assumed, prior_mean),
@@ -153,8 +156,8 @@ def learn_window(learner: Learner, slot: int) -> float:
         accumulate_moments(regression.moments, instruments_and_row, weight)
         learner.totals[0]["feature_size_after_gaps"] *= retained
         if learner.held.marks[slot]["reaches_into_gap"]:
-            lagged = instruments[count - len(features) :]
-            learner.totals[0]["feature_size_after_gaps"] += weight**2 * dot(lagged, lagged)
+            size = lagged_feature_size(regression.moments, instruments)
+            learner.totals[0]["feature_size_after_gaps"] += weight**2 * size
     return window_influence(learner.prediction, regression.estimate)
 
 

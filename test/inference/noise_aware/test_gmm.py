@@ -35,7 +35,7 @@ def test_orthonormal_instruments_project_as_a_pseudoinverse_does_even_if_some_ar
     redundant = np.column_stack([exogenous, exogenous[:, 0] - exogenous[:, 1], 0 * need])
     regression, instruments, rows = regression_of(features, need, response, redundant, depth=5)
     count = regression.orthonormal.counts["all"][0]
-    assert count == instruments.shape[1] - 2
+    assert count == instruments.shape[1] - 3  # The integral is zero too.
     ours = regression.orthonormal.rows[:count]
     expected = rows.T @ instruments @ np.linalg.pinv(instruments) @ rows
     np.testing.assert_allclose(ours.T @ ours, expected, atol=1e-6)
@@ -47,12 +47,21 @@ def test_the_variables_are_the_delayed_and_filtered_signals(delay):
     times = np.arange(40.0)
     cubic = np.polynomial.Polynomial([1, -0.3, 0.02, 0.001])
     need, response = np.sin(times), np.cos(times)
-    regression, _, rows = regression_of(cubic(times)[:, None], need, response, need)
+    integral = cubic.deriv()  # Any signal can stand for it.
+    regression, _, rows = regression_of(
+        cubic(times)[:, None], need, response, need, integral=integral(times)
+    )
     taps = np.array([1, -0.6, 0.1])
-    variables = np.empty(4)
+    variables = np.empty(5)
     apply_map(map_variables(regression.assumed.shape, 0, delay, taps), rows[-1], variables)
     newest = times[-1] - np.arange(3)
-    signals = [cubic(newest - delay), np.sin(newest), np.ones(3), np.cos(newest)]
+    signals = [
+        cubic(newest - delay),
+        np.sin(newest),
+        np.ones(3),
+        integral(newest - delay),
+        np.cos(newest),
+    ]
     np.testing.assert_allclose(variables, np.array(signals) @ taps, atol=1e-10)
 
 
@@ -106,11 +115,11 @@ def test_forgetting_keeps_what_is_not_excited_only_if_it_is_directional(directio
 
     def information():
         """About each gain, given the other."""
-        return np.diag(moments.instrument_products[-2:, count - 2 : count]).copy()
+        return np.diag(moments.instrument_products[-3:-1, count - 3 : count - 1]).copy()
 
     before = information()
     both = np.zeros(count + rows.shape[1])
-    both[count - 2] = 1.0  # From here on, only the first feature moves.
+    both[count - 3] = 1.0  # From here on, only the first feature moves.
     retained = np.exp(-PERIOD / 2)
     for _ in range(400):
         forget_moments(moments, both[:count], 1.0, retained, directional)

@@ -76,7 +76,7 @@ def test_the_posterior_is_that_of_a_dense_sum_over_all_models(delay, feedforward
     models = zip(*oracle(features, need, response, instruments, variance))
     log_weights, delays, free, means, covariances = map(np.array, models)
     weights = special.softmax(log_weights)
-    np.testing.assert_allclose(estimate.habit_probability[0], weights @ free, atol=0.05)
+    np.testing.assert_allclose(estimate.habit_probability[0, :2], weights @ free, atol=0.05)
     assert estimate.delay["probability"][0] == pytest.approx(weights @ (delays > 0), abs=0.05)
     spread = np.sqrt(weights @ (delays - estimate.delay["estimate"][0]) ** 2)
     assert estimate.delay["std"][0] == pytest.approx(spread, rel=0.2, abs=1e-3)
@@ -99,7 +99,7 @@ def test_without_data_the_probabilities_are_the_priors():
 def test_given_habits_are_not_averaged_over():
     regression, _, _ = regression_of(*play(2, 0.2, 0.3, 0.3), DEPTH, delay=0.2, habits=0.3)
     estimate = average(regression)
-    assert estimate.coefficients[0, 2:].tolist() == [0.3, 0.3]
+    assert estimate.coefficients[0, 2:].tolist() == [0.3, 0.3, 0.3]
     assert (estimate.delay["estimate"][0], estimate.delay["std"][0]) == (0.2, 0)
     assert not estimate.covariance_from_other_models.any()
 

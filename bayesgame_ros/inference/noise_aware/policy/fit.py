@@ -68,6 +68,8 @@ def _fit_response(regression: Regression, response: int) -> None:
     statistics["projected_square"] = fit.projected_square
 
     noise_std = math.sqrt(statistics["overdispersion"] * fit.variance)
+    if regression.moments.totals[0]["windows"] == 0:  # There is no residual to show the noise.
+        noise_std = tuning.EARLY_NOISE_SHARE * regression.assumed.typical_size[response]
     for a in range(features):
         for b in range(a + 1):
             estimate.leverage_factor[response, a, b] = noise_std * fit.precision_factor[a, b]

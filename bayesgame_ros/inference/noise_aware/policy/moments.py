@@ -51,10 +51,12 @@ class RowShape(NamedTuple):
 class Moments(NamedTuple):
     """One player's sums over all windows."""
 
+    features: int
+    """The length of ψ."""
     instrument_products: Array
     """(instruments, instruments + width): Σ z [z, v]ᵀ."""
     faded_feature_products: Array
-    """(features, features): Σ z zᵀ of the lagged ψ in z, as plain forgetting would leave it."""
+    """Σ z zᵀ of the lagged features in z, as plain forgetting would leave it."""
     row_products: Array
     """(VARIANCE_FORMS, width, width): the lower triangles of Σ v vᵀ."""
     low_passed_row: Array
@@ -67,7 +69,7 @@ class OrthonormalMoments(NamedTuple):
     """Σ z vᵀ for orthonormal instruments, for which GMM's weighting matrix is the identity."""
 
     rows: Array
-    """(instruments, width), with the exogenous instruments first and the lagged ψ after them."""
+    """(instruments, width), with the exogenous instruments before the lagged features."""
     counts: np.ndarray
     """A record of how many rows are filled in `all`, and how many of those are `exogenous`."""
 
@@ -75,9 +77,11 @@ class OrthonormalMoments(NamedTuple):
 def new_moments(shape: RowShape, instruments: int) -> Moments:
     """Return the sums over no window."""
     width = shape.depth * (shape.features + shape.responses) + 2 * FILTER_TAPS * shape.responses + 1
+    lagged_features = shape.features + shape.responses
     return Moments(
+        features=shape.features,
         instrument_products=np.zeros((instruments, instruments + width)),
-        faded_feature_products=np.zeros((shape.features, shape.features)),
+        faded_feature_products=np.zeros((lagged_features, lagged_features)),
         row_products=np.zeros((VARIANCE_FORMS, width, width)),
         low_passed_row=np.zeros(width),
         totals=records("windows feature_size"),
@@ -139,6 +143,14 @@ def mean_square(moments: Moments, column: int) -> float:
 
 
 @lean
+def lagged_feature_size(moments: Moments, instruments: Array) -> float:
+    """Return |ψ|² of the window before, from the instruments z."""
+    first = len(instruments) - len(moments.faded_feature_products)
+    psi = instruments[first : first + moments.features]
+    return dot(psi, psi)
+
+
+@lean
 def accumulate_moments(moments: Moments, instruments_and_row: Array, weight: float) -> None:
     """Add the products of weight · [z, v] to the sums."""
     count = len(moments.instrument_products)
@@ -157,7 +169,7 @@ def accumulate_moments(moments: Moments, instruments_and_row: Array, weight: flo
     low_passed = moments.low_passed_row
     for a in range(len(row)):
         low_passed[a] = pole * low_passed[a] + (1 - pole) * weight * row[a]
-    feature_size = dot(lagged_features, lagged_features)
+    feature_size = lagged_feature_size(moments, instruments)
     _add_outer_product(moments.row_products[PLAIN], square, row)
     _add_outer_product(moments.row_products[LOW_PASSED], 1.0, low_passed)
     _add_outer_product(moments.row_products[WEIGHTED], square * feature_size, row)

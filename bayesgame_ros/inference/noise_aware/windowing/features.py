@@ -37,6 +37,8 @@ class Features(NamedTuple):
     prior_mean: Array
     prior_std: Array
     """Both are (responses, features)."""
+    typical_size: Array
+    """(responses,): the size that the prior expects of each."""
     least_variance: Array
     """(responses,): the variance that rounding alone leaves in a residual."""
 
@@ -53,6 +55,7 @@ def choose_features(game: Game, priors: Sequence[Prior], responses: int) -> Feat
         at_points=at_points,
         prior_mean=mean,
         prior_std=std,
+        typical_size=typical_response,
         least_variance=(_ROUNDING * typical_response) ** 2,
     )
 

@@ -1,9 +1,10 @@
 """The instrumental variables z, which share the signals with the features ψ, but not their noise.
 
-    z = [1, the reference and the disturbances with their Laguerre filters, ψ of the window before]
+    z = [1, the reference and the disturbances with their Laguerre filters, the lagged features]
 
 All but the last part are exogenous: they come from outside the loop, so no player's noise reaches
-them. The lagged ψ is a valid instrument as long as the players' noise is white.
+them. The lagged features are ψ and the player's integrals in the window before. They are valid
+instruments as long as the players' noise is white.
 """
 
 from typing import NamedTuple
@@ -32,9 +33,9 @@ def new_laguerre_filters(states: int, disturbances: int) -> LaguerreFilters:
     return LaguerreFilters(stages=stages, origin=np.zeros(states))
 
 
-def count_instruments(filters: LaguerreFilters, features: int) -> int:
+def count_instruments(filters: LaguerreFilters, lagged_features: int) -> int:
     """Return the length of z."""
-    return 1 + filters.stages.size + features
+    return 1 + filters.stages.size + lagged_features
 
 
 def is_probed(filters: LaguerreFilters, instrument_products: Array) -> bool:
@@ -62,14 +63,18 @@ def filter_exogenous(filters: LaguerreFilters, window: Signals, after_gap: bool)
 
 
 @lean
-def fill_instruments(filters: LaguerreFilters, lagged_features: Array, instruments: Array) -> None:
-    """Write z into `instruments`."""
+def fill_instruments(
+    filters: LaguerreFilters, features: Array, integrals: Array, instruments: Array
+) -> None:
+    """Write z into `instruments`, given the `features` and `integrals` of the window before."""
     signals, stages = filters.stages.shape
     instruments[0] = 1.0
     for j in range(signals):
         first = 1 + j * stages
         copy_into(instruments[first : first + stages], filters.stages[j])
-    copy_into(instruments[1 + signals * stages :], lagged_features)
+    lagged = instruments[1 + signals * stages :]
+    copy_into(lagged[: len(features)], features)
+    copy_into(lagged[len(features) :], integrals)
 
 
 @lean
