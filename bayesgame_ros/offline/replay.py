@@ -27,6 +27,8 @@ from bayesgame_ros.offline.lookahead import Lookahead
 from bayesgame_ros.offline.recorders import ForecastsFile, HistoryFile, ResultsBag
 from bayesgame_ros.offline.segment import LogSegment
 from bayesgame_ros.offline.summary import ReplayFindings, ReplayResult, summarise
+from bayesgame_ros.viz.report.close_ups import CloseUpRecorder
+from bayesgame_ros.viz.report.predicted_inputs import InputRecorder
 
 OUTPUTS = (
     "summary.json",
@@ -121,6 +123,8 @@ class _Replay:
         self._samples: Thinned[Sample] = Thinned(_PLOTTED_SAMPLES)
         self._forecasts: Thinned[Forecast] = Thinned(_PLOTTED_FORECASTS)
         self._rebuilt_inputs: Thinned[Array] = Thinned(_PLOTTED_SAMPLES)
+        self._inputs = InputRecorder(setup.game)
+        self._close_ups = CloseUpRecorder(setup.forecast_options)
 
         self._history_file: HistoryFile | None = None
         self._forecasts_file: ForecastsFile | None = None
@@ -137,7 +141,7 @@ class _Replay:
                 self._elapsed = elapsed
                 if not self._engine.take(sample):
                     continue
-                self._samples.add(sample)
+                self._record_sample(sample)
                 segment.monitor.observe(sample)
                 if elapsed >= next_examination:
                     next_examination = elapsed + _EXAMINATION_PERIOD
@@ -214,6 +218,12 @@ class _Replay:
             forecasts=self._envelopes.findings(),
         )
 
+    def _record_sample(self, sample: Sample) -> None:
+        if self._options.report:
+            self._samples.add(sample)
+            self._inputs.add(sample, self._elapsed / NANOSECONDS)
+            self._close_ups.add_sample(sample)
+
     def _record_posteriors(self, segment: LogSegment) -> None:
         posteriors = self._estimator.posteriors
         self._history.add(posteriors)
@@ -240,6 +250,8 @@ class _Replay:
     def _record_forecast(self, forecast: Forecast, coverage: Coverage) -> None:
         self._envelopes.add(self._predictor.standing)
         self._forecasts.add(forecast)
+        if self._options.report:
+            self._close_ups.add_forecast(forecast)
         if self._forecasts_file:
             self._forecasts_file.add(forecast, self._elapsed / NANOSECONDS)
         if self._bag:
@@ -252,9 +264,11 @@ class _Replay:
             setup=self._setup,
             summary=summary,
             moments=self._history.moments,
-            posteriors=self._estimator.posteriors,
+            estimates=self._estimator.snapshot(),
             samples=self._samples.items,
             forecasts=self._forecasts.items,
+            inputs=self._inputs,
+            close_ups=self._close_ups,
             truth=self._setup.truth.weights if self._options.truth else None,
             rebuilt=self._rebuilt_inputs.items,
         )

@@ -15,9 +15,12 @@ from bayesgame_ros.inference.history import Moment
 from bayesgame_ros.inference.levels import BAND_SIGMAS
 from bayesgame_ros.inference.posterior import Estimate, Posterior
 from bayesgame_ros.numerics import NANOSECONDS, Array
+from bayesgame_ros.support.plot_range import forecast_range
 
 _LEAST_ERROR = 1e-9
 """It gives an axis a length even where the error has always been zero."""
+_LEAST_ABSENCE = 1e-3
+"""A shorter time in seconds is rounding."""
 
 
 class SignalForecast(NamedTuple):
@@ -96,6 +99,19 @@ def signal_forecast(forecast: Forecast, signal: int, as_error: bool = False) -> 
     """Return the curves of one state or input, or those of a state's tracking error."""
     curves = forecast.errors if as_error else forecast.curves
     return SignalForecast(**dict(zip(CURVES, curves[:, :, signal])))
+
+
+def value_range(measured: Array, forecasts: Sequence[SignalForecast]) -> tuple[float, float]:
+    """Return a range that holds a signal, and cuts off forecasts that are far wider."""
+    joined = SignalForecast(*np.hstack(forecasts))
+    return forecast_range(measured, joined.lower, joined.upper, joined.envelope)
+
+
+def absences(active: Sequence[Sequence[float]], start: float, end: float) -> list[list[float]]:
+    """Return the stretches [start, end] that lie between, before and after the `active` ones."""
+    edges = [start, *(time for stretch in active for time in stretch), end]
+    pairs = zip(edges[::2], edges[1::2])
+    return [[left, back] for left, back in pairs if back - left > _LEAST_ABSENCE]
 
 
 def signal_label(quantity: Quantity, as_error: bool = False) -> str:

@@ -122,7 +122,7 @@ def test_the_report_works_offline_and_keeps_names_as_text(bayesgame, log, tmp_pa
         page.goto(address)
         assert page.locator("h3").first.inner_text() == name
         assert (
-            page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+            page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
         )
         headings = page.locator("h2").all_inner_texts()
     assert (headings[0], headings[-1]) == ("Convergence", "Data quality")

@@ -69,6 +69,23 @@ def test_each_past_forecast_is_marked_as_the_node_scored_it(graph):
         assert (verdict == watcher.UNSCORED) == (stamp % 3e9 >= 1e9)
 
 
+def test_an_absence_that_still_lasts_is_shaded_up_to_the_present(graph, application):
+    from bayesgame_ros.inference.activity import ActiveStretches, Activity
+    from bayesgame_ros.nodes.tools.watcher import Watcher
+    from bayesgame_ros.viz.qt.absences import find_absences, name_absences
+
+    stretches = ActiveStretches(start=100)
+    for second, active in [(100, False), (102, True), (107, False)]:
+        stretches.add(Activity(active, since=second * 10**9), (second + 1) * 10**9, second + 1)
+    view = Watcher()
+    view.activity["human"] = stretches
+    absences = find_absences(view, origin=100 * 10**9)
+    view.close()
+    assert absences == [("human", 0, 2), ("human", 7, float("inf"))]
+    assert name_absences(absences, since=0) == ["grey: human away"]
+    assert name_absences(absences[:1], since=3) == []
+
+
 def test_the_window_says_that_no_estimator_is_running(window, until):
     until(lambda: window.warnings.text().startswith("No estimator is running."))
     assert "ROS_DOMAIN_ID" in window.warnings.text()
@@ -102,7 +119,7 @@ def test_the_window_and_the_markers_fed_by_the_real_node(graph, window, until):
     table = window.page_stack.widget(0).table
     names = [table.item(row, 0).text() for row in range(table.rowCount())]
     assert names[0] == "x²  Q[0,0]"
-    assert names[-3:] == ["delay", "feedforward", "offset"]
+    assert names[-4:] == ["delay", "feedforward", "offset", "integral"]
 
     until(lambda: "No warnings" in window.warnings.text())
     window.pause_button.click()

@@ -15,6 +15,7 @@ from bayesgame_ros.game.kinematics import find_rates
 from bayesgame_ros.nodes.rviz import theme
 from bayesgame_ros.nodes.rviz.canvas import Canvas, region_steps
 from bayesgame_ros.numerics import Array
+from bayesgame_ros.support.plot_range import forecast_range
 
 _MOST_PLOTS = 9
 """More plots would be too flat to read."""
@@ -136,18 +137,13 @@ def _choose_signals(setup: Setup) -> list[_Signal]:
 
 
 def _value_range(forecast: Forecast, column: int, past_values: Array) -> tuple[float, float]:
-    """Return a range that holds zero, the past and the band, and some of the envelope.
-
-    The envelope may widen it by half to either side. A far wider one would flatten all the rest.
-    """
-    values = np.concatenate(
-        [[0], past_values, forecast.lower[:, column], forecast.upper[:, column]]
+    """Return a range that holds zero and the past, and cuts off a forecast that is far wider."""
+    envelope = [forecast.envelope_lower[:, column], forecast.envelope_upper[:, column]]
+    low, high = forecast_range(
+        past_values, forecast.lower[:, column], forecast.upper[:, column], envelope
     )
-    least = np.nanmin(values)
-    most = np.nanmax(values)
-    room = (most - least) / 2 + _LEAST_SPAN
-    low = max(min(forecast.envelope_lower[:, column].min(), least), least - room)
-    high = min(max(forecast.envelope_upper[:, column].max(), most), most + room)
+    low = min(low, 0.0)
+    high = max(high, 0.0)
     return low, max(high, low + _LEAST_SPAN)
 
 

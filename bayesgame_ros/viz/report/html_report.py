@@ -18,10 +18,12 @@ from bayesgame_ros.game.habits import HABIT_NAMES
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.history import Moment
 from bayesgame_ros.inference.levels import BAND_SIGMAS
-from bayesgame_ros.inference.posterior import Posterior
+from bayesgame_ros.inference.posterior import Snapshot
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.viz import series
 from bayesgame_ros.viz.report import layout, posterior_plots, signal_plots
+from bayesgame_ros.viz.report.close_ups import CloseUp, CloseUpRecorder
+from bayesgame_ros.viz.report.predicted_inputs import InputRecorder
 
 _TEMPLATE = Path(__file__).with_name("template.html")
 
@@ -37,8 +39,8 @@ _SIGNAL_ROW_HEIGHT = 1.9
 _VALUE_ROW_HEIGHT = 2.8
 
 # The forecasts that are drawn.
-_PRIOR_NANOSECONDS = NANOSECONDS // 2
-"""The first forecasts are left out, since the prior's width would hide all else."""
+_PRIOR_NANOSECONDS = 2 * NANOSECONDS
+"""The first forecasts are left out, since they show little but the prior."""
 _SPACING_IN_HORIZONS = 1.1
 """It leaves a gap between one forecast and the next."""
 _MOST_FORECASTS = 12
@@ -52,14 +54,30 @@ class ReplayResults(NamedTuple):
     """The contents of summary.json."""
     moments: Sequence[Moment]
     """The posteriors over time."""
-    posteriors: Sequence[Posterior]
-    """The final posterior of each player."""
+    estimates: Snapshot
+    """The final posterior, habits and limits of each player."""
     samples: Sequence[Sample]
     forecasts: Sequence[Forecast]
+    inputs: InputRecorder
+    close_ups: CloseUpRecorder
     truth: Sequence[Array] | None = None
     """Each player's true weights, if the log is known to come from them."""
     rebuilt: Sequence[Array] = ()
     """Rows [seconds, inputs], for a game with an unmeasured input."""
+
+    @property
+    def start(self) -> float:
+        """The seconds from the log's first sample to the first one used, where the plots begin."""
+        return self.inputs.start
+
+    @property
+    def absences(self) -> layout.Absences:
+        """The stretches in which each player was away, in seconds on the plots' time axis."""
+        absences = {}
+        for name, player in self.summary["players"].items():
+            active = [[time - self.start for time in stretch] for stretch in player["active"]]
+            absences[name] = series.absences(active, 0.0, self.summary["duration"])
+        return absences
 
 
 class _CostRow(NamedTuple):
@@ -89,6 +107,7 @@ def write_report(run: ReplayResults, path: Path) -> None:
             for role in setup.game.roles
         },
         costs={role.name: _cost_rows(run, player) for player, role in enumerate(setup.game.roles)},
+        activity={name: _describe_activity(run, name) for name in players},
         coverage_findings=check_coverage(run.summary["forecast"]),
         figures=_embedded_figures(run),
         undrawn_signals=max(len(setup.quantities) - layout.MOST_PANELS, 0),
@@ -99,9 +118,11 @@ def write_report(run: ReplayResults, path: Path) -> None:
 
 def convergence_figure(run: ReplayResults) -> Any:
     """Return the figure of each player's cost weights over time, which is also posterior.png."""
-    players = range(len(run.posteriors))
+    players = range(len(run.setup.game.roles))
     figure = layout.new_figure(_WIDTH, _TIME_AXIS_HEIGHT + _PLAYER_ROW_HEIGHT * len(players))
-    posterior_plots.draw_convergence(figure, run.setup, run.moments, players, run.truth)
+    posterior_plots.draw_convergence(
+        figure, run.setup, run.moments, players, run.truth, absences=run.absences
+    )
     return figure
 
 
@@ -125,9 +146,24 @@ def check_coverage(forecast: Mapping[str, Any] | None) -> list[Finding]:
     return [Finding("log_coverage_marginal", text, severity="info")]
 
 
+def _describe_activity(run: ReplayResults, player: str) -> str:
+    """Return a sentence that says for how long the player acted."""
+    if not run.absences[player]:
+        return "Active throughout."
+    active = run.summary["players"][player]["active"]
+    if not active:
+        return "Never active."
+    seconds = sum(end - start for start, end in active)
+    total = f"Active for {seconds:.1f} of {run.summary['duration']:.1f} s"
+    if len(active) > 1:
+        return f"{total}, in {len(active)} stretches."
+    start, end = (time - run.start for time in active[0])
+    return f"{total}, from {start:.1f} to {end:.1f} s."
+
+
 def _cost_rows(run: ReplayResults, player: int) -> list[_CostRow]:
     role = run.setup.game.roles[player]
-    posterior = run.posteriors[player]
+    posterior = run.estimates.posteriors[player]
     rows = []
     for weight in range(role.size)[role.cost]:
         name = role.names[weight]
@@ -152,31 +188,50 @@ def _embedded_figures(run: ReplayResults) -> dict[str, str]:
     }
     if run.forecasts:
         figures["forecasts"] = _to_data_url(_forecasts_figure(run))
+    away = [stretch for stretches in run.absences.values() for stretch in stretches]
+    close_up = run.close_ups.choose(run.samples[0].stamp, away)
+    if close_up:
+        figures["close_up"] = _to_data_url(_close_up_figure(run, close_up))
     return figures
 
 
 def _inputs_figure(run: ReplayResults) -> Any:
-    figure = _figure_for_signals(run.setup.game.inputs)
-    signal_plots.draw_inputs(figure, run.setup, run.samples, run.posteriors, run.rebuilt)
+    inputs = run.setup.game.inputs
+    figure = _figure_for_signals(inputs, signal_plots.columns_for(inputs))
+    curves = run.inputs.curves(run.estimates, run.absences)
+    signal_plots.draw_inputs(figure, run.setup, curves, run.absences, run.rebuilt)
     return figure
 
 
 def _values_figure(run: ReplayResults) -> Any:
     figure = layout.new_figure(_WIDTH, _LEGEND_HEIGHT + _VALUE_ROW_HEIGHT)
     ranges = series.error_ranges(run.setup.game, run.samples)
-    posterior_plots.draw_values(figure, run.setup, run.posteriors, ranges, run.truth)
+    posterior_plots.draw_values(figure, run.setup, run.estimates.posteriors, ranges, run.truth)
     return figure
 
 
 def _forecasts_figure(run: ReplayResults) -> Any:
     figure = _figure_for_signals(len(run.setup.quantities))
     forecasts = _choose_forecasts(run.forecasts, end=run.samples[-1].stamp)
-    signal_plots.draw_forecasts(figure, run.setup, forecasts, run.samples)
+    signal_plots.draw_forecasts(figure, run.setup, forecasts, run.samples, absences=run.absences)
     return figure
 
 
-def _figure_for_signals(count: int) -> Any:
-    rows, _ = layout.grid_shape(count, signal_plots.COLUMNS)
+def _close_up_figure(run: ReplayResults, close_up: CloseUp) -> Any:
+    figure = _figure_for_signals(len(run.setup.quantities))
+    signal_plots.draw_forecasts(
+        figure,
+        run.setup,
+        close_up.forecasts,
+        close_up.samples,
+        origin=run.samples[0].stamp,
+        absences=run.absences,
+    )
+    return figure
+
+
+def _figure_for_signals(count: int, columns: int = signal_plots.COLUMNS) -> Any:
+    rows, _ = layout.grid_shape(count, columns)
     return layout.new_figure(_WIDTH, _LEGEND_HEIGHT + _SIGNAL_ROW_HEIGHT * rows)
 
 

@@ -1,9 +1,16 @@
 """The look that all Matplotlib figures share: their grids, axes, texts and legends."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from bayesgame_ros.support.palette import AWAY_COLOUR, AWAY_OPACITY
+
+Absences = Mapping[str, Sequence[Sequence[float]]]
+"""The stretches [start, end] in which each player was away, in seconds on a plot's time axis."""
 
 MOST_PANELS = 12
 """More panels would be too small to read."""
@@ -71,6 +78,24 @@ def add_legend(figure: Any, handles: list[Any]) -> None:
         fontsize=LABEL_FONT,
         frameon=False,
     )
+
+
+def shade_absences(axes: Any, absences: Absences) -> list[Any]:
+    """Shade the times in which these players were away, and return the entry for a legend.
+
+    The axes keep their range. There is no entry if nobody was away within it.
+    """
+    left, right = axes.get_xlim()
+    players = []
+    for player, stretches in absences.items():
+        shown = [(start, end) for start, end in stretches if start < right and end > left]
+        for start, end in shown:
+            axes.axvspan(start, end, color=AWAY_COLOUR, alpha=AWAY_OPACITY, linewidth=0)
+        if shown:
+            players.append(player)
+    axes.set_xlim(left, right)
+    label = escape_math(f"{', '.join(players)} away")
+    return [Patch(color=AWAY_COLOUR, alpha=AWAY_OPACITY, label=label)] if players else []
 
 
 def escape_math(text: str) -> str:

@@ -58,6 +58,7 @@ def draw_convergence(
     players: Sequence[int],
     truth: Sequence[Array] | None = None,
     with_values: bool = False,
+    absences: layout.Absences | None = None,
 ) -> None:
     """Draw a row for each of these players, with the weights of V, Q and R over time.
 
@@ -76,7 +77,8 @@ def draw_convergence(
             if curves:
                 _draw_weight_curves(axes, times, curves)
                 _fit_to_weights(axes, curves)
-                _add_side_legend(axes, with_truth=truth is not None)
+                away_handles = layout.shade_absences(axes, absences or {})
+                _add_side_legend(axes, truth is not None, away_handles)
             else:
                 axes.set_axis_off()
 
@@ -201,8 +203,8 @@ def _draw_estimate(
     axes.plot(x, estimate.mean, color=line_colour, linewidth=1.4, linestyle=linestyle, label=label)
 
 
-def _add_side_legend(axes: Any, with_truth: bool) -> None:
-    handles = _legend_handles(axes, with_truth)
+def _add_side_legend(axes: Any, with_truth: bool, away_handles: list[Any]) -> None:
+    handles = _legend_handles(axes, with_truth) + away_handles
     axes.legend(
         handles=handles,
         loc="upper left",

@@ -1,6 +1,5 @@
 """The page that shows the newest forecast, and how an earlier one has turned out."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.support.palette import colour
 from bayesgame_ros.viz import series
 from bayesgame_ros.viz.qt import markup
+from bayesgame_ros.viz.qt.absences import Absence, find_absences, name_absences, shade_absences
 from bayesgame_ros.viz.qt.plot import LivePlot, padded_range
 from bayesgame_ros.viz.qt.plot_grid import PlotGrid
 
@@ -50,6 +50,7 @@ class _Frame(NamedTuple):
     """(times, signals)."""
     as_errors: bool
     """Whether states are shown as tracking errors."""
+    absences: list[Absence]
 
 
 class ForecastPage(PlotGrid):
@@ -73,6 +74,7 @@ class ForecastPage(PlotGrid):
         for shown in frame.forecasts:
             if shown.verdict:
                 entries.append(markup.coloured(f"earlier one: {shown.verdict}", shown.colour))
+        entries += name_absences(frame.absences, since=-frame.horizon - _SECONDS_OF_MARGIN)
         self.legend.setText(markup.spaced(*entries))
         self.legend.setToolTip("A forecast is not scored if the reference steps or the data pause.")
 
@@ -105,6 +107,7 @@ def _gather_frame(setup: Setup, watcher: Watcher) -> _Frame:
         times=series.seconds_since(now, samples),
         measured=series.measured_signals(setup.game, samples, as_errors),
         as_errors=as_errors,
+        absences=find_absences(watcher, origin=now),
     )
 
 
@@ -112,9 +115,10 @@ def _draw_signal(plot: LivePlot, setup: Setup, frame: _Frame, signal: int) -> No
     as_error = frame.as_errors and signal < setup.game.states
     measured = frame.measured[:, signal]
     curves = [series.signal_forecast(each.forecast, signal, as_error) for each in frame.forecasts]
-    low, high = _value_range(measured, curves)
+    low, high = padded_range(series.value_range(measured, curves))
     left = -frame.horizon - _SECONDS_OF_MARGIN
 
+    shade_absences(plot, frame.absences, x_range=(left, 0), y_range=(low, high))
     for order, (shown, own_curves) in enumerate(zip(frame.forecasts, curves)):
         times = series.forecast_times(frame.now, shown.forecast)
         envelope = np.clip(own_curves.envelope, low, high)
@@ -131,13 +135,3 @@ def _draw_signal(plot: LivePlot, setup: Setup, frame: _Frame, signal: int) -> No
 
     title = series.signal_label(setup.quantities[signal], as_error)
     plot.finish_frame(title, x_range=(left, frame.horizon), y_range=(low, high))
-
-
-def _value_range(
-    measured: Array, forecasts: Sequence[series.SignalForecast]
-) -> tuple[float, float]:
-    """Return a range that holds the signal and the bands, and cuts off a far wider envelope."""
-    low, high = padded_range(measured, *(forecast.band for forecast in forecasts))
-    span = high - low
-    clipped = [np.clip(forecast, low - span, high + span) for forecast in forecasts]
-    return padded_range(measured, *clipped)

@@ -12,6 +12,7 @@ from bayesgame_ros.nodes.tools.watcher import Watcher
 from bayesgame_ros.support.palette import colour
 from bayesgame_ros.viz import series
 from bayesgame_ros.viz.qt import markup
+from bayesgame_ros.viz.qt.absences import Absence, find_absences, name_absences, shade_absences
 from bayesgame_ros.viz.qt.plot import LivePlot, padded_range
 from bayesgame_ros.viz.qt.plot_grid import PlotGrid
 
@@ -29,15 +30,17 @@ class WeightsPage(PlotGrid):
         self._with_values = with_values
 
     def redraw(self, setup: Setup, watcher: Watcher) -> None:
-        self.legend.setText(markup.spaced(markup.player_names(setup), "± 2σ, against seconds"))
         moments = watcher.history.moments
+        absences = find_absences(watcher, origin=moments[0].stamp) if moments else []
+        entries = [markup.player_names(setup), "± 2σ, against seconds"]
+        self.legend.setText(markup.spaced(*entries, *name_absences(absences, since=0)))
         if len(moments) < 2:
             return
         weights = weights_by_label(setup, self._with_values)
         labels = list(weights)
         for index, plot in self.visible_plots(len(labels)):
             label = labels[index]
-            _draw_weight(plot, label, moments, weights[label])
+            _draw_weight(plot, label, moments, weights[label], absences)
 
 
 def weights_by_label(setup: Setup, with_values: bool = False) -> dict[str, WeightIndices]:
@@ -63,7 +66,11 @@ def weights_by_label(setup: Setup, with_values: bool = False) -> dict[str, Weigh
 
 
 def _draw_weight(
-    plot: LivePlot, label: str, moments: Sequence[Moment], indices: WeightIndices
+    plot: LivePlot,
+    label: str,
+    moments: Sequence[Moment],
+    indices: WeightIndices,
+    absences: Sequence[Absence],
 ) -> None:
     times = series.seconds_since(moments[0].stamp, moments)
     histories = {
@@ -71,8 +78,10 @@ def _draw_weight(
     }
     bands = {player: series.band_edges(history) for player, history in histories.items()}
     low, high = padded_range(0, *(series.settled(band) for band in bands.values()))
+    x_range = (0, times[-1] or 1)
+    shade_absences(plot, absences, x_range, y_range=(low, high))
     for player, history in histories.items():
         band = np.clip(bands[player], low, high)
         plot.band((player, "band"), times, band, colour(player), _BAND_OPACITY)
         plot.line((player, "mean"), times, history.mean, colour(player))
-    plot.finish_frame(label, x_range=(0, times[-1] or 1), y_range=(low, high))
+    plot.finish_frame(label, x_range, y_range=(low, high))

@@ -1,0 +1,29 @@
+"""The one rule by which every view keeps a wide forecast from flattening the signal."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_ROOM = 1.5
+"""A forecast may add so many of the signal's spans to either side, which leaves it a quarter."""
+
+
+def forecast_range(
+    measured: ArrayLike, lower: ArrayLike, upper: ArrayLike, envelope: ArrayLike
+) -> tuple[float, float]:
+    """Return a range of values that holds the signal, and as much of the envelope as leaves room.
+
+    The signal is what was `measured`, and where the 95% band from `lower` to `upper` says that it
+    is sure to go. If that is unknown or constant, nothing can be flattened, and the band takes its
+    place.
+    """
+    known = np.asarray(measured, dtype=float)
+    known = known[np.isfinite(known)]
+    low = min(known.min(initial=np.inf), np.min(upper))
+    high = max(known.max(initial=-np.inf), np.max(lower))
+    if not (known.size and high > low):
+        low = min(low, np.min(lower))
+        high = max(high, np.max(upper))
+    room = _ROOM * (high - low)
+    lowest = np.clip(np.min(envelope), low - room, low)
+    highest = np.clip(np.max(envelope), high, high + room)
+    return float(lowest), float(highest)
