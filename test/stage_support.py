@@ -45,6 +45,7 @@ def regression_of(
         limits=np.array([[-np.inf, np.inf]]),
         is_rebuilt=False,
         prior_precision=np.full((1, count), PRIOR_STD**-2),
+        driven_error=np.eye(1, count),
         typical_size=np.ones(1),
         least_variance=np.full(1, 1e-14),
     )

@@ -5,6 +5,7 @@ from bayesgame_ros.inference.noise_aware.activity.detector import (
     best_hypothesis,
     detect_activity,
     is_away,
+    is_probably_away,
     windows_in_doubt,
 )
 from bayesgame_ros.inference.noise_aware.activity.held import append_slot, count_held, pop_oldest
@@ -32,15 +33,12 @@ def add_window(learner: Learner) -> float:
         is_clipped = may_be_clipped(limits, learner.prediction, learner.sample_std)
         detect_activity(detector, learner.regression, learner.prediction, is_clipped)
 
-    seems_away = best_hypothesis(detector) == AWAY
-    if is_away(detector):
-        _drop_held(learner, kept=0)
-        if seems_away:  # Whoever takes hold starts with no integral.
-            shape = learner.regression.assumed.shape
-            clear_integrals(learner.recent, shape.first_response, shape.responses)
+    if is_away(detector) and best_hypothesis(detector) == AWAY:
+        shape = learner.regression.assumed.shape  # Whoever takes hold starts with no integral.
+        clear_integrals(learner.recent, shape.first_response, shape.responses)
+    if is_away(detector) or is_probably_away(detector, learner.regression.clock[0]["period"]):
+        _drop_held(learner)
         return 0.0
-    if seems_away:
-        _drop_held(learner, kept=MOST_HELD_WINDOWS)
     return _learn_held(learner, kept=min(windows_in_doubt(detector), MOST_HELD_WINDOWS))
 
 
@@ -69,9 +67,9 @@ def _predict(learner: Learner, slot: int) -> None:
 
 
 @lean
-def _drop_held(learner: Learner, kept: int) -> None:
-    """Drop all but the newest `kept` windows, as ones in which the player was away."""
-    while count_held(learner.held) > kept:
+def _drop_held(learner: Learner) -> None:
+    """Drop all windows that wait, as ones in which the player was away."""
+    while count_held(learner.held):
         pop_oldest(learner.held)
         learner.activity.verdict[0]["windows_away"] += 1
 

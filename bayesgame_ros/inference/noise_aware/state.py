@@ -147,6 +147,7 @@ def _assume(group: ResponseGroup, features: Features, window_length: float) -> A
         limits=given.limits,
         is_rebuilt=group.is_rebuilt,
         prior_precision=features.prior_std[group.responses] ** -2,
+        driven_error=features.driven_error[group.responses],
         typical_size=features.typical_size[group.responses],
         least_variance=features.least_variance[group.responses],
     )

@@ -20,6 +20,7 @@ from bayesgame_ros.inference.noise_aware.activity.hypotheses import (
     HYPOTHESES,
     WITH_LEVEL,
     InputStatistics,
+    level_credit,
     new_input_statistics,
     restart_level,
     score_hypotheses,
@@ -36,8 +37,8 @@ class ActivityDetector(NamedTuple):
     log_likelihoods: Array
     """(HYPOTHESES,): room for those of the newest window."""
     paths: np.ndarray
-    """A record for each hypothesis: its `score` less the best one, and `since` when and for how
-    many `windows` the player has acted or been away on it."""
+    """A record for each hypothesis: its `score` less the best one; its `level_credit`; and `since`
+    when and for how many `windows` the player has acted or been away on it."""
     verdict: np.ndarray
     """A record of whether the player `is_away`, and `since` when, which is -∞ if that has never
     changed. It also counts the `windows_away`."""
@@ -45,7 +46,7 @@ class ActivityDetector(NamedTuple):
 
 def new_activity_detector(inputs: int) -> ActivityDetector:
     """Return a detector that takes the player to act, but holds every hypothesis as likely."""
-    paths = records("score since windows", HYPOTHESES)
+    paths = records("score level_credit since windows", HYPOTHESES)
     paths["since"] = -math.inf
     verdict = records("is_away since windows_away")
     verdict["since"] = -math.inf
@@ -66,13 +67,19 @@ def detect_activity(
     A window that `is_clipped` may be constant because an input is at its limit, and favours none.
     """
     _switch_paths(detector, regression, prediction)
-    score_hypotheses(detector.statistics, regression, prediction, detector.log_likelihoods)
+    score_hypotheses(
+        detector.statistics, regression, prediction, is_away(detector), detector.log_likelihoods
+    )
     if is_clipped:
         detector.log_likelihoods.fill(0.0)
     for hypothesis in range(HYPOTHESES):
         path = detector.paths[hypothesis]
         path["score"] += detector.log_likelihoods[hypothesis]
         path["windows"] += 1
+        if hypothesis < WITH_LEVEL:
+            path["level_credit"] = level_credit(
+                detector.statistics, regression, prediction, hypothesis
+            )
         if (hypothesis == AWAY) == is_away(detector):
             path["score"] += tuning.INERTIA_LOG_ODDS
     best_score = detector.paths[best_hypothesis(detector)]["score"]
@@ -100,8 +107,21 @@ def best_hypothesis(detector: ActivityDetector, first: int = AWAY) -> int:
 @lean
 def windows_in_doubt(detector: ActivityDetector) -> int:
     """Return how many of the newest windows a later verdict may still find the player away in."""
-    path = detector.paths[AWAY]
-    return int(path["windows"]) if path["score"] > -tuning.SWITCH_PENALTY else 0
+    return int(detector.paths[AWAY]["windows"]) if _survives(detector, AWAY) else 0
+
+
+@lean
+def is_probably_away(detector: ActivityDetector, period: float) -> bool:
+    """Return whether the best path is a long enough absence, even if it does not lead clearly."""
+    has_lasted = detector.paths[AWAY]["windows"] * period >= tuning.SHORTEST_ABSENCE
+    return bool(has_lasted and best_hypothesis(detector) == AWAY)
+
+
+@lean
+def _survives(detector: ActivityDetector, hypothesis: int) -> bool:
+    """Return whether a path is better than a switch from the best one would be."""
+    path = detector.paths[hypothesis]
+    return bool(path["score"] + path["level_credit"] > -tuning.SWITCH_PENALTY)
 
 
 @lean
@@ -113,7 +133,7 @@ def _switch_paths(
     clock = regression.clock[0]
     for hypothesis in range(HYPOTHESES):
         path = detector.paths[hypothesis]
-        if path["score"] > -tuning.SWITCH_PENALTY:
+        if _survives(detector, hypothesis):
             continue
         path["score"] = -tuning.SWITCH_PENALTY
         if hypothesis == AWAY or best == AWAY:
@@ -137,8 +157,6 @@ def _renew_verdict(detector: ActivityDetector, period: float) -> None:
         if has_lasted and acting["score"] - away["score"] > tuning.DECISION_LOG_ODDS:
             verdict["is_away"] = False
             verdict["since"] = acting["since"]
-    else:
-        has_lasted = away["windows"] * period >= tuning.SHORTEST_ABSENCE
-        if has_lasted and away["score"] - acting["score"] > tuning.DECISION_LOG_ODDS:
-            verdict["is_away"] = True
-            verdict["since"] = away["since"]
+    elif is_probably_away(detector, period) and -acting["score"] > tuning.DECISION_LOG_ODDS:
+        verdict["is_away"] = True
+        verdict["since"] = away["since"]

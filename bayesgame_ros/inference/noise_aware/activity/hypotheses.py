@@ -39,6 +39,7 @@ class InputStatistics(NamedTuple):
     """A record for each input:
     last, before_last    its values in the two windows before this one
     white_std            the deviation of its white noise, from second differences
+    quiet_std            that deviation over the present absence, or zero while the player acts
     step_variance        the mean square of its first differences
     effort               the mean square of p
     need_mean, need_variance    those of the need
@@ -52,7 +53,7 @@ class InputStatistics(NamedTuple):
 
 def new_input_statistics(inputs: int) -> InputStatistics:
     """Return the statistics of no window."""
-    fields = "last before_last white_std step_variance effort need_mean need_variance"
+    fields = "last before_last white_std quiet_std step_variance effort need_mean need_variance"
     return InputStatistics(
         inputs=records(fields, inputs),
         level=np.zeros((WITH_LEVEL, inputs)),
@@ -63,11 +64,15 @@ def new_input_statistics(inputs: int) -> InputStatistics:
 
 @lean
 def score_hypotheses(
-    statistics: InputStatistics, regression: Regression, prediction: Prediction, scores: Array
+    statistics: InputStatistics,
+    regression: Regression,
+    prediction: Prediction,
+    is_away: bool,
+    scores: Array,
 ) -> None:
     """Write the log likelihood of the predicted window under each hypothesis: (HYPOTHESES,).
 
-    The first windows of all only fill the statistics, and favour none.
+    The first windows of all only fill the statistics, and favour none. `is_away` is the verdict.
     """
     statistics.counts[0]["windows"] += 1
     scores.fill(0.0)
@@ -76,7 +81,8 @@ def score_hypotheses(
         y = measured(prediction, k)
         p = prediction.mean[k] - _offset(regression, k)
         _update_scales(statistics, k, y, p, _need(regression, prediction, k))
-        noise = own["white_std"] ** 2 + _idle_variance(statistics, regression, k)
+        _update_quiet_std(statistics, k, is_away)
+        noise = _idle_variance(statistics, regression, k)
         if statistics.counts[0]["windows"] < _DIFFERENCED_WINDOWS:
             for hypothesis in range(WITH_LEVEL):
                 restart_level(statistics, regression, prediction, hypothesis)
@@ -95,19 +101,42 @@ def score_hypotheses(
 def restart_level(
     statistics: InputStatistics, regression: Regression, prediction: Prediction, hypothesis: int
 ) -> None:
-    """Give a hypothesis that begins now its prior on each input's level.
+    """Give a hypothesis that begins now its prior on each input's level."""
+    for k in range(len(statistics.inputs)):
+        level, variance = _level_prior(regression, prediction, k)
+        statistics.level[hypothesis, k] = level
+        statistics.level_variance[hypothesis, k] = variance
+
+
+@lean
+def level_credit(
+    statistics: InputStatistics, regression: Regression, prediction: Prediction, hypothesis: int
+) -> float:
+    """Return the log likelihood that a hypothesis has spent on finding the levels.
+
+    One that began now would still have to spend it, so it counts when the two are compared.
+    """
+    credit = 0.0
+    for k in range(len(statistics.inputs)):
+        noise = _idle_variance(statistics, regression, k)
+        _, prior_variance = _level_prior(regression, prediction, k)
+        narrowing = (prior_variance + noise) / (statistics.level_variance[hypothesis, k] + noise)
+        credit += math.log(max(narrowing, 1.0)) / 2
+    return credit
+
+
+@lean
+def _level_prior(regression: Regression, prediction: Prediction, k: int) -> tuple[float, float]:
+    """Return the mean and the variance of an input's level, before a hypothesis has seen it.
 
     The learned offset may be the sensor's, which stays, or the player's, which goes with them.
     Before anything is learned, the level may be whatever the sensor reads.
     """
+    level = _offset(regression, k)
+    if regression.moments.totals[0]["windows"] == 0:
+        level = measured(prediction, k)
     a = regression.assumed.shape.features + OFFSET
-    for k in range(len(statistics.inputs)):
-        level = _offset(regression, k)
-        if regression.moments.totals[0]["windows"] == 0:
-            level = measured(prediction, k)
-        statistics.level[hypothesis, k] = level
-        variance = level**2 + regression.estimate.covariance[k, a, a]
-        statistics.level_variance[hypothesis, k] = variance
+    return level, level**2 + regression.estimate.covariance[k, a, a]
 
 
 @lean
@@ -129,17 +158,32 @@ def _update_scales(statistics: InputStatistics, k: int, y: float, p: float, need
 
 
 @lean
-def _idle_variance(statistics: InputStatistics, regression: Regression, k: int) -> float:
-    """Return the variance that an input may have beyond its white noise while nobody acts.
+def _update_quiet_std(statistics: InputStatistics, k: int, is_away: bool) -> None:
+    """Follow the white noise slowly during an absence, so that a hand's own noise shows at once."""
+    own = statistics.inputs[k]
+    if not is_away:
+        own["quiet_std"] = 0.0
+    elif own["quiet_std"] == 0:
+        own["quiet_std"] = own["white_std"]
+    else:
+        own["quiet_std"] += (own["white_std"] - own["quiet_std"]) / tuning.QUIET_MEMORY_WINDOWS
 
-    An input without a sensor holds all errors of the plant's model, which are far larger.
+
+@lean
+def _idle_variance(statistics: InputStatistics, regression: Regression, k: int) -> float:
+    """Return the variance that an input may have about its level while nobody acts.
+
+    That is its white noise and a share of the motion. The share is far larger for an input without
+    a sensor, which holds all errors of the plant's model.
     """
+    own = statistics.inputs[k]
+    white_std = own["quiet_std"] if own["quiet_std"] > 0 else own["white_std"]
     effort = max(response_mean_square(regression, k) - _offset(regression, k) ** 2, 0.0)
-    need = statistics.inputs[k]["need_variance"]
+    need = own["need_variance"]
     variance = tuning.IDLE_SHARE_OF_EFFORT**2 * effort + tuning.IDLE_SHARE_OF_NEED**2 * need
     if regression.assumed.is_rebuilt:
         variance = levels.LOOSE_TOLERANCE**2 * (effort + need)
-    return float(variance + regression.assumed.least_variance[k])
+    return float(white_std**2 + variance + regression.assumed.least_variance[k])
 
 
 @lean

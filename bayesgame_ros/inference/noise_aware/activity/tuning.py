@@ -5,6 +5,8 @@ TAIL_DEGREES = 4.0
 """The degrees of freedom of Student's t, whose tails keep one bad window from deciding."""
 NOISE_MEMORY_WINDOWS = 10
 """An input's white noise is averaged over this many windows, since it falls as a person lets go."""
+QUIET_MEMORY_WINDOWS = 60
+"""While the player is away, it is averaged over this many, which outlast a verdict's delay."""
 EFFORT_MEMORY_WINDOWS = 200
 """The sizes of the predicted input and of the need are averaged over about ten seconds."""
 IDLE_SHARE_OF_EFFORT = 0.05

@@ -44,6 +44,8 @@ class Assumptions(NamedTuple):
     """Whether the responses come from the plant's model, for want of a sensor."""
     prior_precision: Array
     """(responses, features): of θ's independent Gaussian prior."""
+    driven_error: Array
+    """(responses, features): the weights on ψ that give the error which a response integrates."""
     typical_size: Array
     """(responses,): the size that the prior expects of each."""
     least_variance: Array

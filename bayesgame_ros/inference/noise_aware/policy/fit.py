@@ -23,6 +23,7 @@ from bayesgame_ros.inference.noise_aware.policy.gmm import (
     build_gmm_problem,
     solve_gmm,
 )
+from bayesgame_ros.inference.noise_aware.policy.integral import add_doubt_about_memory
 from bayesgame_ros.inference.noise_aware.policy.moments import LOW_PASSED, scale_in_place
 from bayesgame_ros.inference.noise_aware.policy.regressors import (
     map_variables,
@@ -48,7 +49,8 @@ def fit_policy(regression: Regression) -> None:
         covariance = P(best model) · Hessian⁻¹ + covariance_from_other_models + bias² · β βᵀ
 
     The models keep the probabilities that the last model averaging gave them. The bias is that of
-    a policy which bends, as Ramsey's test finds it, and is usually zero.
+    a policy which bends, as Ramsey's test finds it, and is usually zero. An integral adds the doubt
+    about how fast it fades.
     """
     for response in range(regression.assumed.shape.responses):
         _fit_response(regression, response)
@@ -86,6 +88,7 @@ def _fit_response(regression: Regression, response: int) -> None:
             bias = statistics["gain_bias_variance"] * fit.coefficients[a] * fit.coefficients[b]
             others = estimate.covariance_from_other_models[response, a, b]
             covariance[a, b] = best["probability"] * covariance[a, b] + others + bias
+    add_doubt_about_memory(regression, response)
 
 
 @compiled

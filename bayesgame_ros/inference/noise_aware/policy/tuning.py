@@ -47,6 +47,11 @@ HARMLESS_NOISE_SHARE = 1e-4
 SMALLEST_WHITENED_SHARE = 1e-3
 """The filter keeps at least this share of the variance, or rounding would rule the rest."""
 
+# The integral
+INTEGRAL_FADING_DOUBT = 0.05
+"""The deviation in 1/s of the rate at which a player's integral fades. One deviation reaches from a
+pure integral to a memory of ten seconds."""
+
 # A person's remnant
 REMNANT_PREDICTABLE_SHARE = 0.9
 REMNANT_INPUT_SHARE = 0.05

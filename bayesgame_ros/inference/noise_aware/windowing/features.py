@@ -14,6 +14,7 @@ import numpy as np
 from bayesgame_ros._jit import lean
 from bayesgame_ros.game.compiled import layout as at
 from bayesgame_ros.game.compiled.layout import Layout, drift, input_gain, load_state, run_kernel
+from bayesgame_ros.game.kinematics import find_driven_positions
 from bayesgame_ros.game.model import Game, Role
 from bayesgame_ros.inference.noise_aware.windowing import tuning
 from bayesgame_ros.inference.posterior import policy_slopes
@@ -37,6 +38,8 @@ class Features(NamedTuple):
     prior_mean: Array
     prior_std: Array
     """Both are (responses, features)."""
+    driven_error: Array
+    """(responses, features): the weights on ψ that give the error which a response integrates."""
     typical_size: Array
     """(responses,): the size that the prior expects of each."""
     least_variance: Array
@@ -50,11 +53,17 @@ def choose_features(game: Game, priors: Sequence[Prior], responses: int) -> Feat
     at_points = raw @ feature_map.T
     mean, std = _gain_prior(game, priors, at_points, responses)
     typical_response = std.max(axis=1) * np.abs(at_points).mean()
+    n = game.states
+    driven_error = np.zeros_like(mean)
+    driven_error[: game.inputs, :n] = find_driven_positions(game) @ np.linalg.inv(
+        feature_map[:n, :n]
+    )
     return Features(
         feature_map=np.ascontiguousarray(feature_map),
         at_points=at_points,
         prior_mean=mean,
         prior_std=std,
+        driven_error=driven_error,
         typical_size=typical_response,
         least_variance=(_ROUNDING * typical_response) ** 2,
     )
