@@ -41,6 +41,8 @@ class Misfit(NamedTuple):
     """The player's slow noise, where no signal from outside the loop tells it from feedback."""
     skipped: float = 0.0
     """The share of windows that were left out, for a limit or after a gap."""
+    drift: float = 0.0
+    """The share by which a time with stronger or weaker gains has moved the estimate."""
 
 
 class Method(Protocol):

@@ -7,6 +7,7 @@ from bayesgame_ros.game.model import Role
 from bayesgame_ros.inference.levels import LOOSE_TOLERANCE, TOLERANCE
 from bayesgame_ros.inference.method import Misfit
 from bayesgame_ros.inference.posterior import Posterior
+from bayesgame_ros.numerics import TINY
 
 _PROBE = "a small probing input that nobody can foresee, declared under disturbances"
 
@@ -14,11 +15,12 @@ _PROBE = "a small probing input that nobody can foresee, declared under disturba
 def check_behaviour(role: Role, posterior: Posterior, misfit: Misfit) -> list[Finding]:
     """Return at most one finding each on the model, the data left out, and what data can tell."""
     cost_size = np.linalg.norm(posterior.mean[role.cost])
-    has_wide_bands = bool(np.linalg.norm(posterior.std[role.cost]) > TOLERANCE * cost_size)
+    relative_std = float(np.linalg.norm(posterior.std[role.cost]) / (cost_size + TINY))
+    inconstancy = _check_change(role.name, misfit) or _check_drift(role.name, misfit, relative_std)
     findings = (
         _check_model(role.name, misfit),
         _check_skipped(role.name, misfit),
-        _check_change(role.name, misfit) or _check_separation(role.name, misfit, has_wide_bands),
+        inconstancy or _check_separation(role.name, misfit, relative_std > TOLERANCE),
     )
     return [finding for finding in findings if finding]
 
@@ -68,6 +70,18 @@ def _check_change(player: str, misfit: Misfit) -> Finding | None:
         f"from it by {misfit.change:.0%}. A shorter estimator.forgetting_time follows sooner."
     )
     return Finding("behaviour_changed", text, player)
+
+
+def _check_drift(player: str, misfit: Misfit, relative_std: float) -> Finding | None:
+    """Return a finding if a time with other gains has moved the estimate beyond its deviation."""
+    if misfit.drift <= max(TOLERANCE, relative_std):
+        return None
+    text = (
+        f"The gains of {player} were not the same throughout, so the cost is a mix of theirs at "
+        f"different times, which moves the gains by {misfit.drift:.0%} or more. Replay the parts "
+        "separately, or follow the change with a shorter estimator.forgetting_time."
+    )
+    return Finding("behaviour_mixed", text, player)
 
 
 def _check_separation(player: str, misfit: Misfit, has_wide_bands: bool) -> Finding | None:

@@ -152,6 +152,7 @@ def _name_tests(learner: Learner) -> Named:
         "misfit.curvature_sums": learner.ramsey_sums,
         "moments.windows_skipped": learner.totals["skipped"],
         "moments.weight_after_gaps": learner.totals["feature_size_after_gaps"],
+        **_name_fields("drift", learner.drift_test),
         "lag.open_sums": change_test.products,
         "lag.open_windows": change_test.blocks["open_windows"],
         "lag.blocks": change_test.blocks["closed"],

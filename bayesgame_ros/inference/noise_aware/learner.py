@@ -19,6 +19,10 @@ from bayesgame_ros.inference.noise_aware.diagnostics.change_test import (
     new_change_test,
     update_change_test,
 )
+from bayesgame_ros.inference.noise_aware.diagnostics.drift_test import (
+    new_drift_test,
+    update_drift_test,
+)
 from bayesgame_ros.inference.noise_aware.diagnostics.ramsey_test import (
     new_ramsey_sums,
     squared_gain_bias,
@@ -84,6 +88,7 @@ class Learner(NamedTuple):
     prediction: Prediction
     outliers: Outliers
     change_test: ChangeTest
+    drift_test: np.ndarray
     ramsey_sums: Array
     totals: np.ndarray
     """A record of the windows `skipped`, and of the `feature_size_after_gaps`: the part of the
@@ -123,6 +128,7 @@ def new_learner(
         prediction=new_prediction(shape.responses, shape.features),
         outliers=new_outliers(shape.depth),
         change_test=new_change_test(shape.responses, states),
+        drift_test=new_drift_test(shape.responses),
         ramsey_sums=new_ramsey_sums(shape.responses),
         totals=records("skipped feature_size_after_gaps"),
     )
@@ -191,7 +197,7 @@ def _weigh_window(learner: Learner, features: Array) -> float:
 
 @lean
 def _test_innovations(learner: Learner, huber: float, retained: float) -> None:
-    """Feed the tests for a change and for a bent policy, which the moments would average away."""
+    """Feed the tests for a change, a drift and a bent policy, which the moments would average away."""
     estimate = learner.regression.estimate
     prediction = learner.prediction
     shape = learner.regression.assumed.shape
@@ -207,6 +213,13 @@ def _test_innovations(learner: Learner, huber: float, retained: float) -> None:
         update_ramsey_sums(sums, effort, miss, weight * huber**2, retained)
         slow_gain = estimate.noise[k]["low_frequency_gain"]
         estimate.fit[k]["gain_bias_variance"] = squared_gain_bias(sums, slow_gain, _RAMSEY_CRITICAL)
+
+        # The low-pass sees only part of the power of slow noise, so that counts up to twice.
+        unseen = 1 + estimate.noise[k]["predictable_share"]
+        slow_variance = unseen * slow_gain * raw_noise_variance(estimate, k)
+        root = math.sqrt(weight) * huber
+        drift_test = learner.drift_test[k]
+        update_drift_test(drift_test, root * effort, root * miss, slow_variance, retained)
 
 
 @lean

@@ -10,6 +10,7 @@ from bayesgame_ros.inference.activity import Activity
 from bayesgame_ros.inference.method import Misfit
 from bayesgame_ros.inference.noise_aware.activity.hypotheses import AWAY
 from bayesgame_ros.inference.noise_aware.diagnostics import tuning
+from bayesgame_ros.inference.noise_aware.diagnostics.drift_test import drifted_share
 from bayesgame_ros.inference.noise_aware.diagnostics.misfit import measure_misfit
 from bayesgame_ros.inference.noise_aware.learner import Learner
 from bayesgame_ros.inference.noise_aware.policy.estimate import (
@@ -97,6 +98,7 @@ class Readout:
         learned = max(state.schedule.counts["learned"][0], tuning.WINDOWS_BEFORE_TESTING)
         return self._misfit_of_policy(player)._replace(
             suboptimal=self._suboptimality(player),
+            drift=drifted_share(state.learners[player].drift_test),
             skipped=float(state.learners[player].totals["skipped"][0] / learned),
         )
 

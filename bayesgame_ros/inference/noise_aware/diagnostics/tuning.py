@@ -13,6 +13,12 @@ LARGEST_USUAL_GROWTH = 2.0
 """A block that shows a change counts as at most this many usual ones. A change must not become
 usual at once, but noise that has truly grown must, in time."""
 
+# The test for a drift
+DRIFT_SHARE = 0.25
+"""The CUSUM looks for gains that differ by this share, and finds half of it in time."""
+DRIFT_LOG_ODDS = 12.0
+"""It is significant from here on, which noise alone reaches about once in hours."""
+
 # Ramsey's test
 BIAS_PER_CURVATURE = 2.0
 """Clipping lowers the linear gain about twice as much as it bends the policy."""
