@@ -26,11 +26,31 @@ CASES: list[tuple[str, Person, tuple[str, ...]]] = [
     ("feedforward 0.6", Person(feedforward=0.6), ()),
     ("delay 0.15 s", Person(delay=0.15), ()),
     ("all four", Person(0.15, 0.6, 0.15, 0.3), ()),
+    ("integral 1.5", Person(integral=1.5), ()),
+    ("the same, never fading", Person(integral=1.5, integral_memory=np.inf), ()),
+    ("all five", Person(0.15, 0.6, 0.15, 0.3, integral=1.5), ()),
+    ("lets go for 20 s", Person(pauses=((0, 6), (26, 40))), ()),
     ("limit 0.25 N m, given", Person(limit=0.25), (LIMITS,)),
     ("the same, not given", Person(limit=0.25), ()),
 ]
-OTHER_TRIALS = {"1": (2.15, 0.26), "2": (2.60, 0.28), "3": (4.15, 0.22)}
-"""Each slider person's gain and delay, from the frequency response in trials of their own."""
+
+
+class OtherTrials(NamedTuple):
+    """A slider person's feedback, from the frequency response in trials of their own."""
+
+    gain: float
+    integral: float
+    delay: float
+
+
+OTHER_TRIALS = {
+    "slider1_person1": OtherTrials(2.01, 0.67, 0.24),
+    "slider1_person2": OtherTrials(2.46, 2.35, 0.24),
+    "slider1_person3": OtherTrials(3.81, 5.03, 0.19),
+    "slider2_person1": OtherTrials(1.66, 0.21, 0.49),
+    "slider2_person2": OtherTrials(3.30, 1.10, 0.43),
+    "slider2_person3": OtherTrials(6.94, 2.39, 0.30),
+}
 
 
 class Score(NamedTuple):
@@ -122,18 +142,22 @@ def real_person(log: Path) -> tuple[dict[str, Any], float]:
 
 
 def _real_people() -> Iterator[str]:
-    yield header("log", "Q", "gain", "delay (s)", "feedforward", "in other trials", "warnings")
+    yield header(
+        "log", "Q", "gain", "integral", "delay (s)", "feedforward", "in other trials", "warnings"
+    )
     for log in sorted(LOGS.glob("*.csv")):
         human, first_gain = real_person(log)
         weights = [k for k, name in enumerate(human["names"]) if name[0] == "Q"]
         delay, share = human["habits"]["delay"], human["habits"]["feedforward"]
-        other = OTHER_TRIALS[log.stem[-3]] if log.stem.startswith("slider1") else None
+        other = OTHER_TRIALS.get("_".join(log.stem.split("_")[:2]))
+        integral = human["habits"]["integral"]
         yield row(
             log.stem,
             ", ".join(f"{human['mean'][k]:.1f} ± {2 * human['std'][k]:.1f}" for k in weights),
             f"{first_gain:.2f}",
+            f"{integral['mean'][0]:.1f} ± {2 * integral['std'][0]:.1f}",
             f"{delay['mean']:.2f} ± {2 * delay['std']:.2f}",
             f"{share['mean'][0]:.2f} ± {2 * share['std'][0]:.2f}",
-            "{:.2f}, {:.2f} s".format(*other) if other else "",
+            "{:.2f}, {:.1f}, {:.2f} s".format(*other) if other else "",
             len(human["warnings"]),
         )

@@ -64,7 +64,7 @@ class Predictor:
         with self._lock:
             self._note(self._stall_repair.release_after_loss())
             self._catch_up(pause)
-            self._adopt_options(options)
+            self._adopt_options(options, snapshot)
             forecast = self._make_forecast(snapshot, options, pause)
             self.standing = self._assess(options)
             self.snapshot = snapshot
@@ -90,7 +90,8 @@ class Predictor:
             return forecast
 
         # 3. Correct the mean by a model-free forecast, as far as that deserves trust.
-        varx_mean = self._varx.predict(context, forecast.stamp, forecast.times, pause)
+        since = _last_change_of_activity(snapshot)
+        varx_mean = self._varx.predict(context, forecast.stamp, forecast.times, pause, since)
         record = new_record(forecast, varx_mean)
         if self._archive.is_empty:
             result = CalibratedForecast(forecast)
@@ -196,9 +197,15 @@ class Predictor:
         self._coverage_tracker.catch_up()
         _give_way(pause)
 
-    def _adopt_options(self, options: ForecastOptions) -> None:
-        """Calibrate anew if the kind of forecast has changed, since the old errors do not apply."""
+    def _adopt_options(self, options: ForecastOptions, snapshot: Snapshot) -> None:
+        """Calibrate anew if the kind of forecast has changed, since the old errors do not apply.
+
+        It also changes when a player lets go or takes hold.
+        """
         kind = f"{options.envelope} {options.reference} {options.points} {float(options.step)}"
+        for player, activity in enumerate(snapshot.activity):
+            if not activity.active:
+                kind += f" without {player}"
         if kind != self._kind:
             self._coverage_tracker.interrupt()
             self._restart_calibration(kind)
@@ -229,6 +236,11 @@ class Predictor:
         error_variance.warm_up()
         motion.warm_up()
         self.reset()
+
+
+def _last_change_of_activity(snapshot: Snapshot) -> int | None:
+    """Return the stamp at which a player last let go or took hold, if any has."""
+    return max((each.since for each in snapshot.activity if each.since is not None), default=None)
 
 
 def _give_way(pause: Callable[[], None] | None) -> None:

@@ -162,35 +162,45 @@ def cart(cubic):
     return game, (bg.Posterior("one", game.roles[0].names, mean, np.zeros((5, 5))),)
 
 
-def habits_of(delay=0.0, feedforward=0.0, offset=0.0, **noise):
-    parts = {"delay": delay, "feedforward": [feedforward], "offset": [offset]}
+def habits_of(delay=0.0, feedforward=0.0, offset=0.0, integral=0.0, **noise):
+    parts = {
+        "delay": delay,
+        "feedforward": [feedforward],
+        "offset": [offset],
+        "integral": [integral],
+    }
     estimates = {name: Estimate(np.array(mean), 0) for name, mean in parts.items()}
     return (no_habits(1)._replace(**estimates, **noise),)
 
 
 @pytest.mark.parametrize("cubic", [0, 0.5])
 @pytest.mark.parametrize(
-    ("delay", "feedforward", "offset", "limit"),
+    ("delay", "feedforward", "offset", "integral", "limit"),
     [
-        (0, 0, 0, np.inf),
-        (0.17, 0, 0, np.inf),
-        (0, 0.6, 0.4, np.inf),
-        (0, 0, 0, 1),
-        (0.12, 0.6, 0.4, 1),
+        (0, 0, 0, 0, np.inf),
+        (0.17, 0, 0, 0, np.inf),
+        (0, 0.6, 0.4, 0, np.inf),
+        (0, 0, 0, 0, 1),
+        (0.12, 0.6, 0.4, 0, 1),
+        (0, 0, 1.5, 5, np.inf),
+        (0.17, 0.6, 1.5, 5, np.inf),
     ],
 )
-def test_rollouts_equal_a_plain_simulation(cubic, delay, feedforward, offset, limit):
+def test_rollouts_equal_a_plain_simulation(cubic, delay, feedforward, offset, integral, limit):
     game, posteriors = cart(cubic)
     times = np.arange(11_001) / 1000
     references = np.column_stack([np.sin(2 * times), 2 * np.cos(2 * times)])
     needs = -4 * references[:, 0] + references[:, 1] + cubic * references[:, 0] ** 3
     winds = np.cos(3 * times)
     states = [np.zeros(2)]
+    integrals = [0.0]
     inputs = []
     history = SignalHistory(game)
     for k, (x, v) in enumerate(states):
         seen = max(k - round(1000 * delay), 0)
         wish = (references[seen] - states[seen]) @ [6, 3] + feedforward * needs[k] + offset
+        wish -= integral * integrals[seen]
+        integrals.append(integrals[k] + 1e-3 * (x - references[k, 0] - integrals[k] / 20))
         inputs.append(np.clip(wish, -limit, limit))
         push = -v - cubic * x**3 + inputs[k] + winds[k]
         if k < 11_000:
@@ -199,7 +209,7 @@ def test_rollouts_equal_a_plain_simulation(cubic, delay, feedforward, offset, li
             sample = bg.Sample(k * 10**6, [x, v], [inputs[k:]], references[k], None, [winds[k]])
             history.observe(sample)
     history.catch_up()
-    habits = habits_of(delay, feedforward, offset)
+    habits = habits_of(delay, feedforward, offset, integral)
     limits = np.array([[-limit, limit]])
     snapshot = bg.Snapshot(
         sample, posteriors, Noise(np.zeros(2), *np.zeros((2, 1))), habits, limits

@@ -291,13 +291,11 @@ def test_a_simulated_log_replays_with_its_habits(bayesgame, summary_of, tmp_path
 def test_real_people_agree_with_their_other_trials(shared):
     delays, ratios = [], []
     for log in sorted((shared / "people").glob("slider1_*.csv")):
-        (human, gain), (other_gain, other_delay) = (
-            people.real_person(log),
-            people.OTHER_TRIALS[log.stem[-3]],
-        )
+        human, gain = people.real_person(log)
+        other = people.OTHER_TRIALS[log.stem[:-2]]
         assert human["mean"][-1] > 2 * human["std"][-1]
-        delays.append(abs(human["habits"]["delay"]["mean"] - other_delay))
-        ratios.append(max(gain / other_gain, other_gain / gain))
+        delays.append(abs(human["habits"]["delay"]["mean"] - other.delay))
+        ratios.append(max(gain / other.gain, other.gain / gain))
     assert len(delays) == 6
     assert np.median(delays) <= 0.1
     assert np.median(ratios) <= 1.4

@@ -8,6 +8,7 @@ from bayesgame_ros.io.logs import Samples, open_log
 from bayesgame_ros.io.messages.encoding import Encoder, set_stamp
 from bayesgame_ros.io.messages.fields import header_stamp
 from benchmarks.holding import forecasts_of
+from benchmarks.person import Person, play
 from helpers import shipped, stamped
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("messages")]
@@ -182,3 +183,34 @@ def test_the_forecaster_as_a_node_of_its_own(graph):
     graph.until(lambda: forecasts and forecasts[-1].scored >= 8)
     assert {forecast.epsilon for forecast in forecasts[-3:]} == {0.1}
     assert forecasts[-1].realised_coverage > 0.5
+
+
+def test_the_nodes_say_when_the_person_is_away_and_forecast_without_them(graph):
+    from bayesgame_ros import msg
+    from bayesgame_ros.nodes.support.runtime import latched
+
+    keys = stamped(shipped("person"))
+    setup = shipped("person", *keys)
+    played = play(Person(integral=1.5, pauses=((12, 20),)), 0.05, games=1, seconds=20).samples(0)
+    samples = [sample._replace(stamp=sample.stamp + 10**9) for sample in played]
+    activity = graph.collect(msg.Activity, "bayesgame/activity/human", latched(100))
+    integrals = graph.collect(msg.IntegralHabit, "bayesgame/integral/human", latched(100))
+    forecasts = graph.collect(msg.Forecast, "bayesgame/forecast")
+    graph.start(config="person", overrides=";".join(keys), **{"forecast.rate": 0})
+    graph.start("forecaster")
+    publishers = graph.publishers(setup)
+    graph.until(lambda: "Forecasting" in graph.log())
+    graph.until(lambda: graph.node.count_subscribers("/bayesgame/disturbed_sample") == 1)
+    graph.status("bayesgame_forecaster: forecast")
+    graph.status("estimator")  # Both nodes have had a turn since they could see each other.
+
+    encoder = Encoder(setup.mapping)
+    graph.send_for_forecasts(publishers, encoder.messages(samples[:1600]), forecasts, RATE)
+    graph.until(lambda: not activity[-1].active)
+    assert (activity[0].active, activity[0].from_start) == (True, True)
+    assert activity[-1].since.sec + activity[-1].since.nanosec / 1e9 == pytest.approx(13, abs=0.5)
+    assert integrals[-1].integral[0] == pytest.approx(1.5, abs=0.3)
+
+    graph.send_for_forecasts(publishers, encoder.messages(samples[1600:]), forecasts, RATE)
+    torque = np.reshape(forecasts[-1].mean, (-1, 4))[:, 2]
+    assert np.abs(torque).max() < 0.02

@@ -6,6 +6,7 @@ The outputs y are the tracking errors and the players' inputs. The exogenous sig
 reference and the disturbances. The time t counts the bins of the signals' history.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -66,19 +67,24 @@ class VarxForecaster:
         stamp: int,
         times: Array,
         pause: Callable[[], None] | None = None,
+        since: int | None = None,
     ) -> Array | None:
         """Return the outputs at `times` seconds after the stamp: (times, errors + inputs).
 
         The recursion y[t] = Σ A_k y[t - k] + Σ B_k z[t - k] + c runs on from the newest bins, with
         the mean of the context's paths as z. The result is None while the data are too few, or a
-        gap or a step of the reference lies within the lags.
+        gap or a step of the reference lies within the lags. `since` is the stamp at which a player
+        last let go or took hold. The bins before it are of another loop, and are not fitted.
         """
         if pause:
             pause()
         period = stamp // _REFIT_NANOSECONDS
-        is_young = len(self._history.bins) < _YOUNG_BINS
+        bins = self._history.bins
+        if since is not None and since < stamp:
+            bins = bins[-math.ceil((stamp - since) / NANOSECONDS / BIN_SECONDS) :]
+        is_young = len(bins) < _YOUNG_BINS
         if self._model is None or is_young or period != self._fitted_in_period:
-            self._model = fit_varx(self._usable(self._history.bins), self._outputs)
+            self._model = fit_varx(self._usable(bins), self._outputs)
             self._fitted_in_period = period
         if pause:
             pause()
@@ -96,9 +102,7 @@ class VarxForecaster:
     def _run(self, model: VarxModel, lags: Array, exogenous: Array, times: Array) -> Array:
         """Run the model on from the lags. `exogenous` is at knots from now on: (knots, signals)."""
         outputs = self._outputs
-        now = (
-            self._history.age / BIN_SECONDS
-        )  # It is this many bins after the middle of the newest.
+        now = self._history.age / BIN_SECONDS  # In bins after the middle of the newest one.
         knots = min(int(times[-1] / BIN_SECONDS) + 2, _MOST_STEPS - _SPARE_STEPS)
         steps = knots + _SPARE_STEPS
 

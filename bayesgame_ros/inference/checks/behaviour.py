@@ -4,11 +4,12 @@ import numpy as np
 
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.model import Role
-from bayesgame_ros.inference.levels import LOOSE_TOLERANCE, TOLERANCE
+from bayesgame_ros.inference.levels import BAND_SIGMAS, LOOSE_TOLERANCE, TOLERANCE
 from bayesgame_ros.inference.method import Misfit
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import TINY
 
+_COST_PER_GAIN = 1.5  # A cost grows with between the first and the second power of the gains.
 _PROBE = "a small probing input that nobody can foresee, declared under disturbances"
 
 
@@ -73,8 +74,8 @@ def _check_change(player: str, misfit: Misfit) -> Finding | None:
 
 
 def _check_drift(player: str, misfit: Misfit, relative_std: float) -> Finding | None:
-    """Return a finding if a time with other gains has moved the estimate beyond its deviation."""
-    if misfit.drift <= max(TOLERANCE, relative_std):
+    """Return a finding if a time with other gains has moved the estimate beyond its band."""
+    if misfit.drift <= max(TOLERANCE, BAND_SIGMAS * relative_std / _COST_PER_GAIN):
         return None
     text = (
         f"The gains of {player} were not the same throughout, so the cost is a mix of theirs at "

@@ -197,7 +197,7 @@ def _weigh_window(learner: Learner, features: Array) -> float:
 
 @lean
 def _test_innovations(learner: Learner, huber: float, retained: float) -> None:
-    """Feed the tests for a change, a drift and a bent policy, which the moments would average away."""
+    """Feed the tests for a change, a drift and a bent policy, which the moments average away."""
     estimate = learner.regression.estimate
     prediction = learner.prediction
     shape = learner.regression.assumed.shape
