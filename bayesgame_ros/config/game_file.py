@@ -42,6 +42,8 @@ def _apply_override(document: dict[str, Any], override: str) -> None:
         for part, following in pairwise(parts):
             if parts[0] == "signals" and following in SourceSection.model_fields:
                 _spell_out_source(container, part)
+            elif container is document.get("states") and isinstance(container, list):
+                _spell_out_state(container, int(part))
             container = _enter(container, part)
         parsed = parse_yaml(value)
         if isinstance(container, list):
@@ -66,6 +68,12 @@ def _spell_out_source(container: Any, part: str) -> None:
     if isinstance(source, list) and len(source) == 1:
         source = source[0]
     container[place] = {"topic": source} if isinstance(source, str) else source
+
+
+def _spell_out_state(states: list[Any], index: int) -> None:
+    """Turn a state that is written as a bare name into its section."""
+    if isinstance(states[index], str):
+        states[index] = {"name": states[index]}
 
 
 def _enter(container: Any, part: str) -> Any:

@@ -14,6 +14,7 @@ from bayesgame_ros.io.messages.message_types import store_with
 from bayesgame_ros.io.messages.topics import Topic
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.mapping import SignalMap
+from bayesgame_ros.signals.sensors import as_sensed
 
 _BAG_VERSION = 8  # The version of rosbag2's metadata, and the oldest that rosbags writes.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # A spreadsheet runs text that begins so.
@@ -68,7 +69,7 @@ def write_samples(path: Path, mapping: SignalMap, samples: Iterable[Sample]) -> 
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = CsvWriter(file)
         writer.write(["time", *(channel.column for channel in mapping.channels)])
-        for sample in samples:
+        for sample in as_sensed(mapping, samples):
             readings = mapping.to_readings(sample, mapping.channels)
             writer.write([sample.stamp / NANOSECONDS, *readings])
 

@@ -27,6 +27,15 @@ class Timing(NamedTuple):
     """The entry of a TFMessage, if any. Each has a stamp of its own, and may come alone."""
 
 
+class ToolWeight(NamedTuple):
+    """What a force sensor reads of a tool's weight: sin · sin θ + cos · cos θ."""
+
+    states: tuple[int, ...]
+    """The states whose sum is the tool's angle θ."""
+    sin: float
+    cos: float
+
+
 class Channel(NamedTuple):
     """One number of a sample, whose value is scale · reading + offset."""
 
@@ -58,6 +67,9 @@ class Channel(NamedTuple):
     """Whether a held value must keep coming. None leaves that to the publisher's behaviour."""
     state: bool = False
     """Whether it is a state, which can be estimated if it never has a value."""
+    filter_time: float = 0.0
+    """The time constant in seconds of a first-order low-pass that its readings have passed."""
+    tool_weight: ToolWeight | None = None
 
     def describe(self, columns: bool) -> str:
         """Return its name for people: that of a column if `columns`, else of a topic's field."""

@@ -1,7 +1,7 @@
 """Builds the channels of one signal: for each of its numbers, the field or column that holds it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from bayesgame_ros.config.builders import shapes
@@ -9,7 +9,7 @@ from bayesgame_ros.config.schema import Quantity, SourceSection
 from bayesgame_ros.config.topics import check_topic
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.io.messages.paths import parse_path
-from bayesgame_ros.signals.mapping import Channel
+from bayesgame_ros.signals.mapping import Channel, ToolWeight
 
 _MESSAGE_TYPE = re.compile(r"(?P<package>\w+)/(?:msg/)?(?P<name>\w+)")
 
@@ -26,6 +26,8 @@ class Signal(NamedTuple):
     column_prefix: str = ""
     """By default, a column has the name of its quantity after this."""
     is_reference: bool = False
+    measured_states: Mapping[str, int] | None = None
+    """For a force, the index of each state that a tool's weight may depend on."""
 
 
 def build_channels(signal: Signal, sources: Sequence[SourceSection]) -> list[Channel]:
@@ -62,6 +64,8 @@ def _source_channels(
     message_type = _full_message_type(source.type, signal.key)
     scale = shapes.broadcast_vector(source.scale, size, f"{signal.key}.scale")
     offset = shapes.broadcast_vector(source.offset, size, f"{signal.key}.offset")
+    filter_times = shapes.broadcast_vector(source.filter_time, size, f"{signal.key}.filter_time")
+    tool_weights = _tool_weights(signal, source, size)
     if not scale.all():
         raise InputError(f"{signal.key}.scale must not be zero")
     quantities = signal.quantities[first : first + size]
@@ -87,9 +91,29 @@ def _source_channels(
             time_base=source.time_base,
             time_shift=source.time_shift,
             streamed=source.streamed,
+            filter_time=float(filter_times[k]),
+            tool_weight=tool_weights[k],
         )
         channels.append(channel)
     return channels
+
+
+def _tool_weights(signal: Signal, source: SourceSection, size: int) -> list[ToolWeight | None]:
+    """Return what each of a source's `size` numbers holds of a tool's weight."""
+    tool = source.tool_weight
+    if tool is None:
+        return [None] * size
+    key = f"{signal.key}.tool_weight"
+    if signal.measured_states is None:
+        raise InputError(f"{key}: only an input or a disturbance can hold a weight; remove it")
+    for name in tool.angle:
+        if name not in signal.measured_states:
+            known = ", ".join(signal.measured_states)
+            raise InputError(f"{key}.angle: '{name}' is not a measured state; use one of {known}")
+    states = tuple(signal.measured_states[name] for name in tool.angle)
+    sines = shapes.broadcast_vector(tool.sin, size, f"{key}.sin")
+    cosines = shapes.broadcast_vector(tool.cos, size, f"{key}.cos")
+    return [ToolWeight(states, float(sin), float(cos)) for sin, cos in zip(sines, cosines)]
 
 
 def _full_message_type(given: str | None, key: str) -> str | None:

@@ -86,6 +86,11 @@ def _row_layout(game: Game) -> RowLayout:
     return RowLayout.of(game.states, game.inputs, game.disturbance_size)
 
 
+def _measured_states(file: GameFile) -> dict[str, int]:
+    unmeasured = set(file.signals.unmeasured) - set(file.players)
+    return {name: j for j, name in enumerate(file.state_names) if name not in unmeasured}
+
+
 def _check_signals(file: GameFile) -> None:
     for name in file.signals.inputs:
         if name not in file.players:
@@ -182,6 +187,7 @@ def _input_channels(
             quantities=inputs[role.inputs],
             first_slot=row.inputs.start + role.inputs.start,
             default_topic=topic_token(role.name),
+            measured_states=_measured_states(file),
         )
         channels += build_channels(signal, file.signals.inputs.get(role.name, _DEFAULT_SOURCES))
     return channels
@@ -215,6 +221,7 @@ def _disturbance_channels(
             quantities=disturbance_quantities(file, disturbance),
             first_slot=row.disturbances.start + len(channels),
             default_topic=topic_token(disturbance.name),
+            measured_states=_measured_states(file),
         )
         sources = file.signals.disturbances.get(disturbance.name, _DEFAULT_SOURCES)
         own = build_channels(signal, sources)

@@ -37,6 +37,14 @@ class EstimatorSection(Section):
     prior_seed: Annotated[int, Field(ge=0)] = 0
 
 
+class ToolWeightSection(Section):
+    """What a force sensor reads of a tool's weight, as a function of the tool's angle."""
+
+    angle: Annotated[Names, Field(min_length=1)]
+    sin: Numbers = [0.0]
+    cos: Numbers = [0.0]
+
+
 class SourceSection(Section):
     """Where some numbers of a signal are read: a topic's fields, or a table's columns."""
 
@@ -46,6 +54,8 @@ class SourceSection(Section):
     columns: Names | None = None
     scale: Numbers = [1.0]
     offset: Numbers = [0.0]
+    filter_time: Annotated[list[Annotated[Number, Field(ge=0, le=10)]], ONE_OR_MORE] = [0.0]
+    tool_weight: ToolWeightSection | None = None
     optional: bool = False
     time_base: Literal["auto", "stamp", "arrival"] = "auto"
     time_shift: Annotated[Number, Field(ge=-4e9, le=4e9)] = 0.0

@@ -12,6 +12,7 @@ from bayesgame_ros.io.messages.paths import EULER, PathStep, parse_path
 from bayesgame_ros.io.messages.topics import Message, Topic
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.mapping import SignalMap, Stream
+from bayesgame_ros.signals.sensors import as_sensed
 
 
 class Encoder:
@@ -43,7 +44,7 @@ class Encoder:
     def messages(self, samples: Iterable[Sample]) -> Iterator[Message]:
         """Yield the messages for these samples, each arriving at its sample's time."""
         last_sent: dict[str, object] = {}
-        for sample in samples:
+        for sample in as_sensed(self._mapping, samples):
             for stream, topic, message in zip(self._streams, self.topics, self._messages):
                 readings = self._mapping.to_readings(sample, stream.channels)
                 trigger = readings if topic.latched else self._tick(topic, sample.stamp)

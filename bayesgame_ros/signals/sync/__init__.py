@@ -8,4 +8,6 @@
                  `pairing` for messages without stamps and of `staleness` for a reference
     assembly     makes the sample from those values
     pacing       evens out the times of samples that were timed by their arrival
+
+The samples then go through `signals.sensors`, which undoes known filters, to the observer.
 """

@@ -17,6 +17,7 @@ from bayesgame_ros.signals.readings import (
     PartialReadings,
     Readings,
 )
+from bayesgame_ros.signals.sensors import SensorCorrector
 from bayesgame_ros.signals.sync.assembly import ChannelFaults, SampleAssembler
 from bayesgame_ros.signals.sync.buffer import Buffer
 from bayesgame_ros.signals.sync.clocks import LEAD, Clocks
@@ -67,8 +68,9 @@ class Aligner:
         self._assembler = SampleAssembler(mapping, streams)
         self.observer = StateObserver(mapping.observer_settings, on_sample)
         """The last stage, which fills in the states that no sensor measures."""
+        self._corrector = SensorCorrector(mapping, self.observer.add)
         # Each of two neighbouring samples may be off by the tolerance.
-        self._pacer = Pacer(self.observer.add, bridged=2 * tolerance)
+        self._pacer = Pacer(self._corrector.add, bridged=2 * tolerance)
 
         self._lead_is_stamped = True
         self._last_messages: dict[int, tuple[int, int, Readings]] = {}
@@ -227,12 +229,13 @@ class Aligner:
         sample = self._assembler.assemble(time, readings)
         self._delivered += 1
 
-        needs_even_times = self._mapping.differenced or self.observer.active
+        is_differenced = self._mapping.differenced or self._corrector.model.has_filters
+        needs_even_times = is_differenced or self.observer.active
         if not needs_even_times:
-            self.observer.add(sample)
+            self._corrector.add(sample)
         elif self._lead_is_stamped:
             self._pacer.flush()
-            self.observer.add(sample)
+            self._corrector.add(sample)
         else:
             self._pacer.add(sample)
 
