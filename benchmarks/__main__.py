@@ -30,6 +30,7 @@ TARGETS = {
 RATIOS = ("updates", "forecasts", "latency", "arms", "cold_start")
 SECTIONS = (
     "accuracy",
+    "advice",
     "alarms",
     "cold_start",
     "encoders",

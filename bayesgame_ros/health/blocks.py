@@ -5,10 +5,13 @@ plant and the starter's fit of a plant both compare a `central_difference` with 
 """
 
 from collections import deque
+from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros.health.wraps import Unwrapper
 from bayesgame_ros.numerics import NANOSECONDS, Array, Mask
 from bayesgame_ros.numerics.intervals import is_gap, update_usual_interval
 
@@ -25,6 +28,7 @@ _BLOCK_NANOSECONDS = round(BLOCK_SECONDS * NANOSECONDS)
 _BRIDGED_NANOSECONDS = BRIDGED_BLOCKS * _BLOCK_NANOSECONDS
 _KEPT_BLOCKS = 1200  # One minute.
 _MOST_SAMPLES = 128  # This ends a block even if the stamps hardly advance.
+_PARTS = 5  # A deadband or friction acts on single samples, so a block keeps this much detail.
 _OVERLAP = 3  # A third difference reaches back so many samples, into the block before.
 
 
@@ -40,6 +44,8 @@ class Block(NamedTuple):
     """The mean of its rows of signals, which are laid out by a `RowLayout`."""
     noise_variance: Array
     """For each signal, the variance of the white noise that would give its third differences."""
+    ripple: Array
+    """The means over a few equal parts of the block, less `mean`: (parts, width of a row)."""
 
 
 def central_difference(times: Array, values: Array) -> Array:
@@ -87,16 +93,17 @@ def merge_blocks(blocks: Block, count: int) -> Block:
         samples=grouped(blocks.samples).sum(axis=1),
         mean=grouped(blocks.mean).mean(axis=1),
         noise_variance=grouped(blocks.noise_variance).mean(axis=1),
+        ripple=grouped(blocks.mean) - grouped(blocks.mean).mean(axis=1, keepdims=True),
     )
 
 
 class BlockAverager:
     """Averages a stream of rows over blocks, and keeps the blocks of the last minute."""
 
-    def __init__(self, is_angle: Mask) -> None:
-        """`is_angle` marks the columns of a row that wrap around."""
+    def __init__(self, is_angle: Mask, may_wrap: Sequence[int] = ()) -> None:
+        """`is_angle` marks the columns of a row that wrap around, and `may_wrap` lists suspects."""
         self.closed: deque[Block] = deque(maxlen=_KEPT_BLOCKS)
-        self._angles = np.flatnonzero(is_angle)
+        self.unwrapper = Unwrapper(is_angle, may_wrap)
 
         # The last samples before the open block come first, and then its own.
         self._rows = np.zeros((_OVERLAP + _MOST_SAMPLES, len(is_angle)))
@@ -143,15 +150,16 @@ class BlockAverager:
 
     def _close_block(self) -> None:
         rows = self._rows[_OVERLAP - self._earlier_count : _OVERLAP + self._count]
-        if len(self._angles):
-            rows[:, self._angles] = np.unwrap(rows[:, self._angles], axis=0)
+        self.unwrapper.unwrap(rows)
+        own_rows = rows[self._earlier_count :]
         mean_stamp = self._block_start - self._origin + self._sum_of_offsets / self._count
         block = Block(
             time=mean_stamp / NANOSECONDS,
             joined=self._joined,
             samples=self._count,
-            mean=rows[self._earlier_count :].sum(axis=0) / self._count,
-            noise_variance=_white_noise_variance(rows),
+            mean=own_rows.sum(axis=0) / self._count,
+            noise_variance=white_noise_variance(rows),
+            ripple=_ripple_weights(self._count) @ own_rows,
         )
         self.closed.append(block)
 
@@ -162,7 +170,14 @@ class BlockAverager:
         self._joined = True
 
 
-def _white_noise_variance(rows: Array) -> Array:
+@cache
+def _ripple_weights(samples: int) -> Array:
+    """Return the matrix that turns a block's samples into its ripple: (parts, samples)."""
+    shares = np.repeat(np.eye(samples), _PARTS, axis=0).reshape(_PARTS, samples, samples)
+    return np.asarray(shares.mean(axis=1) - 1 / samples)
+
+
+def white_noise_variance(rows: Array) -> Array:
     """Return each column's noise variance from its third differences, which remove the motion."""
     third = rows[3:] - rows[:-3] + 3 * (rows[1:-2] - rows[2:-1])
     sum_of_squares = np.einsum("ij,ij->j", third, third)

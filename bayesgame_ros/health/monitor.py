@@ -12,10 +12,13 @@ from bayesgame_ros.health.blocks import Block, BlockAverager, merge_blocks
 from bayesgame_ros.health.excursions import find_excursion
 from bayesgame_ros.health.plant.diagnosis import diagnose
 from bayesgame_ros.health.plant.model import PlantModel
+from bayesgame_ros.health.plant.reference_units import find_reference_in_degrees
 from bayesgame_ros.health.plant.repair import Evidence
-from bayesgame_ros.health.plant.residual import PlantResidual, rebuild_inputs
-from bayesgame_ros.health.plant.sources import Sources
+from bayesgame_ros.health.plant.residual import PlantResidual
+from bayesgame_ros.health.plant.sources import Sources, possible_angles
+from bayesgame_ros.health.plant.unmeasured import rebuild_inputs
 from bayesgame_ros.health.repeats import RepeatDetector
+from bayesgame_ros.health.wraps import centre_angles, describe_wrap
 from bayesgame_ros.numerics import Array
 
 _FEWEST_BLOCKS = 3  # Simpson's rule needs so many.
@@ -33,8 +36,8 @@ _DYNAMICS_GUESSED = Finding(
 class Examination(NamedTuple):
     """What one examination of the blocks has found."""
 
-    misfit: Finding | None
-    """That the plant's equation does not explain the motion."""
+    misfits: list[Finding]
+    """The causes for which the plant's equation does not explain the motion."""
     excursion: Finding | None
     """That a state jumped away and came back."""
 
@@ -55,13 +58,16 @@ class Monitor:
         self._is_angle = np.zeros(layout.width, dtype=bool)
         self._is_angle[layout.state] = setup.game.angles
         self._is_angle[layout.reference] = setup.game.angles
+        angles = possible_angles(setup, self._model.rates)
+        self._may_wrap = angles + [layout.reference.start + state for state in angles]
         self.reset()
 
     def reset(self) -> None:
         """Forget all samples and findings."""
-        self._averager = BlockAverager(self._is_angle)
+        self._averager = BlockAverager(self._is_angle, self._may_wrap)
         self._repeats = RepeatDetector()
-        self._misfit = _DYNAMICS_GUESSED if self._setup.file.dynamics.guessed else None
+        self._misfits = [_DYNAMICS_GUESSED] if self._setup.file.dynamics.guessed else []
+        self._blocks_behind_misfits = 0
         self._excursion: Finding | None = None
 
     def observe(self, sample: Sample) -> None:
@@ -82,10 +88,13 @@ class Monitor:
         closed = averager.closed.copy()
         if len(closed) < _FEWEST_BLOCKS or self._setup.file.dynamics.guessed:
             return
-        verdict = self.judge(_stack(closed, pause), estimated, pause)
+        blocks = _stack(closed, pause)
+        turns = averager.unwrapper.turns
+        centre_angles(blocks.mean, np.asarray(blocks.joined), turns, self._setup.game.states)
+        verdict = self.judge(blocks, estimated, pause)
         was_reset_meanwhile = averager is not self._averager
         if not was_reset_meanwhile:
-            self._remember(verdict)
+            self._remember(verdict, len(closed))
 
     def judge(
         self, blocks: Block, estimated: Collection[int], pause: Callable[[], None] = lambda: None
@@ -100,11 +109,11 @@ class Monitor:
                 sources=Sources(self._setup, self._model.layout, estimated, self._from_table),
                 sample_interval=sample_interval,
             )
-            return Examination(misfit=diagnose(evidence, pause), excursion=excursion)
+            return Examination(misfits=_find_misfits(evidence, pause), excursion=excursion)
 
     def findings(self) -> list[Finding]:
         """Return all that has been found since the last reset."""
-        found = (self._misfit, self._excursion, self._repeats.finding())
+        found = (*self._wraps(), *self._misfits, self._excursion, self._repeats.finding())
         return [finding for finding in found if finding]
 
     def rebuild_inputs(self) -> Array | None:
@@ -128,13 +137,41 @@ class Monitor:
             residual = PlantResidual(self._model, blocks, estimated)
         return residual
 
-    def _remember(self, verdict: Examination) -> None:
-        """Keep the first excursion, and the newest misfit unless an earlier one was graver."""
-        misfit = verdict.misfit
-        if misfit and (self._misfit is None or misfit.effect >= self._misfit.effect):
-            self._misfit = misfit
+    def _wraps(self) -> list[Finding]:
+        """Return a finding for each state that wraps, or whose reference does, undeclared."""
+        game = self._setup.game
+        states = {column % game.states for column in self._averager.unwrapper.turns}
+        undeclared = [state for state in sorted(states) if not game.angles[state]]
+        return [describe_wrap(self._setup.quantities[state].name, state) for state in undeclared]
+
+    def _remember(self, verdict: Examination, blocks: int) -> None:
+        """Keep the first excursion, and the newest misfits.
+
+        Earlier ones stand if they were graver, unless they rested on fewer `blocks`.
+        """
+        is_as_grave = _gravest(verdict.misfits) >= _gravest(self._misfits)
+        if verdict.misfits and (is_as_grave or blocks > self._blocks_behind_misfits):
+            self._misfits = verdict.misfits
+            self._blocks_behind_misfits = blocks
         if self._excursion is None:
             self._excursion = verdict.excursion
+
+
+def _find_misfits(evidence: Evidence, pause: Callable[[], None]) -> list[Finding]:
+    """Return the plant's findings, and that of a reference in degrees unless they contradict it."""
+    findings = diagnose(evidence, pause)
+    reference = find_reference_in_degrees(evidence)
+    if reference is None:
+        return findings
+    if not evidence.residual.given.acts_on_state:
+        return [reference]  # The plant feels such a reference, so the other findings are its work.
+    if any(finding.code == "scale_wrong" for finding in findings):
+        return findings  # It may be the state that is too small.
+    return [reference, *findings]
+
+
+def _gravest(findings: Iterable[Finding]) -> Effect:
+    return max((finding.effect for finding in findings), default=Effect.NOTE)
 
 
 def _stack(blocks: Iterable[Block], pause: Callable[[], None]) -> Block:

@@ -7,6 +7,7 @@ from bayesgame_ros.config import Setup
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.monitor import Monitor
+from bayesgame_ros.health.unused_reference import check_log
 from bayesgame_ros.io.logs import Log, Samples
 from bayesgame_ros.io.tables.table_log import TableLog
 from bayesgame_ros.numerics import NANOSECONDS
@@ -30,6 +31,7 @@ class LogSegment:
         self._elapsed = 0
         self._backward_jumps = 0
         self.monitor = Monitor(setup, columns=isinstance(log, TableLog))
+        self._unused_reference = check_log(setup, log)
         self.duration = 0
         self.longest_gap = 0
         self.dropped: Counter[str] = Counter()
@@ -86,7 +88,7 @@ class LogSegment:
         return " ".join(["it holds no samples; record it again.", *notices])
 
     def _signal_findings(self) -> list[Finding]:
-        return self._samples.findings() + self.monitor.findings()
+        return self._unused_reference + self._samples.findings() + self.monitor.findings()
 
     def _count_interval(self, interval: int) -> None:
         if interval >= 0:

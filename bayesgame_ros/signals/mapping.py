@@ -70,6 +70,9 @@ class Channel(NamedTuple):
     filter_time: float = 0.0
     """The time constant in seconds of a first-order low-pass that its readings have passed."""
     tool_weight: ToolWeight | None = None
+    place: int = 0
+    """Its index among the `source_size` numbers that its source gives."""
+    source_size: int = 1
 
     def describe(self, columns: bool) -> str:
         """Return its name for people: that of a column if `columns`, else of a topic's field."""

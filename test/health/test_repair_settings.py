@@ -116,20 +116,38 @@ def test_the_settings_mend_the_unit_of_time(tmp_path):
 @pytest.mark.parametrize(
     ("rig", "code"),
     [
-        ("admittance_deadband", "scale_wrong"),  # These leave more than noise.
-        ("coulomb_friction", "scale_wrong"),
-        ("force_filtered", "time_shifted"),
-        ("rate_filtered", "time_shifted"),
-        ("rate_filtered_more", "time_shifted"),
-        ("admittance_filter", "time_shifted"),  # The plant feels the input late.
-        ("degrees_angle", "scale_wrong"),  # The reference is in degrees too.
-        ("degrees_all", "scale_wrong"),
+        ("force_filtered", "signal_filtered"),
+        ("rate_filtered", "signal_filtered"),
+        ("rate_filtered_more", "signal_filtered"),
+        ("degrees_angle", "unit_degrees"),
+        ("degrees_all", "unit_degrees"),
+        ("angle_wraps", "angle_wraps"),
     ],
 )
-def test_a_repair_that_only_mimics_the_cause_or_is_incomplete_has_no_settings(shared, rig, code):
+def test_the_settings_mend_an_ordinary_rig(shared, summary_of, rig, code):
+    log = shared / "rigs" / rig / "log.csv"
+    game = log.with_name("game.yaml")
+    (finding,) = examine(load_game(game), log)
+    assert finding.code == code
+    mended = summary_of(log, game, *as_options(as_overrides(finding.settings)))
+    assert_sound(mended, RIG_COSTS.values())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rig", "code"),
+    [
+        ("admittance_deadband", "input_deadband"),
+        ("admittance_filter", "input_lag"),
+        ("coulomb_friction", "dry_friction"),
+    ],
+)
+def test_a_flaw_of_the_plant_is_named_and_leaves_the_costs(shared, summary_of, rig, code):
     folder = shared / "rigs" / rig
-    (finding,) = examine(load_game(folder / "game.yaml"), folder / "log.csv")
-    assert (finding.code, finding.settings) == (code, {})
+    summary = summary_of(folder / "log.csv", folder / "game.yaml")
+    (finding,) = summary["findings"]
+    assert (finding["code"], finding["settings"]) == (code, {})
+    assert_sound(summary | {"findings": []}, RIG_COSTS.values())
 
 
 @pytest.mark.slow

@@ -168,3 +168,11 @@ def test_a_second_estimator_on_one_checkpoint_is_refused(graph, tmp_path):
     first.wait()
     graph.start(arguments=["-r", "__node:=third"], **parameters)
     assert graph.posteriors("player1", "third")
+
+
+def test_a_published_reference_that_the_game_ignores_is_named_live(graph):
+    graph.start(config="steering_wheel", overrides="signals.reference=null")
+    publishers = graph.advertise(shipped("steering_wheel"))
+    status, _ = graph.status("health", lambda status: "publishers on /reference" in status.message)
+    assert "signals.reference" in status.message
+    assert "reference" in publishers

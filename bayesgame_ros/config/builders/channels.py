@@ -93,6 +93,8 @@ def _source_channels(
             streamed=source.streamed,
             filter_time=float(filter_times[k]),
             tool_weight=tool_weights[k],
+            place=k,
+            source_size=size,
         )
         channels.append(channel)
     return channels

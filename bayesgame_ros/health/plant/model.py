@@ -9,6 +9,7 @@ from bayesgame_ros.game import formulas
 from bayesgame_ros.game.compiled.kernels import Kernel, compile_kernel
 from bayesgame_ros.game.compiled.layout import evaluate
 from bayesgame_ros.game.dynamics import FormulaDynamics
+from bayesgame_ros.game.kinematics import find_rates
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.game.sample import RowLayout
 from bayesgame_ros.numerics import Array
@@ -21,14 +22,22 @@ class Hypothesis(NamedTuple):
     """The block means of all signals, of shape (blocks, width of a row)."""
     acts_on_state: bool
     """Whether f and g are functions of the state, and not of the tracking error."""
-    column_gains: Array | float = 1.0
+    gains: Array
     """The factors by which the columns of `rows` were scaled, and their noise with them."""
+    offsets: Array
+    """What was then added to each column."""
+    filter_times: Array
+    """The time constant of the low-pass that was undone in each column."""
     time_scale: float = 1.0
     """The true seconds in one second of the stamps."""
     constants: Array | None = None
     """Other values for `PlantModel.constants`, in their order."""
     added_drift: Array | float = 0.0
     """A term that is added to f, of shape (blocks, states)."""
+    added_forcing: Array | float = 0.0
+    """What the plant feels beside the measured v, of shape (blocks, inputs + disturbances)."""
+    sticking: Array | None = None
+    """How much of ẋ static friction can cancel, of shape (blocks, states)."""
 
 
 class PlantModel:
@@ -40,6 +49,8 @@ class PlantModel:
     def __init__(self, game: Game, unmeasured_players: Iterable[str]) -> None:
         self.game = game
         self.layout = RowLayout.of(game.states, game.inputs, game.disturbance_size)
+        self.rates = find_rates(game)
+        """The state that is the rate of each position."""
         self.unmeasured_inputs: list[int] = []
         """The indices in u of the inputs that have no sensor."""
         for player in unmeasured_players:
@@ -58,22 +69,42 @@ class PlantModel:
 
     def as_given(self, rows: Array) -> Hypothesis:
         """Return the hypothesis that these block means and the game file are both right."""
-        return Hypothesis(rows=rows, acts_on_state=self.game.acts_on == "state")
+        return Hypothesis(
+            rows=rows,
+            acts_on_state=self.game.acts_on == "state",
+            gains=np.ones(self.layout.width),
+            offsets=np.zeros(self.layout.width),
+            filter_times=np.zeros(self.layout.width),
+        )
+
+    def column_of(self, slot: int) -> int:
+        """Return the index in v of the input or the disturbance in this slot of a row."""
+        if slot < self.layout.inputs.stop:
+            return int(slot - self.layout.inputs.start)
+        return int(self.game.inputs + slot - self.layout.disturbances.start)
 
     def operating_points(self, hypothesis: Hypothesis) -> Array:
         """Return the argument of f and G in each block, of shape (blocks, states)."""
         signals = self.layout.split(hypothesis.rows)
         if hypothesis.acts_on_state:
             return signals.state
+        return self.errors(hypothesis)
+
+    def errors(self, hypothesis: Hypothesis) -> Array:
+        """Return the tracking error in each block, of shape (blocks, states)."""
+        signals = self.layout.split(hypothesis.rows)
+        if not self.game.angles.any():
+            return signals.state - signals.reference
         return self.game.error(signals.state, signals.reference)
 
     def state_derivative(self, hypothesis: Hypothesis) -> Array:
         """Return f + G v in each block, of shape (blocks, states)."""
         points = self.operating_points(hypothesis)
         signals = self.layout.split(hypothesis.rows)
-        forcing = np.hstack([signals.inputs, signals.disturbances])
+        forcing = np.hstack([signals.inputs, signals.disturbances]) + hypothesis.added_forcing
         if hypothesis.constants is not None:
-            return self._derivative_with_constants(points, forcing, hypothesis.constants)
+            derivative = self._derivative_with_constants(points, forcing, hypothesis.constants)
+            return derivative + hypothesis.added_drift
         drift, input_matrix = self._drift_and_input_matrix(points)
         forced = np.einsum("kij,kj->ki", input_matrix, forcing)
         return np.asarray(drift + forced + hypothesis.added_drift)

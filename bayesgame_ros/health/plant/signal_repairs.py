@@ -1,11 +1,7 @@
-"""Repairs of the signals: their sign, scale, offset, frame and timing.
-
-Each function fits one kind of fault to the motion, and yields the repairs whose size matters.
-"""
+"""Repairs of what a force sensor reads: an offset, a tool's weight, and the frame of its axes."""
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -14,187 +10,192 @@ from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.health.plant.model import Hypothesis
 from bayesgame_ros.health.plant.repair import (
     SMALLEST_FACTOR,
+    Advice,
     Evidence,
     Repair,
-    fit_parameter,
-    fit_parameters,
-    is_notable,
+    Stage,
+    spread_of,
+    with_columns,
 )
-from bayesgame_ros.health.plant.residual import PlantResidual
-from bayesgame_ros.health.plant.sources import Cure, set_numbers
+from bayesgame_ros.health.plant.sources import distinct, possible_angles, round_fitted
+from bayesgame_ros.health.plant.unit_repairs import set_offsets
 from bayesgame_ros.numerics import Array
 
 # Anything smaller than these is a rig's ordinary imprecision.
-_SMALLEST_OFFSET = 0.1  # Times the input's standard deviation.
+SMALLEST_FORCE = 0.1  # Times the input's standard deviation.
 _SMALLEST_ROTATION = SMALLEST_FACTOR - 1  # Radians.
-_SMALLEST_SHIFT = 0.015  # Seconds.
-_SMALLEST_SHIFT_IN_SAMPLES = 1.5
-
-# A time shift is searched for on a grid, in seconds, and then on a finer one around the best.
-_COARSE_SHIFTS = np.arange(-5, 6) / 20
-_FINE_SHIFTS = np.arange(-4, 6) / 100
-
-_SECONDS_PER_UNIT = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
-def reversed_signs(evidence: Evidence) -> Iterator[Repair]:
-    """Yield the reversal of each signal, and of each whole source."""
-    sources = evidence.sources
-    for slots in sources.singly_and_by_source():
-        cure = _rescale(evidence, slots, -1)
-        yield Repair(
-            hypothesis=scale_slots(evidence.residual.given, slots, -1),
-            cause=f"the sign of {sources.describe(slots)} is reversed",
-            advice=Finding(
-                "sign_reversed",
-                cure.text,
-                subject=sources.subject(slots),
-                settings=cure.settings,
-                effect=Effect.FAULT,
-            ),
-            remapped_slots=slots,
+class Offset(Repair):
+    """An input or a disturbance is off by a constant, which the parameter gives in deviations."""
+
+    stage = Stage.OFFSET
+
+    def __init__(self, evidence: Evidence, slot: int) -> None:
+        super().__init__(evidence, [slot])
+        self._unit = float(spread_of(evidence, [slot])[0])
+
+    def apply(self, hypothesis: Hypothesis, parameters: Array) -> Hypothesis:
+        added = np.zeros(len(hypothesis.offsets))
+        added[self.slots] = parameters[0] * self._unit
+        return hypothesis._replace(rows=hypothesis.rows + added, offsets=hypothesis.offsets + added)
+
+    def is_notable(self, parameters: Array) -> bool:
+        return bool(abs(parameters[0]) > SMALLEST_FORCE)
+
+    def is_possible(self, parameters: Array) -> bool:
+        if self.slots[0] in self.evidence.sources.inputs:
+            return True
+        # A probe is mostly made by a program, so one whose mean is zero has no offset.
+        mean = self.evidence.residual.given.rows[:, self.slots[0]].mean()
+        return bool(abs(mean + parameters[0] * self._unit) < abs(mean))
+
+    def settled(self, parameters: Array) -> Array:
+        return np.array([round_fitted(parameters[0] * self._unit) / self._unit])
+
+    def advise(self, parameters: Array, mended: Hypothesis) -> Advice:
+        evidence = self.evidence
+        text, settings = set_offsets(evidence, self.slots, mended)
+        offset = parameters[0] * self._unit
+        side = "little" if offset > 0 else "much"
+        # The estimator learns a player's offset as a habit, which leaves the costs right.
+        is_learned = (
+            self.slots[0] in evidence.sources.inputs
+            and not evidence.residual.model.unmeasured_inputs
+            and evidence.setup.file.estimator.method != "paper"
+        )
+        effect = Effect.NOTE if is_learned else Effect.FAULT
+        return Advice(
+            f"{self.described} reads {abs(offset):.2g} too {side}",
+            Finding("input_offset", text, self.subject, settings=settings, effect=effect),
         )
 
 
-def wrong_scales(evidence: Evidence) -> Iterator[Repair]:
-    """Yield the best factor for each signal, and for each whole source."""
-    sources = evidence.sources
-    for slots in sources.singly_and_by_source():
-        scaled_by = partial(scale_slots, evidence.residual.given, slots)
-        factor = fit_parameter(evidence.residual, scaled_by, start=1.0)
-        if not is_notable(factor):
-            continue
-        cure = _rescale(evidence, slots, factor)
-        text = cure.text
-        if slots[0] in sources.forcing:
-            text += ", or scale its B or g alike"
-        yield Repair(
-            hypothesis=scaled_by(factor),
-            cause=f"{sources.describe(slots)} is off by a factor of {factor:.3g}",
-            advice=Finding(
-                "scale_wrong",
-                text,
-                subject=sources.subject(slots),
-                settings=cure.settings,
-                effect=Effect.FAULT,
-            ),
-            remapped_slots=slots,
+def offsets(evidence: Evidence) -> Iterator[Repair]:
+    """Yield an offset for each input and disturbance.
+
+    Inputs that act alike fit equally well, so the one with the largest mean comes first.
+    """
+    means = np.abs(evidence.residual.given.rows.mean(axis=0))
+    for slot in sorted(evidence.sources.forcing, key=lambda slot: -means[slot]):
+        yield Offset(evidence, slot)
+
+
+class Weight(Repair):
+    """A force a sin θ + b cos θ along each axis of one source. θ is the sum of some states.
+
+    The parameters are a for each axis and then b, in deviations of that axis's force.
+    """
+
+    def __init__(self, evidence: Evidence, slots: Sequence[int], angles: Sequence[int]) -> None:
+        super().__init__(evidence, slots)
+        self.starts = ((0.0,) * 2 * len(slots),)
+        self._angles = list(angles)
+        self._names = [evidence.setup.quantities[state].name for state in angles]
+        self._units = spread_of(evidence, slots)
+
+    def is_notable(self, parameters: Array) -> bool:
+        forces = self._forces(self.evidence.residual.given, parameters)
+        return bool((forces.std(axis=0) > SMALLEST_FORCE * self._units).any())
+
+    def _coefficients(self, parameters: Array) -> Array:
+        """Return a and b in the unit of the force, of shape (2, axes)."""
+        return np.asarray(parameters.reshape(2, -1) * self._units)
+
+    def _forces(self, hypothesis: Hypothesis, parameters: Array) -> Array:
+        angle = hypothesis.rows[:, self._angles].sum(axis=1)
+        return np.column_stack([np.sin(angle), np.cos(angle)]) @ self._coefficients(parameters)
+
+    def _describe_size(self, parameters: Array) -> str:
+        size = np.linalg.norm(self._coefficients(parameters), axis=0).max()
+        return f"a weight of up to {size:.2g} that turns with {' + '.join(self._names)}"
+
+
+class ToolWeight(Weight):
+    """A force sensor also reads the weight of a tool, which does not push the plant."""
+
+    stage = Stage.WEIGHT
+
+    def apply(self, hypothesis: Hypothesis, parameters: Array) -> Hypothesis:
+        values = hypothesis.rows[:, self.slots] - self._forces(hypothesis, parameters)
+        return with_columns(hypothesis, self.slots, values)
+
+    def advise(self, parameters: Array, mended: Hypothesis) -> Advice:
+        sources = self.evidence.sources
+        coefficients = self._coefficients(parameters)
+        for axis, slot in enumerate(self.slots):
+            declared = sources.channels[slot].tool_weight
+            if declared:
+                coefficients[:, axis] += mended.gains[slot] * np.array([declared.sin, declared.cos])
+        sines, cosines = ([round_fitted(value) for value in row] for row in coefficients)
+        key = f"{sources.key(self.slots[0])}.tool_weight"
+        text = f"set {key}: {{angle: [{', '.join(self._names)}], sin: {sines}, cos: {cosines}}}"
+        settings = {key: {"angle": self._names, "sin": sines, "cos": cosines}}
+        return Advice(
+            f"{self.described} also reads a tool, with {self._describe_size(parameters)}",
+            Finding("tool_weight", text, self.subject, settings=settings, effect=Effect.FAULT),
         )
 
 
-def scale_slots(given: Hypothesis, slots: Sequence[int], factor: float) -> Hypothesis:
-    """Return the hypothesis in which these signals are multiplied by a factor."""
-    gains = np.ones(given.rows.shape[1])
-    gains[slots] = factor
-    return given._replace(rows=given.rows * gains, column_gains=gains)
+def tool_angles(evidence: Evidence) -> list[list[int]]:
+    """Return each measured state that may be an angle, and their sum, as at the tip of an arm."""
+    angles = possible_angles(evidence.setup, evidence.residual.model.rates)
+    measured = [state for state in angles if state in evidence.sources.states]
+    return distinct([*([state] for state in measured), measured])
 
 
-def _rescale(evidence: Evidence, slots: Sequence[int], factor: float) -> Cure:
-    """Return the cure that multiplies these signals, and so their scales and offsets alike."""
+def tool_weights(evidence: Evidence) -> Iterator[Repair]:
+    """Yield a tool's weight for each player's source and each angle, or for the declared angle."""
     sources = evidence.sources
-    channels = [sources.channels[slot] for slot in slots]
-    cure = sources.set_option("scale", {each.slot: factor * each.scale for each in channels})
-    if any(each.offset for each in channels):
-        more = sources.set_option("offset", {each.slot: factor * each.offset for each in channels})
-        cure = Cure(text=f"{cure.text} and {more.text}", settings=cure.settings | more.settings)
-    if slots[0] in sources.states and not _can_rescale_states_alone(evidence.residual, slots):
-        return cure._replace(settings={})
-    return cure
+    for slots in sources.by_source():
+        if slots[0] in sources.inputs:
+            declared = sources.channels[slots[0]].tool_weight
+            for angles in [list(declared.states)] if declared else tool_angles(evidence):
+                yield ToolWeight(evidence, slots, angles)
 
 
-def _can_rescale_states_alone(residual: PlantResidual, states: Sequence[int]) -> bool:
-    """Return whether a new scale for these states would be a complete repair.
+class WrongFrame(Repair):
+    """The axes of a force are rotated, swapped or mirrored.
 
-    Their reference or measured derivative may share the fault, which the residual cannot show.
-    And the source may list states without a sensor, which the new list of scales lacks.
+    The parameters are a linear map of the axes. Its polar decomposition gives the orthogonal one.
     """
-    signals = residual.model.layout.split(residual.given.rows)
-    has_companions = signals.reference[:, states].any() or signals.derivative[:, states].any()
-    return not has_companions and not residual.estimated
 
+    stage = Stage.SCALE
 
-def input_offsets(evidence: Evidence) -> Iterator[Repair]:
-    """Yield the best offset for each input and disturbance.
+    def __init__(self, evidence: Evidence, slots: Sequence[int]) -> None:
+        super().__init__(evidence, slots)
+        self._identity = np.eye(len(slots))
+        self.starts = (self._identity.ravel().tolist(),)
 
-    Inputs that act alike fit equally well. The one whose mean the offset explains comes first.
-    """
-    given = evidence.residual.given
-    offsets = {}
-    for slot in evidence.sources.forcing:
-        offset = fit_parameter(evidence.residual, partial(_add_offset, given, slot), start=0.0)
-        if abs(offset) > _SMALLEST_OFFSET * given.rows[:, slot].std():
-            offsets[slot] = offset
+    def apply(self, hypothesis: Hypothesis, parameters: Array) -> Hypothesis:
+        matrix = parameters.reshape(self._identity.shape)
+        return with_columns(hypothesis, self.slots, hypothesis.rows[:, self.slots] @ matrix.T)
 
-    def mean_after_repair(slot: int) -> float:
-        return abs(given.rows[:, slot].mean() + offsets[slot])
+    def settled(self, parameters: Array) -> Array:
+        rotation, _ = linalg.polar(parameters.reshape(self._identity.shape))
+        return np.asarray(rotation.ravel())
 
-    for slot in sorted(offsets, key=mean_after_repair):
-        yield _offset_repair(evidence, slot, offsets[slot])
+    def is_notable(self, parameters: Array) -> bool:
+        return bool(np.abs(parameters - self._identity.ravel()).max() > _SMALLEST_ROTATION)
 
-
-def _add_offset(given: Hypothesis, slot: int, offset: float) -> Hypothesis:
-    rows = given.rows.copy()
-    rows[:, slot] += offset
-    return given._replace(rows=rows)
-
-
-def _offset_repair(evidence: Evidence, slot: int, offset: float) -> Repair:
-    sources = evidence.sources
-    cure = sources.set_option("offset", {slot: sources.channels[slot].offset + offset})
-    side = "little" if offset > 0 else "much"
-    # The estimator learns a player's offset as a habit, which leaves the costs right.
-    is_learned = (
-        slot in sources.inputs
-        and not evidence.residual.model.unmeasured_inputs
-        and evidence.setup.file.estimator.method != "paper"
-    )
-    return Repair(
-        hypothesis=_add_offset(evidence.residual.given, slot, offset),
-        cause=f"{sources.describe([slot])} reads {abs(offset):.2g} too {side}",
-        advice=Finding(
-            "input_offset",
-            cure.text,
-            subject=sources.subject([slot]),
-            settings=cure.settings,
-            effect=Effect.NOTE if is_learned else Effect.FAULT,
-        ),
-    )
+    def advise(self, parameters: Array, mended: Hypothesis) -> Advice:
+        rotation = parameters.reshape(self._identity.shape)
+        entries = (rotation.round(2) + 0.0).tolist()  # Adding zero turns -0.0 into 0.0.
+        text = (
+            f"transform {self.evidence.sources.key(self.slots[0])} into the state's frame, or "
+            f"multiply its B or g from the right by {entries}"
+        )
+        return Advice(
+            f"the axes {self.described} are {_describe_rotation(rotation)}",
+            Finding("frame_wrong", text, self.subject, effect=Effect.FAULT),
+        )
 
 
 def wrong_frames(evidence: Evidence) -> Iterator[Repair]:
-    """Yield a rotation, swap or reflection for each input or disturbance with several axes.
-
-    It is the orthogonal factor in the polar decomposition of the best linear map of the axes.
-    """
-    sources = evidence.sources
-    for slots in sources.by_source():
-        if len(slots) == 1 or slots[0] not in sources.forcing:
-            continue
-        identity = np.eye(len(slots))
-        mapped_by = partial(_map_axes, evidence.residual.given, slots)
-        best_map = fit_parameters(evidence.residual, mapped_by, start=identity.ravel())
-        rotation, _ = linalg.polar(best_map.reshape(identity.shape))
-        if np.abs(rotation - identity).max() > _SMALLEST_ROTATION:
-            entries = (rotation.round(2) + 0.0).tolist()  # Adding zero turns -0.0 into 0.0.
-            text = (
-                f"transform {sources.key(slots[0])} into the state's frame, or multiply its B or g "
-                f"from the right by {entries}"
-            )
-            yield Repair(
-                hypothesis=mapped_by(rotation),
-                cause=f"the axes {sources.describe(slots)} are {_describe_rotation(rotation)}",
-                advice=Finding(
-                    "frame_wrong", text, subject=sources.subject(slots), effect=Effect.FAULT
-                ),
-                remapped_slots=slots,
-            )
-
-
-def _map_axes(given: Hypothesis, slots: Sequence[int], matrix: Array) -> Hypothesis:
-    """Return the hypothesis in which a matrix, which may come flat, multiplies these signals."""
-    rows = given.rows.copy()
-    rows[:, slots] = rows[:, slots] @ matrix.reshape(len(slots), len(slots)).T
-    return given._replace(rows=rows)
+    """Yield another frame for each input or disturbance with several axes."""
+    for slots in evidence.sources.by_source():
+        if len(slots) > 1 and slots[0] in evidence.sources.forcing:
+            yield WrongFrame(evidence, slots)
 
 
 def _describe_rotation(orthogonal: Array) -> str:
@@ -202,96 +203,3 @@ def _describe_rotation(orthogonal: Array) -> str:
         return "swapped or mirrored"
     largest_angle = np.abs(np.angle(np.linalg.eigvals(orthogonal))).max()
     return f"rotated by {math.degrees(largest_angle):.0f} degrees"
-
-
-def wrong_time_unit(evidence: Evidence) -> Iterator[Repair]:
-    """Yield the best speed of the clock. A table in a known wrong unit stops a replay."""
-
-    def at_speed(speed: float) -> Hypothesis:
-        return evidence.residual.given._replace(time_scale=1 / speed)
-
-    speed = fit_parameter(evidence.residual, at_speed, start=1.0)
-    if not (speed > 0 and is_notable(speed)):
-        return
-    units = [unit for unit, seconds in _SECONDS_PER_UNIT.items() if not is_notable(speed * seconds)]
-    settings = {}
-    effect = Effect.FAULT
-    if not evidence.sources.from_table:
-        text = "play the log at its real speed or with use_sim_time, or mend its clock"
-    elif not units:
-        text = "set signals.csv.time_unit"
-    else:
-        text = f"set signals.csv.time_unit: {units[0]}"
-        settings = {"signals.csv.time_unit": units[0]}
-        effect = Effect.FATAL
-    yield Repair(
-        hypothesis=at_speed(speed),
-        cause=f"a second of its time is really {1 / speed:.3g} s",
-        advice=Finding("time_unit_wrong", text, settings=settings, effect=effect),
-    )
-
-
-def time_shifts(evidence: Evidence) -> Iterator[Repair]:
-    """Yield the best time shift of each source and of each topic, against the first state."""
-    mapping = evidence.setup.mapping
-    by_source = evidence.sources.by_source()
-    by_topic = [[channel.slot for channel in stream.channels] for stream in mapping.streams]
-    groups = by_source + [slots for slots in by_topic if slots not in by_source]
-    smallest = max(_SMALLEST_SHIFT, _SMALLEST_SHIFT_IN_SAMPLES * evidence.sample_interval)
-    for slots in groups:
-        if mapping.channels[0].slot in slots:
-            continue
-        shift = _best_shift(evidence.residual, slots)
-        if abs(shift) >= smallest:
-            yield _shift_repair(evidence, slots, shift)
-
-
-def _best_shift(residual: PlantResidual, slots: Sequence[int]) -> float:
-    best = 0.0
-    for steps in (_COARSE_SHIFTS, _FINE_SHIFTS):
-        misfits = [residual.shares(_delay(residual, slots, best + step)).sum() for step in steps]
-        best = round(best + float(steps[np.argmin(misfits)]), 2)
-    return best
-
-
-def _delay(residual: PlantResidual, slots: Sequence[int], shift: float) -> Hypothesis:
-    """Return the hypothesis in which these signals come `shift` seconds later.
-
-    They are interpolated linearly within each stretch without a gap, and extrapolated at its ends.
-    """
-    stretches = residual.stretches
-    first_of_stretch = np.searchsorted(stretches, stretches, "left")
-    last_of_stretch = np.searchsorted(stretches, stretches, "right") - 1
-    block_seconds = np.median(np.diff(residual.times))
-    positions = np.arange(len(stretches)) - shift / block_seconds
-
-    left = np.minimum(np.floor(positions).astype(int), last_of_stretch - 1)
-    left = np.maximum(left, first_of_stretch)
-    right = np.minimum(left + 1, last_of_stretch)
-    values = residual.given.rows[:, slots]
-    rows = residual.given.rows.copy()
-    rows[:, slots] = values[left] + (positions - left)[:, None] * (values[right] - values[left])
-    return residual.given._replace(rows=rows)
-
-
-def _shift_repair(evidence: Evidence, slots: Sequence[int], shift: float) -> Repair:
-    sources = evidence.sources
-    keys = list(dict.fromkeys(f"{sources.key(slot)}.time_shift" for slot in slots))
-    cure = set_numbers(keys, sources.channels[slots[0]].time_shift + shift)
-    side = "early" if shift > 0 else "late"
-    # An input also seems early if the plant feels it late, as through a filter. The player did
-    # act at the stamped time then, and a shift would bias the costs.
-    may_be_actuator_lag = shift > 0 and any(slot in sources.inputs for slot in slots)
-    # The key shifts its whole source, which is wrong if only one frame of it is off.
-    is_known_to_work = sources.are_whole_sources(slots) and not may_be_actuator_lag
-    return Repair(
-        hypothesis=_delay(evidence.residual, slots, shift),
-        cause=f"{sources.describe(slots)} is timed {1e3 * abs(shift):.0f} ms too {side}",
-        advice=Finding(
-            "time_shifted",
-            cure.text,
-            subject=sources.subject(slots),
-            settings=cure.settings if is_known_to_work else {},
-            effect=Effect.FAULT,
-        ),
-    )

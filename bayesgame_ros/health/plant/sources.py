@@ -3,11 +3,15 @@
 A *slot* is the index of a column, and a *source* is one entry under `signals` in the game file.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.game.sample import RowLayout
+from bayesgame_ros.signals.mapping import Channel
+
+_ANGLE_UNIT = re.compile(r"$|rad|deg|°", re.IGNORECASE)
 
 
 class Cure(NamedTuple):
@@ -18,12 +22,20 @@ class Cure(NamedTuple):
     settings: dict[str, Any]
 
 
-def set_numbers(keys: Sequence[str], *values: float) -> Cure:
-    """Return the cure that sets each key to these values, or to one if they are all alike.
+def join_cures(cures: Sequence[Cure]) -> Cure:
+    """Return the cure that consists of all of these."""
+    text = " and ".join(dict.fromkeys(cure.text for cure in cures))
+    return Cure(text, {key: value for cure in cures for key, value in cure.settings.items()})
 
-    They are rounded to three digits, in the text and in the settings alike.
-    """
-    rounded = [f"{value:.3g}" for value in values]
+
+def round_fitted(value: float) -> float:
+    """Return a fitted number to three digits, which is as well as any is known."""
+    return float(f"{value:.3g}")
+
+
+def set_numbers(key: str, *values: float) -> Cure:
+    """Return the cure that sets a key to these values, or to one if they are all alike."""
+    rounded = [f"{value + 0.0:.6g}" for value in values]  # Adding zero turns -0.0 into 0.0.
     setting: float | list[float]
     if len(set(rounded)) == 1:
         written = rounded[0]
@@ -31,7 +43,21 @@ def set_numbers(keys: Sequence[str], *values: float) -> Cure:
     else:
         written = f"[{', '.join(rounded)}]"
         setting = [float(number) for number in rounded]
-    return Cure(text=f"set {' and '.join(keys)}: {written}", settings=dict.fromkeys(keys, setting))
+    return Cure(text=f"set {key}: {written}", settings={key: setting})
+
+
+def distinct(groups: Iterable[list[int]]) -> list[list[int]]:
+    """Return the groups of slots that are not empty, each once."""
+    return list({frozenset(group): group for group in groups if group}.values())
+
+
+def possible_angles(setup: Setup, rates: Mapping[int, int]) -> list[int]:
+    """Return the states that are no rates, and whose unit does not rule out an angle."""
+    return [
+        state
+        for state, quantity in enumerate(setup.quantities[: setup.game.states])
+        if state not in rates.values() and (quantity.angle or _ANGLE_UNIT.match(quantity.unit))
+    ]
 
 
 class Sources:
@@ -58,10 +84,28 @@ class Sources:
             groups.setdefault(self.key(slot), []).append(slot)
         return list(groups.values())
 
+    def by_source_and_topic(self) -> list[list[int]]:
+        """Return the slots of each source, and then those of each topic that has several."""
+        measured = {*self.forcing, *self.states}
+        by_topic = [
+            [channel.slot for channel in stream.channels if channel.slot in measured]
+            for stream in self._setup.mapping.streams
+        ]
+        return distinct([*self.by_source(), *by_topic])
+
     def singly_and_by_source(self) -> list[list[int]]:
         """Return each slot alone, and then the slots of each source that has several."""
         singles = [[slot] for slot in (*self.forcing, *self.states)]
-        return singles + [slots for slots in self.by_source() if len(slots) > 1]
+        return distinct([*singles, *self.by_source()])
+
+    def by_player(self) -> dict[str, list[int]]:
+        """Return the slots of each player whose input is measured."""
+        first = self._setup.mapping.layout.inputs.start
+        slots = {
+            role.name: list(range(first + role.inputs.start, first + role.inputs.stop))
+            for role in self._setup.game.roles
+        }
+        return {name: own for name, own in slots.items() if own[0] in self.inputs}
 
     def are_whole_sources(self, slots: Sequence[int]) -> bool:
         """Return whether the sources of these slots measure no others."""
@@ -78,8 +122,10 @@ class Sources:
         channels = [self.channels[slot] for slot in slots]
         if self.from_table:
             return "the column " + ", ".join(channel.column for channel in channels)
-        fields = ", ".join(channel.field for channel in channels)
-        return f"{fields} of {channels[0].topic_name}"
+        fields: dict[str, list[str]] = {}
+        for channel in channels:
+            fields.setdefault(channel.topic_name, []).append(channel.field)
+        return " and ".join(f"{', '.join(own)} of {topic}" for topic, own in fields.items())
 
     def subject(self, slots: Sequence[int]) -> str:
         """Return the subject of a finding: a state's name, or the key of any other's source."""
@@ -89,15 +135,21 @@ class Sources:
         ]
         return ", ".join(dict.fromkeys(names))
 
-    def set_option(self, option: str, values: Mapping[int, float]) -> Cure:
-        """Return the cure that gives some slots of one source a new `scale` or `offset`."""
-        key = self.key(next(iter(values)))
-        whole_source = [
-            values.get(channel.slot, getattr(channel, option))
-            for channel in self.channels.values()
-            if channel.key == key
-        ]
-        return set_numbers([f"{key}.{option}"], *whole_source)
+    def set_option(
+        self, option: str, slots: Sequence[int], value_of: Callable[[Channel], float]
+    ) -> Cure:
+        """Return the cure that gives an option of these slots' sources a value for each field.
+
+        A field that no channel reads, as that of an unmeasured state, gets the first one's value.
+        """
+        cures = []
+        for key in dict.fromkeys(self.key(slot) for slot in slots):
+            channels = [channel for channel in self.channels.values() if channel.key == key]
+            values = [value_of(channels[0])] * channels[0].source_size
+            for channel in channels:
+                values[channel.place] = value_of(channel)
+            cures.append(set_numbers(f"{key}.{option}", *values))
+        return join_cures(cures)
 
     def _measured(self, part: slice) -> list[int]:
         slots = range(part.start, part.stop)

@@ -8,6 +8,7 @@ from bayesgame_ros.inference.activity import Activity
 from bayesgame_ros.inference.checks.behaviour import check_behaviour
 from bayesgame_ros.inference.checks.cost_sign import check_cost_sign
 from bayesgame_ros.inference.checks.identifiability import check_identifiability
+from bayesgame_ros.inference.checks.plant_inverse import check_plant_inverse
 from bayesgame_ros.inference.method import Misfit
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.inference.priors import Prior
@@ -20,7 +21,7 @@ def check_players(
     misfits: Sequence[Misfit],
     activity: Sequence[Activity],
 ) -> list[Finding]:
-    """Return the findings about all players, player after player. Each one's subject is a player.
+    """Return the findings about all players, and then those whose subject is each player.
 
     Each cost is inferred against the others' policies, so a doubt about one player reaches all.
     """
@@ -28,7 +29,7 @@ def check_players(
     for role, posterior, misfit in zip(game.roles, posteriors, misfits):
         doubts[role.name] = check_behaviour(role, posterior, misfit)
         doubts[role.name] += check_cost_sign(game, role, posterior)
-    findings = []
+    findings = check_plant_inverse(game, posteriors) if any(doubts.values()) else []
     for role, posterior, prior, own in zip(game.roles, posteriors, priors, activity):
         if not own.active and own.since is None:
             findings.append(_never_acted(role.name))

@@ -24,6 +24,7 @@ from bayesgame_ros.nodes.components.forecasting import Forecasting
 from bayesgame_ros.nodes.components.helper import HelperGoneError, HelperProcess
 from bayesgame_ros.nodes.components.offloading import MonitorProxy, OffloadedWork
 from bayesgame_ros.nodes.components.plant_testing import PlantTester
+from bayesgame_ros.nodes.components.reference_watch import find_unused_reference
 from bayesgame_ros.nodes.components.saving import CheckpointSaver
 from bayesgame_ros.nodes.support.parameters import LiveParameters, Parameters, StartParameters
 from bayesgame_ros.nodes.support.runtime import latched, log_finding, message_class
@@ -43,6 +44,7 @@ _RENEWAL_PERIOD = 4
 _WARNINGS_PHASE = 1
 _HABITS_PHASE = 3
 _PLANT_TEST_PERIOD = 30
+_GRAPH_PHASE = 15
 
 # Under a `publish_rate`, a sample counts as due at this share of the period. Otherwise the rounding
 # of the stamps would put off every other message by a whole sample.
@@ -82,6 +84,7 @@ class Pipeline:
         self.time_jumps = 0
         self.latencies: deque[int] = deque(maxlen=_LATENCIES_KEPT)
         """Nanoseconds from the arrival of a sample's last message until it was taken in."""
+        self._unused_reference: list[Finding] = []
         self._ticks = 0
         self._dropped_while_paused = 0
         self._drop_logged_at = -math.inf
@@ -125,7 +128,7 @@ class Pipeline:
 
     def signal_findings(self) -> list[Finding]:
         """Return what is wrong with the messages, with their timing, and with their numbers."""
-        findings = []
+        findings = list(self._unused_reference)
         for source in self.inputs:
             findings += source.extractor.findings()
         return findings + self.aligner.findings() + self.monitor.findings()
@@ -189,6 +192,8 @@ class Pipeline:
             self.outputs.publish_behaviour()
         if self._is_due(_PLANT_TEST_PERIOD):
             self._plant_tester.start_if_due(self.estimator.samples, self.aligner.observer.states)
+        if self._is_due(_PLANT_TEST_PERIOD, _GRAPH_PHASE):
+            self._unused_reference = find_unused_reference(self._node, self.setup, self.inputs)
         if self.saver:
             self.saver.save_if_due(self._live_parameters.values.checkpoint_period)
 

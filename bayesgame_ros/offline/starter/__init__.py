@@ -1,6 +1,6 @@
 """Drafts a game file from a log.
 
-It reads an `excerpt` as block means, gives the signals their `roles` by their `names` and by the
+It reads an `excerpt` as block means, gives the signals their `roles` by their names and by the
 data, fits a linear plant by least squares (`identification`), and writes the `game_text`.
 """
 

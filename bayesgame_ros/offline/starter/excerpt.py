@@ -25,7 +25,7 @@ from bayesgame_ros.io.messages.paths import EULER
 from bayesgame_ros.numerics import NANOSECONDS, Array, Mask
 from bayesgame_ros.numerics.intervals import longest_pause
 from bayesgame_ros.offline.contents import LONGEST_TRANSPORT, Entry, Reading, read_numbers
-from bayesgame_ros.offline.starter.names import Kind, kind_of
+from bayesgame_ros.signals.names import Kind, kind_of
 
 # These bound the time and the memory that a large log takes.
 _EXCERPT_NANOSECONDS = 300 * NANOSECONDS

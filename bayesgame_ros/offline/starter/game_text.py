@@ -13,10 +13,10 @@ from bayesgame_ros.io.bags.bag_log import BagLog
 from bayesgame_ros.io.logs import Log
 from bayesgame_ros.io.tables.table import TableOptions
 from bayesgame_ros.numerics import Array
-from bayesgame_ros.offline.starter import names
 from bayesgame_ros.offline.starter.excerpt import Signal
 from bayesgame_ros.offline.starter.identification import LinearPlant, Quality
 from bayesgame_ros.offline.starter.roles import Roles
+from bayesgame_ros.signals import names
 
 _COMMENT_WIDTH = 96
 _MATRIX_DIGITS = 4

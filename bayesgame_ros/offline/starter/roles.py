@@ -9,10 +9,10 @@ import numpy as np
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.game.model import MAX_INPUTS, MAX_STATES
 from bayesgame_ros.numerics import Array
-from bayesgame_ros.offline.starter import names
 from bayesgame_ros.offline.starter.excerpt import Signal
-from bayesgame_ros.offline.starter.names import Kind
 from bayesgame_ros.offline.starter.regression import adjusted_r_squared
+from bayesgame_ros.signals import names
+from bayesgame_ros.signals.names import Kind
 
 # These are shares of a signal's variance.
 _RATE_MISMATCH = 0.2  # A rate may differ by this much from its position's slope.

@@ -1,0 +1,192 @@
+"""Repairs of the signals' timing: the clock's speed, a source's shift, and a driver's filter."""
+
+from collections.abc import Iterator
+
+from bayesgame_ros.findings import Effect, Finding
+from bayesgame_ros.health.plant.model import Hypothesis
+from bayesgame_ros.health.plant.repair import (
+    Advice,
+    Evidence,
+    Repair,
+    Stage,
+    is_notable_factor,
+    with_columns,
+)
+from bayesgame_ros.health.plant.sources import distinct, join_cures, set_numbers
+from bayesgame_ros.numerics import Array
+
+# Anything smaller than these is a rig's ordinary imprecision. Each is a time in seconds and a
+# number of samples, and both must be exceeded.
+_SMALLEST_SHIFT = (0.015, 1.5)
+_SMALLEST_FILTER = (0.004, 0.7)  # A rate that is a backward difference is half a sample late.
+_SMALLEST_FILTER_OF_FORCE = (0.008, 1.0)  # This much passes for a delay, and costs nothing.
+_SMALLEST_FILTER_CORRECTION = (0.003, 0.3)  # A declared filter may be half a sample off.
+
+LONGEST_LAG = 0.3
+"""The seconds up to which a shift, a filter or a lag is believed."""
+
+_FILTER_UNCERTAINTY = 0.01  # Seconds. No filter is negative, but its estimate may be by this much.
+_WHOLE_SAMPLES_TOLERANCE = 0.3  # A shift so near to a whole number of samples is that number.
+_SECONDS_PER_UNIT = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+
+
+def exceeds(evidence: Evidence, seconds: float, smallest: tuple[float, float]) -> bool:
+    """Return whether a time is longer than `smallest`, but not too long to be believed."""
+    least_seconds, least_samples = smallest
+    return max(least_seconds, least_samples * evidence.sample_interval) <= seconds <= LONGEST_LAG
+
+
+class WrongTimeUnit(Repair):
+    """The stamps run at another speed. A table in a known wrong unit stops a replay."""
+
+    stage = Stage.MODEL
+    starts = ((1.0,), (1e3,), (1e6,))
+
+    def apply(self, hypothesis: Hypothesis, parameters: Array) -> Hypothesis:
+        return hypothesis._replace(time_scale=1 / parameters[0])
+
+    def is_notable(self, parameters: Array) -> bool:
+        return bool(parameters[0] > 0) and is_notable_factor(parameters[0])
+
+    def advise(self, parameters: Array, mended: Hypothesis) -> Advice:
+        speed = parameters[0]
+        units = [
+            unit
+            for unit, seconds in _SECONDS_PER_UNIT.items()
+            if not is_notable_factor(speed * seconds)
+        ]
+        settings = {}
+        effect = Effect.FAULT
+        if not self.evidence.sources.from_table:
+            text = "play the log at its real speed or with use_sim_time, or mend its clock"
+        elif not units:
+            text = "set signals.csv.time_unit"
+        else:
+            text = f"set signals.csv.time_unit: {units[0]}"
+            settings = {"signals.csv.time_unit": units[0]}
+            effect = Effect.FATAL
+        return Advice(
+            f"a second of its time is really {1 / speed:.3g} s",
+            Finding("time_unit_wrong", text, settings=settings, effect=effect),
+        )
+
+
+class Delay(Repair):
+    """Something happens later by the parameter, in seconds."""
+
+    starts = ((0.0,), (-0.08,), (0.08,), (-0.2,), (0.2,))
+    usual_starts = 3
+
+    def is_notable(self, parameters: Array) -> bool:
+        return exceeds(self.evidence, abs(parameters[0]), _SMALLEST_SHIFT)
+
+    def settled(self, parameters: Array) -> Array:
+        samples = parameters / self.evidence.sample_interval
+        if abs(samples - samples.round())[0] < _WHOLE_SAMPLES_TOLERANCE:
+            parameters = samples.round() * self.evidence.sample_interval
+        return parameters.round(3)
+
+
+class TimeShift(Delay):
+    """Some signals are stamped too early, or too late."""
+
+    stage = Stage.TIMING
+
+    def apply(self, hypothesis: Hypothesis, parameters: Array) -> Hypothesis:
+        series = self.evidence.residual.series
+        values = series.delayed(hypothesis.rows[:, self.slots], parameters[0])
+        return with_columns(hypothesis, self.slots, values)
+
+    def advise(self, parameters: Array, mended: Hypothesis) -> Advice:
+        sources = self.evidence.sources
+        shift = float(parameters[0])
+        channels = [sources.channels[slot] for slot in self.slots]
+        text, settings = join_cures(
+            [set_numbers(f"{each.key}.time_shift", each.time_shift + shift) for each in channels]
+        )
+        # The key shifts its whole source, which is wrong if only one frame of it is off.
+        if not sources.are_whole_sources(self.slots):
+            settings = {}
+        side = "early" if shift > 0 else "late"
+        return Advice(
+            f"{self.described} is timed {1e3 * abs(shift):.0f} ms too {side}",
+            Finding("time_shifted", text, self.subject, settings=settings, effect=Effect.FAULT),
+        )
+
+
+def time_shifts(evidence: Evidence) -> Iterator[Repair]:
+    """Yield a shift of each source and each topic against the first state, and of all forces."""
+    sources = evidence.sources
+    for slots in distinct([*sources.by_source_and_topic(), sources.forcing]):
+        if evidence.setup.mapping.channels[0].slot not in slots:
+            yield TimeShift(evidence, slots)
+
+
+class SensorFilter(Repair):
+    """A driver low-passes some signals. The parameter adds to their declared time constant."""
+
+    stage = Stage.TIMING
+
+    def apply(self, hypothesis: Hypothesis, parameters: Array) -> Hypothesis:
+        residual = self.evidence.residual
+        # A rate that is estimated from a filtered position lags with it.
+        rates = [residual.model.rates.get(slot) for slot in self.slots]
+        slots = self.slots + [rate for rate in residual.estimated if rate in rates]
+        values = hypothesis.rows[:, slots]
+        filter_times = hypothesis.filter_times.copy()
+        filter_times[slots] += parameters[0]
+        unfiltered = values + parameters[0] * residual.series.slope(values)
+        return with_columns(hypothesis, slots, unfiltered)._replace(filter_times=filter_times)
+
+    def is_notable(self, parameters: Array) -> bool:
+        seconds = abs(parameters[0]) if self._declared else parameters[0]
+        return exceeds(self.evidence, seconds, self._smallest)
+
+    def is_possible(self, parameters: Array) -> bool:
+        return bool(-_FILTER_UNCERTAINTY < self._declared + parameters[0] <= LONGEST_LAG)
+
+    def settled(self, parameters: Array) -> Array:
+        return parameters.round(4)
+
+    def advise(self, parameters: Array, mended: Hypothesis) -> Advice:
+        text, settings = self.evidence.sources.set_option(
+            "filter_time",
+            self.slots,
+            lambda each: max(each.filter_time + mended.filter_times[each.slot], 0.0),
+        )
+        total = max(self._declared + parameters[0], 0.0)
+        cause = f"{self.described} is low-pass filtered over {1e3 * total:.0f} ms"
+        if self._declared:
+            cause += f", not {1e3 * self._declared:.0f} ms"
+        return Advice(
+            cause,
+            Finding("signal_filtered", text, self.subject, settings=settings, effect=Effect.FAULT),
+        )
+
+    @property
+    def _declared(self) -> float:
+        return min(self.evidence.sources.channels[slot].filter_time for slot in self.slots)
+
+    @property
+    def _smallest(self) -> tuple[float, float]:
+        if set(self.slots).isdisjoint(self.evidence.sources.states):
+            return _SMALLEST_FILTER_OF_FORCE
+        return _SMALLEST_FILTER_CORRECTION if self._declared else _SMALLEST_FILTER
+
+
+def sensor_filters(evidence: Evidence) -> Iterator[tuple[Repair, ...]]:
+    """Yield a filter for each signal, source and topic, for all rates and for all inputs.
+
+    Filters on the rates and on the inputs hide each other, so these also come together.
+    """
+    sources = evidence.sources
+    rates = sorted(set(evidence.residual.model.rates.values()) & set(sources.states))
+    groups = [*sources.singly_and_by_source(), *sources.by_source_and_topic()]
+    filters = {
+        frozenset(slots): SensorFilter(evidence, slots)
+        for slots in distinct([*groups, rates, sources.inputs, *sources.by_player().values()])
+    }
+    for repair in filters.values():
+        yield (repair,)
+    if rates and sources.inputs:
+        yield tuple(filters[frozenset(slots)] for slots in (rates, *sources.by_player().values()))

@@ -1,0 +1,104 @@
+"""Inject faults into a rig, apply the settings of the findings, replay, and the costs are right."""
+
+import numpy as np
+import pytest
+
+from benchmarks import advice, rigs
+from benchmarks.advice import FAULTS, MIXES, codes
+
+SEED = 1
+"""Most cases share one trial, which is therefore simulated once."""
+
+LARGEST_Z = 3
+
+
+def assert_right(rig, summary, lasting=frozenset()):
+    assert codes(summary) == lasting, summary["findings"]
+    assert np.abs(rigs.z_scores(rig, summary)).max() < LARGEST_Z
+    for player, cost in zip(summary["players"].values(), rig.costs):
+        assert player["std"][player["names"].index("Q[0,0]")] < 0.1 * cost[0]
+
+
+def assert_advice_is_true(folder, rig, names, seed=SEED, rate=100):
+    samples = advice.record(rig, names, seed, rate)
+    first, second = advice.follow_advice(folder, rig, samples, rate)
+    named = codes(first) - {"costs_meaningless"}
+    assert named == {FAULTS[name].code for name in names}, first["findings"]
+    assert_right(rig, second, lasting={FAULTS[name].code for name in names if FAULTS[name].flaw})
+    return first
+
+
+@pytest.mark.parametrize("seed", [SEED, 2, 3])
+def test_without_a_fault_there_is_no_finding(tmp_path, seed):
+    assert_advice_is_true(tmp_path, rigs.WHEEL, (), seed)
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_one_fault_is_named_and_its_settings_give_the_costs(tmp_path, name):
+    first = assert_advice_is_true(tmp_path, rigs.WHEEL, [name])
+    if FAULTS[name].flaw:
+        assert "optimal on the plant of the game file" in first["findings"][0]["text"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("names", MIXES, ids=", ".join)
+def test_several_faults_are_mended_at_once(tmp_path, names):
+    assert_advice_is_true(tmp_path, rigs.WHEEL, names)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rig", "name", "rate"),
+    [
+        (rigs.WHEEL, "both filtered", 1000),
+        (rigs.JOINT, "rate filtered", 200),
+        (rigs.JOINT, "friction", 100),
+        (rigs.JOINT, "wraps", 100),
+        (rigs.TABLE, "both filtered", 100),
+        (rigs.TABLE, "deadband", 100),
+    ],
+)
+def test_other_plants_and_rates(tmp_path, rig, name, rate):
+    assert_advice_is_true(tmp_path, rig, [name], rate=rate)
+
+
+@pytest.mark.parametrize("drag", [1, 2, 6])
+def test_a_cause_that_is_not_among_the_repairs_gets_no_setting(tmp_path, drag):
+    signals = rigs.play(rigs.WHEEL, SEED, rigs.Flaw(drag=drag))
+    first, _ = advice.follow_advice(tmp_path, rigs.WHEEL, rigs.measure(rigs.WHEEL, signals, SEED))
+    assert not any(finding["settings"] for finding in first["findings"]), first["findings"]
+    assert not any("To mend that" in finding["text"] for finding in first["findings"])
+    assert "costs_meaningless" not in codes(first)
+    assert np.abs(rigs.z_scores(rigs.WHEEL, first)).max() < LARGEST_Z
+
+
+def test_a_filter_on_which_the_robot_itself_acts_gets_no_setting(tmp_path):
+    """To undo it would spoil the robot's gains, which are right as recorded."""
+    rig = rigs.WHEEL
+    signals = dict(rigs.play(rig, SEED))
+    lagging = rigs.low_pass(signals["rate"], 0.03)
+    extra_force = rigs.nash_gains(rig)[1, 1] * (signals["rate"] - lagging)
+    signals["rate"] = lagging
+    signals["robot"] = signals["robot"] + extra_force
+    signals["probe"] = signals["probe"] - extra_force  # So the plant moves as it did.
+    first, _ = advice.follow_advice(tmp_path, rig, rigs.measure(rig, signals, SEED))
+    finding = first["findings"][0]
+    assert (finding["code"], finding["settings"]) == ("signal_filtered", {})
+    assert "robot seems to act on the signal as it was recorded" in finding["text"]
+
+
+@pytest.mark.parametrize("column", ["angle", "rate", "human", "robot", "probe"])
+def test_a_field_of_zeros_is_named_as_that_field(tmp_path, column):
+    samples = advice.record(rigs.JOINT, (), SEED)
+    samples[column] = 0 * samples[column]
+    first, _ = advice.follow_advice(tmp_path, rigs.JOINT, samples)
+    finding = first["findings"][0]
+    assert finding["code"] == "field_dead", finding["text"]
+    assert f"the column {column} is always 0" in finding["text"]
+
+
+def test_a_goal_that_steps_by_a_whole_turn_is_no_wrap(tmp_path):
+    samples = advice.record(rigs.WHEEL, (), SEED)
+    samples["reference_angle"] = 2 * np.pi * (np.arange(4000)[:, None] > 2002)
+    first, _ = advice.follow_advice(tmp_path, rigs.WHEEL, samples)
+    assert "angle_wraps" not in codes(first)
