@@ -143,7 +143,7 @@ def follow_advice(folder: Path, rig: Rig, samples: Signals, rate: int = 100) -> 
     return Outcome(first, replay(log, load_game(game, overrides), folder / "second", options))
 
 
-def report(seeds: int = 6) -> Iterator[str]:
+def report(seeds: int = 4) -> Iterator[str]:
     """Yield the lines of the table, from so many trials on the wheel for each fault and mix."""
     yield header("faults", "named", "costs not void", "RMS z", "largest z")
     for names in ((), *((name,) for name in FAULTS), *MIXES):

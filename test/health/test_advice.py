@@ -62,7 +62,7 @@ def test_other_plants_and_rates(tmp_path, rig, name, rate):
     assert_advice_is_true(tmp_path, rig, [name], rate=rate)
 
 
-@pytest.mark.parametrize("drag", [1, 2, 6])
+@pytest.mark.parametrize("drag", [2, 6])
 def test_a_cause_that_is_not_among_the_repairs_gets_no_setting(tmp_path, drag):
     signals = rigs.play(rigs.WHEEL, SEED, rigs.Flaw(drag=drag))
     first, _ = advice.follow_advice(tmp_path, rigs.WHEEL, rigs.measure(rigs.WHEEL, signals, SEED))

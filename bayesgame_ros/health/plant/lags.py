@@ -79,4 +79,7 @@ def look_alikes(repair: Repair, parameters: Array) -> list[Repair]:
     family: list[Repair] = [kind(evidence, sorted(slots)) for kind in kinds]
     if slots == set(sources.forcing):
         family.append(SensorFilter(evidence, sources.states))
-    return [each for each in family if type(each) is not type(repair)]
+    family = [each for each in family if type(each) is not type(repair)]
+    # Players who act alike share a lag between them, although only one sensor may be early.
+    players = [own for own in sources.by_player().values() if set(own) < slots]
+    return family + [TimeShift(evidence, own) for own in players]

@@ -19,13 +19,14 @@ from bayesgame_ros.numerics import Array
 # number of samples, and both must be exceeded.
 _SMALLEST_SHIFT = (0.015, 1.5)
 _SMALLEST_FILTER = (0.004, 0.7)  # A rate that is a backward difference is half a sample late.
-_SMALLEST_FILTER_OF_FORCE = (0.008, 1.0)  # This much passes for a delay, and costs nothing.
+_SMALLEST_FILTER_OF_FORCE = (0.008, 1.0)
 _SMALLEST_FILTER_CORRECTION = (0.003, 0.3)  # A declared filter may be half a sample off.
 
 LONGEST_LAG = 0.3
 """The seconds up to which a shift, a filter or a lag is believed."""
 
 _FILTER_UNCERTAINTY = 0.01  # Seconds. No filter is negative, but its estimate may be by this much.
+_SHORT_FILTER = 0.02  # Seconds. Up to here, a filter on a force mostly passes for a delay.
 _WHOLE_SAMPLES_TOLERANCE = 0.3  # A shift so near to a whole number of samples is that number.
 _SECONDS_PER_UNIT = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
@@ -97,6 +98,10 @@ class TimeShift(Delay):
         values = series.delayed(hypothesis.rows[:, self.slots], parameters[0])
         return with_columns(hypothesis, self.slots, values)
 
+    def is_possible(self, parameters: Array) -> bool:
+        # A signal that is only a little late is left to a filter, which can be named at that size.
+        return not -_SHORT_FILTER < parameters[0] < 0
+
     def advise(self, parameters: Array, mended: Hypothesis) -> Advice:
         sources = self.evidence.sources
         shift = float(parameters[0])
@@ -158,9 +163,11 @@ class SensorFilter(Repair):
         cause = f"{self.described} is low-pass filtered over {1e3 * total:.0f} ms"
         if self._declared:
             cause += f", not {1e3 * self._declared:.0f} ms"
+        is_slight = self._is_on_force and abs(parameters[0]) < _SHORT_FILTER
+        effect = Effect.DOUBT if is_slight else Effect.FAULT
         return Advice(
             cause,
-            Finding("signal_filtered", text, self.subject, settings=settings, effect=Effect.FAULT),
+            Finding("signal_filtered", text, self.subject, settings=settings, effect=effect),
         )
 
     @property
@@ -168,8 +175,12 @@ class SensorFilter(Repair):
         return min(self.evidence.sources.channels[slot].filter_time for slot in self.slots)
 
     @property
+    def _is_on_force(self) -> bool:
+        return set(self.slots).isdisjoint(self.evidence.sources.states)
+
+    @property
     def _smallest(self) -> tuple[float, float]:
-        if set(self.slots).isdisjoint(self.evidence.sources.states):
+        if self._is_on_force:
             return _SMALLEST_FILTER_OF_FORCE
         return _SMALLEST_FILTER_CORRECTION if self._declared else _SMALLEST_FILTER
 
