@@ -25,7 +25,10 @@ _UNPROVEN = (
     "What is left is more than noise, so the true cause may be another, and no setting is offered. "
     "The costs refer to the plant of the game file, and may be off by more than their bands."
 )
-_UNDECIDED = "These data cannot tell which is true, so find that out before you change anything."
+_UNDECIDED = (
+    "These data cannot tell which is true, so find that out before you change anything or trust "
+    "the costs."
+)
 
 
 def describe(evidence: Evidence, verdict: Verdict, mended: Hypothesis) -> Finding:
