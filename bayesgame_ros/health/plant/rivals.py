@@ -59,7 +59,8 @@ def _decide_lag(laws: FeedbackLaws, options: list[Option]) -> list[Option]:
 
     An early input only shortens a player's delay, which is harmless unless that turns negative. So
     such a lead speaks against it, as does a better fit of the plant's equation. If the two are not
-    enough, the more probable cause comes first.
+    enough, the more probable cause comes first. Where nothing drives the system, the laws are no
+    help, and the plant's equation alone must be telling.
     """
     lags = [each for each in options if isinstance(each.part.repair, InputFilter | InputDelay)]
     timings = [each for each in options if each.part.repair.stage == Stage.TIMING]
@@ -76,7 +77,7 @@ def _decide_lag(laws: FeedbackLaws, options: list[Option]) -> list[Option]:
     others = [each for each in options if all(each is not one for one in lags + timings)]
     if deviance > _DECISIVE_DEVIANCE:
         ranked = lags
-    elif deviance > _TELLING_DEVIANCE:
+    elif deviance > (0 if laws.is_driven else _TELLING_DEVIANCE):
         ranked = lags + timings
     else:
         ranked = timings + lags
