@@ -1,4 +1,4 @@
-# The steering wheel with a simulated person who has every habit, and a small probing torque:
+# The steering wheel with a simulated person who has several habits, and a small probing torque:
 #   J angle'' = -D angle' + human_torque + robot_torque + probe
 # docs/trials.md explains the design of this trial.
 version: 1
@@ -28,6 +28,7 @@ players:
     delay: auto              # s; the evidence decides (default), or give a known value.
     feedforward: auto        # The share of the torque that the reference needs.
     offset: auto             # N m
+    integral: auto           # N m/(rad s)
     true_cost: {Q: [8, 0.15]}
     true_habits: {delay: 0.15, feedforward: 0.6, offset: 0.15}   # Only for simulation.
   robot:

@@ -39,7 +39,7 @@ class LinearHabit(NamedTuple):
     prior_std: float
     unit: str
     """The coefficient's unit, in terms of that of the {input} and of the {position} that it moves.
-    A coefficient with a unit has a prior on its term's share of the input's root mean square."""
+    A prior with a unit is relative to the root mean squares of those signals, and to a second."""
 
 
 class HabitArrays(NamedTuple):
@@ -81,7 +81,7 @@ class Habits:
     integral: ArrayLike | None = field(
         default=None, metadata=_linear_habit(0.5, 0.5, "{input}/({position} s)")
     )
-    """The gain on the error's integral. Where there is one, it supplies much of the input."""
+    """The gain on the error's integral. Per second, it is about half the gain on the error."""
 
     def arrays(self, player: str, inputs: int) -> HabitArrays:
         """Return these habits as numbers, or raise an error that names the player's wrong key."""

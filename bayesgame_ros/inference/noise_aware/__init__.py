@@ -3,6 +3,7 @@
 Start at `update.update_posteriors`, which is the whole method from a window to the posteriors.
 
     windowing/      Samples are freed of spikes and averaged over short windows.
+    activity/       A player who has let go is noticed, and is not learned from.
     policy/         Each input is regressed on features of the error, by GMM with instruments.
                     Bayesian model averaging covers the player's delay and habits.
     cost/           The HJB conditions are inverted for the costs, by Laplace's approximation.

@@ -28,6 +28,7 @@ from bayesgame_ros.inference.noise_aware.diagnostics.ramsey_test import (
     squared_gain_bias,
     update_ramsey_sums,
 )
+from bayesgame_ros.inference.noise_aware.diagnostics.tuning import BLOCKS_BEFORE_DRIFT
 from bayesgame_ros.inference.noise_aware.policy.estimate import (
     Assumptions,
     Regression,
@@ -209,17 +210,20 @@ def _test_innovations(learner: Learner, huber: float, retained: float) -> None:
         update_change_test(learner.change_test, k, prediction.variables[k], miss, weight, tolerated)
 
         sums = learner.ramsey_sums[k]
-        effort = prediction.mean[k] - estimate.coefficients[k, shape.features + OFFSET]
+        offset = estimate.coefficients[k, shape.features + OFFSET]
+        effort = prediction.mean[k] - offset
         update_ramsey_sums(sums, effort, miss, weight * huber**2, retained)
         slow_gain = estimate.noise[k]["low_frequency_gain"]
         estimate.fit[k]["gain_bias_variance"] = squared_gain_bias(sums, slow_gain, _RAMSEY_CRITICAL)
 
+        if learner.change_test.blocks[k]["closed"] < BLOCKS_BEFORE_DRIFT:
+            continue
         # The low-pass sees only part of the power of slow noise, so that counts up to twice.
         unseen = 1 + estimate.noise[k]["predictable_share"]
         slow_variance = unseen * slow_gain * raw_noise_variance(estimate, k)
         root = math.sqrt(weight) * huber
-        drift_test = learner.drift_test[k]
-        update_drift_test(drift_test, root * effort, root * miss, slow_variance, retained)
+        last_effort = root * (prediction.last_mean[k] - offset)
+        update_drift_test(learner.drift_test[k], last_effort, root * miss, slow_variance, retained)
 
 
 @lean

@@ -87,7 +87,7 @@ def score_hypotheses(
             for hypothesis in range(WITH_LEVEL):
                 restart_level(statistics, regression, prediction, hypothesis)
         else:
-            faint = _faint_share(noise, own["effort"]) * p
+            faint = _faint_share(statistics, regression, k) * p
             usual = max(prediction.variance[k], noise) + (tuning.GAIN_DOUBT * p) ** 2
             scores[AWAY] += _filter_level(statistics, AWAY, k, y, noise)
             scores[FAINT] += _filter_level(statistics, FAINT, k, y - faint, noise)
@@ -171,25 +171,39 @@ def _update_quiet_std(statistics: InputStatistics, k: int, is_away: bool) -> Non
 
 @lean
 def _idle_variance(statistics: InputStatistics, regression: Regression, k: int) -> float:
-    """Return the variance that an input may have about its level while nobody acts.
-
-    That is its white noise and a share of the motion. The share is far larger for an input without
-    a sensor, which holds all errors of the plant's model.
-    """
-    own = statistics.inputs[k]
-    white_std = own["quiet_std"] if own["quiet_std"] > 0 else own["white_std"]
-    effort = max(response_mean_square(regression, k) - _offset(regression, k) ** 2, 0.0)
-    need = own["need_variance"]
-    variance = tuning.IDLE_SHARE_OF_EFFORT**2 * effort + tuning.IDLE_SHARE_OF_NEED**2 * need
-    if regression.assumed.is_rebuilt:
-        variance = levels.LOOSE_TOLERANCE**2 * (effort + need)
-    return float(white_std**2 + variance + regression.assumed.least_variance[k])
+    """Return the variance that an input may have about its level while nobody acts."""
+    variance = _white_std(statistics, k) ** 2 + _crosstalk_variance(statistics, regression, k)
+    return float(variance + regression.assumed.least_variance[k])
 
 
 @lean
-def _faint_share(noise: float, effort: float) -> float:
-    """Return the least share of the usual gains that soon shows through this variance of noise."""
-    share = tuning.FAINT_SIGNAL_TO_NOISE * math.sqrt(noise / (effort + TINY))
+def _white_std(statistics: InputStatistics, k: int) -> float:
+    own = statistics.inputs[k]
+    return float(own["quiet_std"] if own["quiet_std"] > 0 else own["white_std"])
+
+
+@lean
+def _crosstalk_variance(statistics: InputStatistics, regression: Regression, k: int) -> float:
+    """Return the variance that the motion may leave in an idle input.
+
+    It is far larger in an input without a sensor, which holds all errors of the plant's model.
+    """
+    effort = max(response_mean_square(regression, k) - _offset(regression, k) ** 2, 0.0)
+    need = float(statistics.inputs[k]["need_variance"])
+    if regression.assumed.is_rebuilt:
+        return levels.LOOSE_TOLERANCE**2 * (effort + need)
+    return tuning.IDLE_SHARE_OF_EFFORT**2 * effort + tuning.IDLE_SHARE_OF_NEED**2 * need
+
+
+@lean
+def _faint_share(statistics: InputStatistics, regression: Regression, k: int) -> float:
+    """Return the least share of the usual gains that soon shows in an input.
+
+    White noise averages out in time, but the crosstalk of the motion does not.
+    """
+    white_variance = (tuning.FAINT_SIGNAL_TO_NOISE * _white_std(statistics, k)) ** 2
+    hidden = white_variance + _crosstalk_variance(statistics, regression, k)
+    share = math.sqrt(hidden / (statistics.inputs[k]["effort"] + TINY))
     return min(max(share, tuning.FAINTEST_SHARE), tuning.LARGEST_FAINT_SHARE)
 
 

@@ -16,10 +16,10 @@ this share of the player's usual input, and this share of the input that the mot
 FAINTEST_SHARE = 1 / 8
 """A player with this share of their usual gains is told from one who has let go. The line between
 the two lies at about half of it."""
-FAINT_SIGNAL_TO_NOISE = 1.0
+FAINT_SIGNAL_TO_NOISE = 0.6
 LARGEST_FAINT_SHARE = 0.5
-"""On a noisy input that share grows until its signal is this large beside the noise, which takes
-about a second to detect. It does not grow beyond the largest share."""
+"""On a noisy input that share grows until its signal is this large beside the white noise, which
+takes about two seconds to detect. It does not grow beyond the largest share."""
 GAIN_DOUBT = 0.3
 """A player whose gains are off by this share still acts as usual."""
 

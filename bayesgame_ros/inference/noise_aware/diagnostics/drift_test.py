@@ -2,8 +2,9 @@
 
 The test for a change looks at one second at a time, so it misses a moderate change, and it forgets
 one that has passed. This one follows the slope s = Σ p ε / Σ p² of the innovations ε on the
-predicted feedback p. In a closed loop that is not zero, but it is constant while the player is. So
-each window adds the log likelihood ratio for a slope that is off by ±δ:
+predicted feedback p. That is taken from the window before, so that the two share no sensor noise.
+Slow noise keeps s from being zero, but it is constant while the player is. So each window adds the
+log likelihood ratio for a slope that is off by ±δ:
 
     sum ← max(0, sum + (±δ p (ε - s p) - δ² p² / 2) / σ²)
 """

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros._jit import inlined, lean
-from bayesgame_ros.game.habits import LINEAR_HABITS
+from bayesgame_ros.game.habits import INTEGRAL, LINEAR_HABITS
 from bayesgame_ros.inference.noise_aware.policy import tuning
 from bayesgame_ros.inference.noise_aware.policy.moments import (
     Moments,
@@ -87,6 +87,7 @@ class PolicyEstimate(NamedTuple):
     offset_share           the share of the response's mean square that is clearly an offset
     gain_bias_variance     the variance of a factor on β, by which a nonlinear policy biases it
     misfit_in_prior        the share of the variance that a checkpoint of format 1 left unexplained
+    integral_is_dependent  whether the data hold no integral apart from the features
     """
     prior_mean: Array
     prior_precision: Array
@@ -126,7 +127,7 @@ def new_policy_estimate(assumed: Assumptions, prior_mean: Array) -> PolicyEstima
     noise["lagged_weight"] = 1
     fit = records(
         "effective_parameters projected_square overdispersion offset_share gain_bias_variance "
-        "misfit_in_prior",
+        "misfit_in_prior integral_is_dependent",
         responses,
     )
     fit["overdispersion"] = 1
@@ -171,12 +172,14 @@ def without_habit(model: int, habit: int) -> int:
 
 
 @lean
-def fullest_model(assumed: Assumptions, response: int) -> int:
-    """Return the model that leaves every habit free which is not given."""
+def fullest_model(regression: Regression, response: int) -> int:
+    """Return the model that leaves every habit free which is not given, and can show."""
     model = 0
     for habit in range(HABITS):
-        if math.isnan(assumed.given_habits[response, habit]):
+        if math.isnan(regression.assumed.given_habits[response, habit]):
             model |= 1 << habit
+    if regression.estimate.fit[response]["integral_is_dependent"]:
+        return without_habit(model, INTEGRAL)
     return model
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bayesgame_ros._jit import compiled, lean
-from bayesgame_ros.game.habits import LINEAR_HABITS, OFFSET
+from bayesgame_ros.game.habits import INTEGRAL, LINEAR_HABITS, OFFSET
 from bayesgame_ros.inference.noise_aware.policy import tuning
 from bayesgame_ros.inference.noise_aware.policy.estimate import (
     HABITS,
@@ -23,12 +23,16 @@ from bayesgame_ros.inference.noise_aware.policy.gmm import (
     build_gmm_problem,
     solve_gmm,
 )
-from bayesgame_ros.inference.noise_aware.policy.integral import add_doubt_about_memory
+from bayesgame_ros.inference.noise_aware.policy.integral import (
+    add_doubt_about_memory,
+    log_share_that_opposes,
+    mean_integral,
+    usual_integral,
+)
 from bayesgame_ros.inference.noise_aware.policy.moments import LOW_PASSED, scale_in_place
 from bayesgame_ros.inference.noise_aware.policy.regressors import (
     map_variables,
     pure_lag,
-    regressor_mean_square,
 )
 from bayesgame_ros.numerics import JITTER, Array, cholesky, cholesky_inverse, copy_into, dot
 
@@ -37,7 +41,6 @@ _PRIOR_MEAN = np.array([habit.prior_mean for habit in LINEAR_HABITS])
 _PRIOR_STD = np.array([habit.prior_std for habit in LINEAR_HABITS])
 _HAS_UNIT = np.array([bool(habit.unit) for habit in LINEAR_HABITS])
 
-_SMALLEST_REGRESSOR = 1e-100  # Of mean squares. Below it, a coefficient's square could overflow.
 _HELD = 1e-15  # The prior deviation of a habit that is not free, relative to that of a free one.
 
 
@@ -110,10 +113,9 @@ def fit_model(
         copy_into(prior_precision[a, :features], estimate.prior_precision[response, a])
     for habit in range(HABITS):
         a = features + habit
-        unit = _habit_unit(regression, response, habit)
-        std = unit * _habit_prior_std(regression, response, habit)
+        mean, std = _habit_prior(regression, response, habit, model)
         if has_habit(model, habit):
-            prior_mean[a] = unit * _PRIOR_MEAN[habit]
+            prior_mean[a] = mean
         else:
             given = regression.assumed.given_habits[response, habit]
             prior_mean[a] = 0.0 if math.isnan(given) else given
@@ -129,6 +131,8 @@ def fit_model(
         log_evidence += math.log(prior_precision[a, a]) / 2 - math.log(fit.precision_factor[a, a])
         if not has_habit(model, habit):
             fit.coefficients[a] = prior_mean[a]
+    if has_habit(model, INTEGRAL):
+        log_evidence += log_share_that_opposes(fit)
     return GmmFit(
         coefficients=fit.coefficients,
         precision_factor=fit.precision_factor,
@@ -139,30 +143,28 @@ def fit_model(
 
 
 @lean
-def _habit_prior_std(regression: Regression, response: int, habit: int) -> float:
-    """Return the prior deviation of a free habit's coefficient, in its `_habit_unit`.
+def _habit_prior(
+    regression: Regression, response: int, habit: int, model: int
+) -> tuple[float, float]:
+    """Return the prior mean and deviation of a habit's coefficient, where it is free.
 
     An offset that stands out widens its own prior, which gives it the heavy tails of a sensor's
-    bias.
+    bias. So does an integral, whose mean the offset must be able to cancel.
     """
     variance = _PRIOR_STD[habit] ** 2
+    if not _HAS_UNIT[habit]:
+        return _PRIOR_MEAN[habit], math.sqrt(variance)
+    least = regression.assumed.least_variance[response]
+    unit = math.sqrt(response_mean_square(regression, response) + least)
+    if habit == INTEGRAL:
+        unit /= usual_integral(regression, response)
     if habit == OFFSET:
         variance += regression.estimate.fit[response]["offset_share"]
-    return math.sqrt(variance)
-
-
-@lean
-def _habit_unit(regression: Regression, response: int, habit: int) -> float:
-    """Return the coefficient at which a habit's term would be as large as the response.
-
-    That is 1 for a habit that is a plain number. A regressor that has been zero counts as one.
-    """
-    if not _HAS_UNIT[habit]:
-        return 1.0
-    assumed = regression.assumed
-    size = response_mean_square(regression, response) + assumed.least_variance[response]
-    regressor = regressor_mean_square(regression.moments, assumed.shape, response, habit)
-    return math.sqrt(size / regressor if regressor > _SMALLEST_REGRESSOR * size else size)
+        if has_habit(model, INTEGRAL):
+            variance += (
+                mean_integral(regression, response) / usual_integral(regression, response)
+            ) ** 2
+    return unit * _PRIOR_MEAN[habit], unit * math.sqrt(variance)
 
 
 @compiled

@@ -1,34 +1,72 @@
-"""Widens the gains' bands, since a player's integral may fade faster or slower than is assumed.
+"""What sets the integral apart from the other habits: its sign, its memory and its dependence."""
 
-If it fades at a rate that is higher by δ, the integral I changes by -δ ∫I. Integration by parts
-gives cov(∫I, e) = -var(I). So the regression takes that change for a gain on the error e:
+import math
 
-    bias of that gain = Ki · δ · var(I) / var(e)
-"""
+import numpy as np
 
 from bayesgame_ros._jit import lean
-from bayesgame_ros.game.habits import INTEGRAL
+from bayesgame_ros.game.habits import INTEGRAL, LINEAR_HABITS
 from bayesgame_ros.inference.noise_aware.policy import tuning
 from bayesgame_ros.inference.noise_aware.policy.estimate import Regression
+from bayesgame_ros.inference.noise_aware.policy.gmm import GmmFit
 from bayesgame_ros.inference.noise_aware.policy.moments import (
     PLAIN,
     constant_column,
     integral_column,
 )
+from bayesgame_ros.numerics import TINY
+
+_SMALLEST_VARIANCE = 1e-100  # Below it, the square of a gain could overflow.
+_PRIOR = LINEAR_HABITS[INTEGRAL]
+_PRIOR_SHARE_THAT_OPPOSES = math.erfc(-_PRIOR.prior_mean / _PRIOR.prior_std / math.sqrt(2)) / 2
+
+
+def mark_dependent_integrals(regression: Regression) -> None:
+    """Mark each response whose integral has so far been a function of the features ψ.
+
+    That is so in one decay towards a fixed reference, unless the player does integrate, which adds
+    a mode. A dependent integral would only stand in for what the basis misses, so it is left out.
+    """
+    shape = regression.assumed.shape
+    products = regression.moments.instrument_products
+    windows = max(products[0, 0], TINY)
+    lagged = slice(len(products) - shape.features - shape.responses, len(products))
+    sums = products[0, lagged]
+    centred = products[lagged, lagged] - np.outer(sums, sums) / windows
+    of_features = centred[: shape.features, : shape.features]
+    cross = centred[: shape.features, shape.features :]
+    explained = (cross * np.linalg.lstsq(of_features, cross, rcond=None)[0]).sum(axis=0)
+    total = np.diag(centred)[shape.features :]
+    is_dependent = total - explained < tuning.SEPARATE_INTEGRAL_SHARE * total
+    regression.estimate.fit["integral_is_dependent"] = is_dependent
+
+
+@lean
+def log_share_that_opposes(fit: GmmFit) -> float:
+    """Return log P(Ki > 0 | data) - log P(Ki > 0), which cuts the prior off at zero.
+
+    A negative gain would feed the error, and would only mimic an offset. Ki is the last
+    coefficient, so the last pivot of the precision's factor is one over its deviation.
+    """
+    deviations = fit.coefficients[-1] * fit.precision_factor[-1, -1]
+    return math.log(math.erfc(-deviations / math.sqrt(2)) / 2 / _PRIOR_SHARE_THAT_OPPOSES + TINY)
 
 
 @lean
 def add_doubt_about_memory(regression: Regression, response: int) -> None:
-    """Add the variance of that bias to the response's covariance, if it has an integral."""
+    """Widen the covariance of a response whose integral may fade at another rate than assumed.
+
+    If that rate is higher by δ, the integral I changes by -δ ∫I. Integration by parts gives
+    cov(∫I, e) = -var(I). So the regression takes the change for a gain on the error e:
+
+        bias of that gain = Ki · δ · var(I) / var(e)
+    """
     shape = regression.assumed.shape
     gain = regression.estimate.coefficients[response, shape.features + INTEGRAL]
     if gain == 0:
         return
     driven = regression.assumed.driven_error[response]
-    error_squares = 0.0
-    for a in range(shape.features):  # The newest ψ comes first in the stacked row.
-        for b in range(shape.features):
-            error_squares += driven[a] * driven[b] * _centred_product(regression, a, b)
+    error_squares = _error_squares(regression, response)
     if error_squares <= 0:
         return
     column = integral_column(shape, 0, response)
@@ -37,6 +75,41 @@ def add_doubt_about_memory(regression: Regression, response: int) -> None:
     for a in range(shape.features):
         for b in range(shape.features):
             regression.estimate.covariance[response, a, b] += bias**2 * driven[a] * driven[b]
+
+
+@lean
+def usual_integral(regression: Regression, response: int) -> float:
+    """Return the integral of a usual error over USUAL_INTEGRAL_SECONDS, or 1 before any motion.
+
+    It is the scale of Ki's prior. The real integral would not do, since it may be mostly drift.
+    """
+    variance = _error_squares(regression, response) / max(
+        regression.moments.totals[0]["windows"], 1.0
+    )
+    if variance <= _SMALLEST_VARIANCE:
+        return 1.0
+    return tuning.USUAL_INTEGRAL_SECONDS * math.sqrt(variance)
+
+
+@lean
+def mean_integral(regression: Regression, response: int) -> float:
+    """Return the mean of the integral's regressor over all windows."""
+    shape = regression.assumed.shape
+    products = regression.moments.row_products[PLAIN]
+    one = constant_column(shape)
+    return float(products[integral_column(shape, 0, response), one] / max(products[one, one], 1.0))
+
+
+@lean
+def _error_squares(regression: Regression, response: int) -> float:
+    """Return the sum of squares, about its mean, of the error that a response integrates."""
+    driven = regression.assumed.driven_error[response]
+    total = 0.0
+    for a in range(len(driven)):  # The newest ψ comes first in the stacked row.
+        if driven[a] != 0:
+            for b in range(len(driven)):
+                total += driven[a] * driven[b] * _centred_product(regression, a, b)
+    return total
 
 
 @lean

@@ -48,6 +48,11 @@ SMALLEST_WHITENED_SHARE = 1e-3
 """The filter keeps at least this share of the variance, or rounding would rule the rest."""
 
 # The integral
+USUAL_INTEGRAL_SECONDS = 1.0
+"""Ki's prior is relative to the input's size over the error's and this time. Real people's Ki is
+0.1 to 1.3 times their gain on the error, per second."""
+SEPARATE_INTEGRAL_SHARE = 0.01
+"""The integral is a habit of its own only if the features leave this share of its variance."""
 INTEGRAL_FADING_DOUBT = 0.05
 """The deviation in 1/s of the rate at which a player's integral fades. One deviation reaches from a
 pure integral to a memory of ten seconds."""
@@ -63,6 +68,9 @@ REMNANT_UNSEEN_POWER = 2.0
 PERSON_HABIT_ODDS = 5.0
 PERSON_DELAY_ODDS = 100.0
 """The prior odds that a person has a given linear habit, and that they have a delay."""
+PERSON_INVALID_COST_PROBABILITY = 0.05
+"""The prior probability of a person whose cost is clearly not valid. Half of all people have a
+slightly negative weight on the rate, but that lies within the band of a trial."""
 PERSON_MEAN_DELAY = 0.3
 PERSON_DELAY_SHAPE = 5
 """A person's delay has a gamma prior with this mean in seconds and this shape. Four fifths of it

@@ -96,9 +96,7 @@ def _try_delay(
     for k, scale in enumerate(scales):
         best_fits.append(_try_models(regression, k, scale, delay, model_probabilities[k]))
         log_evidence += _normalise(model_probabilities[k])
-    if is_person(regression.estimate):  # About half of all real people have no valid cost.
-        return log_evidence
-    return log_evidence + log_prior_of_validity(cost, best_fits)
+    return log_evidence + log_prior_of_validity(cost, best_fits, is_person(regression.estimate))
 
 
 @compiled
@@ -107,7 +105,7 @@ def _try_models(
 ) -> GmmFit:
     """Write log(prior odds · evidence) of each model of one response. Return the best one's fit."""
     problem = whitened_problem(regression, response, delay)
-    fullest = fullest_model(regression.assumed, response)
+    fullest = fullest_model(regression, response)
     idle = _habits_without_regressor(regression, response)
     log_odds = math.log(
         tuning.PERSON_HABIT_ODDS if is_person(regression.estimate) else tuning.HABIT_ODDS

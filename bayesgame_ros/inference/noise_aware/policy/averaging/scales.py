@@ -37,7 +37,7 @@ def find_noise_scales(
     variances = np.empty(len(grid))
     projected_squares = np.empty(len(grid))
     for k in range(regression.assumed.shape.responses):
-        fullest = fullest_model(regression.assumed, k)
+        fullest = fullest_model(regression, k)
         trusted = fullest if is_probed else without_habit(fullest, FEEDFORWARD)
         variance_cap = math.inf
         for i, delay in enumerate(grid):

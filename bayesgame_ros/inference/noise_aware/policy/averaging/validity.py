@@ -38,8 +38,8 @@ def new_linearised_cost(weights: int, inputs: int, features: int) -> LinearisedC
 
 
 @compiled
-def log_prior_of_validity(cost: LinearisedCost, fits: list[GmmFit]) -> float:
-    """Return log(INVALID_COST_PROBABILITY + Π_j P(weight_j > 0)), given one fit per input."""
+def log_prior_of_validity(cost: LinearisedCost, fits: list[GmmFit], is_person: bool) -> float:
+    """Return log(P(an invalid cost) + Π_j P(weight_j > 0)), given one fit per input."""
     probability = 1.0
     gradient = np.empty(len(fits[0].coefficients))
     for j in range(len(cost.intercepts)):
@@ -55,4 +55,6 @@ def log_prior_of_validity(cost: LinearisedCost, fits: list[GmmFit]) -> float:
         probability *= math.erfc(-mean / math.sqrt(2 * variance)) / 2
     if math.isnan(probability):
         return 0.0
+    if is_person:
+        return math.log(tuning.PERSON_INVALID_COST_PROBABILITY + probability)
     return math.log(tuning.INVALID_COST_PROBABILITY + probability)
