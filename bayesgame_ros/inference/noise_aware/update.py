@@ -13,7 +13,6 @@ from bayesgame_ros.inference.noise_aware.cost.sensitivity import linearise_cost
 from bayesgame_ros.inference.noise_aware.intake import add_window
 from bayesgame_ros.inference.noise_aware.policy.averaging.average import average_models
 from bayesgame_ros.inference.noise_aware.policy.fit import fit_policy, marginalise_habits
-from bayesgame_ros.inference.noise_aware.policy.integral import mark_dependent_integrals
 from bayesgame_ros.inference.noise_aware.policy.moments import orthonormalise_instruments
 from bayesgame_ros.inference.noise_aware.policy.prewhitening import (
     fit_noise_model,
@@ -148,7 +147,6 @@ class PlayerSteps:
         learn_prewhitening(self._learner.regression, self.fit_policy, self._fit_noise_model)
 
     def average_models(self) -> None:
-        mark_dependent_integrals(self._learner.regression)
         products = self._learner.regression.moments.instrument_products
         self._average_models(is_probed(self._learner.recent.exogenous, products))
 

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from bayesgame_ros._jit import lean
+from bayesgame_ros._jit import compiled, lean
 from bayesgame_ros.game.habits import INTEGRAL, LINEAR_HABITS
 from bayesgame_ros.inference.noise_aware.policy import tuning
 from bayesgame_ros.inference.noise_aware.policy.estimate import Regression
 from bayesgame_ros.inference.noise_aware.policy.gmm import GmmFit
 from bayesgame_ros.inference.noise_aware.policy.moments import (
     PLAIN,
+    cholesky_eliminate,
     constant_column,
     integral_column,
 )
@@ -21,6 +22,7 @@ _PRIOR = LINEAR_HABITS[INTEGRAL]
 _PRIOR_SHARE_THAT_OPPOSES = math.erfc(-_PRIOR.prior_mean / _PRIOR.prior_std / math.sqrt(2)) / 2
 
 
+@compiled
 def mark_dependent_integrals(regression: Regression) -> None:
     """Mark each response whose integral has so far been a function of the features ψ.
 
@@ -28,17 +30,33 @@ def mark_dependent_integrals(regression: Regression) -> None:
     a mode. A dependent integral would only stand in for what the basis misses, so it is left out.
     """
     shape = regression.assumed.shape
+    size = shape.features + 1
+    centred = np.empty((size, size))
+    for response in range(shape.responses):
+        for a in range(size):
+            for b in range(size):
+                centred[a, b] = _centred_instruments(regression, response, a, b)
+        total = centred[-1, -1]
+        independent = cholesky_eliminate(centred)  # The last pivot is what ψ leaves of I.
+        is_kept = len(independent) > 0 and independent[-1] == size - 1
+        unexplained = centred[-1, -1] ** 2 if is_kept else 0.0
+        is_dependent = unexplained < tuning.SEPARATE_INTEGRAL_SHARE * total
+        regression.estimate.fit[response]["integral_is_dependent"] = is_dependent
+
+
+@lean
+def _centred_instruments(regression: Regression, response: int, a: int, b: int) -> float:
+    """Return an entry of the centred products of the instruments [ψ, the response's integral].
+
+    Unlike the stacked row's products, these keep what directional forgetting protects.
+    """
+    shape = regression.assumed.shape
     products = regression.moments.instrument_products
-    windows = max(products[0, 0], TINY)
-    lagged = slice(len(products) - shape.features - shape.responses, len(products))
-    sums = products[0, lagged]
-    centred = products[lagged, lagged] - np.outer(sums, sums) / windows
-    of_features = centred[: shape.features, : shape.features]
-    cross = centred[: shape.features, shape.features :]
-    explained = (cross * np.linalg.lstsq(of_features, cross, rcond=None)[0]).sum(axis=0)
-    total = np.diag(centred)[shape.features :]
-    is_dependent = total - explained < tuning.SEPARATE_INTEGRAL_SHARE * total
-    regression.estimate.fit["integral_is_dependent"] = is_dependent
+    first = len(products) - shape.features - shape.responses
+    left = first + a + (response if a == shape.features else 0)
+    right = first + b + (response if b == shape.features else 0)
+    of_means = products[0, left] * products[0, right] / max(products[0, 0], TINY)
+    return float(products[left, right] - of_means)
 
 
 @lean

@@ -30,6 +30,7 @@ from bayesgame_ros.inference.noise_aware.policy.estimate import (
 )
 from bayesgame_ros.inference.noise_aware.policy.fit import fit_model, noise_scale, whitened_problem
 from bayesgame_ros.inference.noise_aware.policy.gmm import NoiseScale
+from bayesgame_ros.inference.noise_aware.policy.integral import mark_dependent_integrals
 from bayesgame_ros.inference.noise_aware.windowing.recent import FILTER_TAPS
 from bayesgame_ros.numerics import Array, cholesky_inverse
 
@@ -58,6 +59,7 @@ def _average(
     remembered = (regression.assumed.shape.depth - FILTER_TAPS) * regression.clock[0]["period"]
     longest = min(LONGEST_DELAY, remembered)
     grid = first_grid(regression.assumed.delay, longest, estimate.delay[0]["estimate"])
+    mark_dependent_integrals(regression)
     scales, least_j = find_noise_scales(regression, grid, critical_j, is_probed)
     evidence = gather_evidence(regression, cost, scales, grid, least_j)
     probabilities = delay_probabilities(evidence.delays, evidence.log_evidence, is_person(estimate))
