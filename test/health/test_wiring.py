@@ -215,13 +215,15 @@ def test_a_column_can_be_shifted(summary_of, tmp_path):
     """The shift leaves the first five samples of each release without a torque of their own.
 
     Within `signals.tolerance` they borrow the nearest, just where it changes fastest. That widens
-    the band fivefold. Without these samples, the answer is that of the sound log.
+    the band fivefold, and may pass for a short delay. Without these samples, the answer is that of
+    the sound log.
     """
     log = write_table(tmp_path / "log.csv", early_column(5))
     game = knee.write_game(tmp_path)
     shift = "--set", "signals.inputs.person.time_shift=0.05"
     borrowing = summary_of(log, game, *shift)
-    assert borrowing["players"]["person"]["mean"][3] == pytest.approx(7, rel=0.02)
+    person = borrowing["players"]["person"]
+    assert abs(person["mean"][3] - 7) < 3 * person["std"][3] < 1
     strict = summary_of(log, game, *shift, "--set", "signals.tolerance=0.005")
     complete = knee.run().reshape(6, -1, 5)[:, 5:].reshape(-1, 5)
     assert_same_players(strict, summary_of(write_table(tmp_path / "sound.csv", complete), game))

@@ -8,6 +8,7 @@ import pytest
 import bayesgame_ros as bg
 from bayesgame_ros.inference.activity import ActiveStretches
 from bayesgame_ros.inference.threaded import ThreadedEstimator
+from benchmarks.forecast_trials import random_walk
 from benchmarks.people import PROBE
 from benchmarks.person import DAMPING, INERTIA, A, B, Person, nash_gains, play
 from helpers import fed, shipped
@@ -95,6 +96,16 @@ def test_a_person_who_holds_still_at_zero_error_has_not_let_go(tremor):
         inputs = -gains @ error + random.normal(0, [0.02, 0.01])
         samples[k] = bg.Sample(samples[k].stamp, state, inputs[:, None], np.zeros(2), None, [0.0])
     assert watch(shipped("person").estimator(), samples) == [[0, 39.99]]
+
+
+@pytest.mark.parametrize("seed", [0, 4, 8, 9])
+def test_a_rough_input_that_is_nothing_like_the_priors_is_not_taken_for_noise(seed):
+    setup, samples = random_walk(seed)
+    estimator = setup.estimator()
+    for sample in samples[: len(samples) // 2]:
+        estimator.update(sample)
+        if sample.stamp > 4e9:
+            assert all(activity.active for activity in estimator.activity.values())
 
 
 def test_a_knock_is_no_grip_and_a_handles_inertia_is_no_person():

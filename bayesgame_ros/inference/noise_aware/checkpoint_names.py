@@ -160,7 +160,7 @@ def _name_tests(learner: Learner) -> Named:
         "lag.mean_square": change_test.change,
         "outliers.recent_weights": learner.outliers.weights,
         "outliers.largest_features": learner.outliers.largest["feature_norm"],
-        "outliers.last_prediction": learner.prediction.mean,
+        "outliers.last_prediction": learner.held.newest_prediction,
     }
 
 
@@ -174,6 +174,9 @@ def _name_activity(learner: Learner) -> Named:
         "inputs.level": statistics.level,
         "inputs.level_variance": statistics.level_variance,
         "inputs.windows_seen": statistics.counts["windows"],
+        "refit.products": statistics.refit.products,
+        "refit.cross_products": statistics.refit.cross_products,
+        "held.last_predictions": learner.held.last_predictions,
         "held.rows": learner.held.rows,
         **_name_fields("held", learner.held.marks),
         **_name_fields("held", learner.held.counts),

@@ -2,21 +2,22 @@
 
 from bayesgame_ros._jit import lean
 from bayesgame_ros.inference.noise_aware.activity.detector import (
+    absence_leads,
     best_hypothesis,
     detect_activity,
     is_away,
-    is_probably_away,
     windows_in_doubt,
 )
 from bayesgame_ros.inference.noise_aware.activity.held import append_slot, count_held, pop_oldest
 from bayesgame_ros.inference.noise_aware.activity.hypotheses import AWAY
-from bayesgame_ros.inference.noise_aware.activity.tuning import MOST_HELD_WINDOWS
+from bayesgame_ros.inference.noise_aware.activity.tuning import DROPPING_LOG_ODDS, MOST_HELD_WINDOWS
 from bayesgame_ros.inference.noise_aware.learner import Learner, learn_window
 from bayesgame_ros.inference.noise_aware.policy.moments import stack_row
 from bayesgame_ros.inference.noise_aware.policy.outliers import may_be_clipped
 from bayesgame_ros.inference.noise_aware.policy.prediction import predict_responses
 from bayesgame_ros.inference.noise_aware.windowing.instruments import fill_instruments
 from bayesgame_ros.inference.noise_aware.windowing.recent import clear_integrals
+from bayesgame_ros.numerics import copy_into
 
 
 @lean
@@ -27,6 +28,7 @@ def add_window(learner: Learner) -> float:
     and are learned late if not. Return the summed influence of the windows that were learned.
     """
     _predict(learner, _hold_newest(learner))
+    copy_into(learner.held.newest_prediction, learner.prediction.mean)
     detector = learner.activity
     if learner.may_let_go:
         limits = learner.regression.assumed.limits
@@ -36,7 +38,8 @@ def add_window(learner: Learner) -> float:
     if is_away(detector) and best_hypothesis(detector) == AWAY:
         shape = learner.regression.assumed.shape  # Whoever takes hold starts with no integral.
         clear_integrals(learner.recent, shape.first_response, shape.responses)
-    if is_away(detector) or is_probably_away(detector, learner.regression.clock[0]["period"]):
+    period = learner.regression.clock[0]["period"]
+    if is_away(detector) or absence_leads(detector, period, DROPPING_LOG_ODDS):
         _drop_held(learner)
         return 0.0
     return _learn_held(learner, kept=min(windows_in_doubt(detector), MOST_HELD_WINDOWS))
@@ -54,6 +57,7 @@ def _hold_newest(learner: Learner) -> int:
         recent.exogenous, recent.features[1], integrals, learner.held.rows[slot, :count]
     )
     stack_row(shape, recent, learner.held.rows[slot, count:])
+    copy_into(learner.held.last_predictions[slot], learner.held.newest_prediction)
     marks = learner.held.marks[slot]
     marks["reaches_into_gap"] = recent.since_gap[0]["windows"] < shape.depth
     marks["driven"] = recent.since_gap[0]["driven"]
@@ -64,6 +68,7 @@ def _hold_newest(learner: Learner) -> int:
 def _predict(learner: Learner, slot: int) -> None:
     count = len(learner.regression.moments.instrument_products)
     predict_responses(learner.regression, learner.held.rows[slot, count:], learner.prediction)
+    copy_into(learner.prediction.last_mean, learner.held.last_predictions[slot])
 
 
 @lean

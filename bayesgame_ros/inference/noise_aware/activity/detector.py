@@ -1,4 +1,4 @@
-"""Decides whether a player acts, by the Viterbi algorithm on the four hypotheses.
+"""Decides whether a player acts, by the Viterbi algorithm on the five hypotheses.
 
 For each hypothesis it keeps the best path that ends there:
 
@@ -44,14 +44,14 @@ class ActivityDetector(NamedTuple):
     changed. It also counts the `windows_away`."""
 
 
-def new_activity_detector(inputs: int) -> ActivityDetector:
+def new_activity_detector(states: int, inputs: int) -> ActivityDetector:
     """Return a detector that takes the player to act, but holds every hypothesis as likely."""
     paths = records("score level_credit since windows", HYPOTHESES)
     paths["since"] = -math.inf
     verdict = records("is_away since windows_away")
     verdict["since"] = -math.inf
     return ActivityDetector(
-        statistics=new_input_statistics(inputs),
+        statistics=new_input_statistics(states, inputs),
         log_likelihoods=np.zeros(HYPOTHESES),
         paths=paths,
         verdict=verdict,
@@ -111,10 +111,12 @@ def windows_in_doubt(detector: ActivityDetector) -> int:
 
 
 @lean
-def is_probably_away(detector: ActivityDetector, period: float) -> bool:
-    """Return whether the best path is a long enough absence, even if it does not lead clearly."""
-    has_lasted = detector.paths[AWAY]["windows"] * period >= tuning.SHORTEST_ABSENCE
-    return bool(has_lasted and best_hypothesis(detector) == AWAY)
+def absence_leads(detector: ActivityDetector, period: float, log_odds: float) -> bool:
+    """Return whether a long enough absence leads all other paths by these log odds."""
+    away = detector.paths[AWAY]
+    acting = detector.paths[best_hypothesis(detector, AWAY + 1)]
+    has_lasted = away["windows"] * period >= tuning.SHORTEST_ABSENCE
+    return bool(has_lasted and away["score"] - acting["score"] > log_odds)
 
 
 @lean
@@ -157,6 +159,6 @@ def _renew_verdict(detector: ActivityDetector, period: float) -> None:
         if has_lasted and acting["score"] - away["score"] > tuning.DECISION_LOG_ODDS:
             verdict["is_away"] = False
             verdict["since"] = acting["since"]
-    elif is_probably_away(detector, period) and -acting["score"] > tuning.DECISION_LOG_ODDS:
+    elif absence_leads(detector, period, tuning.DECISION_LOG_ODDS):
         verdict["is_away"] = True
         verdict["since"] = away["since"]

@@ -14,6 +14,10 @@ class HeldWindows(NamedTuple):
 
     rows: Array
     """(slots, instruments + width): [z, v] of each window, as `policy.moments` defines them."""
+    last_predictions: Array
+    """(slots, responses): the inputs that were predicted for the window before each."""
+    newest_prediction: Array
+    """(responses,): those that were predicted for the newest window."""
     marks: np.ndarray
     """A record for each slot: whether its row `reaches_into_gap`, and whether a moving reference
     or a disturbance has `driven` the system since that gap."""
@@ -21,11 +25,13 @@ class HeldWindows(NamedTuple):
     """A record of the slot of the `oldest` window, and of how many are `held`."""
 
 
-def new_held_windows(width: int) -> HeldWindows:
+def new_held_windows(width: int, responses: int) -> HeldWindows:
     """Return an empty queue for rows of this width."""
     slots = tuning.MOST_HELD_WINDOWS + 1
     return HeldWindows(
         rows=np.zeros((slots, width)),
+        last_predictions=np.zeros((slots, responses)),
+        newest_prediction=np.zeros(responses),
         marks=records("reaches_into_gap driven", slots),
         counts=records("oldest held"),
     )

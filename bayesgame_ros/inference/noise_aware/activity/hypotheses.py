@@ -1,8 +1,9 @@
-"""The likelihood of a window's inputs y under four hypotheses about the player.
+"""The likelihood of a window's inputs y under five hypotheses about the player.
 
     AWAY       y = level + noise                  They have let go, and the sensor reads its offset.
     FAINT      y = level + share · p + noise      They act, far more weakly than they did.
     USUAL      y = offset + p + their own noise   They act as they have been learned.
+    REFITTED   y = a quick fit on e + its miss    They act with other gains.
     ERRATIC    y = the last y + a step            They do something else.
 
 p is the input that the policy and the habits predict, without the offset. The first two have the
@@ -19,13 +20,18 @@ from bayesgame_ros._jit import lean
 from bayesgame_ros.game.habits import FEEDFORWARD, OFFSET
 from bayesgame_ros.inference import levels
 from bayesgame_ros.inference.noise_aware.activity import tuning
-from bayesgame_ros.inference.noise_aware.policy.estimate import Regression, response_mean_square
+from bayesgame_ros.inference.noise_aware.activity.refit import Refit, new_refit, refit_window
+from bayesgame_ros.inference.noise_aware.policy.estimate import (
+    Regression,
+    raw_noise_variance,
+    response_mean_square,
+)
 from bayesgame_ros.inference.noise_aware.policy.prediction import Prediction, measured
 from bayesgame_ros.inference.noise_aware.windowing.tuning import MEAN_SECOND_DIFFERENCE
-from bayesgame_ros.numerics import TINY, Array, records
+from bayesgame_ros.numerics import TINY, Array, dot, records
 
-AWAY, FAINT, USUAL, ERRATIC = range(4)
-HYPOTHESES = 4
+AWAY, FAINT, USUAL, REFITTED, ERRATIC = range(5)
+HYPOTHESES = 5
 WITH_LEVEL = 2
 """The first so many hypotheses each track the sensor's level."""
 
@@ -41,21 +47,26 @@ class InputStatistics(NamedTuple):
     white_std            the deviation of its white noise, from second differences
     quiet_std            that deviation over the present absence, or zero while the player acts
     step_variance        the mean square of its first differences
+    refit_miss           the mean size of the quick regression's misses
+    clearness            whether the learned policy has lately stood out from none, from -1 to 1
     effort               the mean square of p
     need_mean, need_variance    those of the need
     """
+    refit: Refit
     level: Array
     level_variance: Array
-    """(WITH_LEVEL, inputs): the state of a Kalman filter on the level, for each hypothesis."""
+    """(WITH_LEVEL, inputs): the state of a Kalman filter on the level, for each hypothesis. Its
+    variance is relative to the noise's, so that an early misjudgement of that does not last."""
     counts: np.ndarray
     """A record of the `windows` seen."""
 
 
-def new_input_statistics(inputs: int) -> InputStatistics:
+def new_input_statistics(states: int, inputs: int) -> InputStatistics:
     """Return the statistics of no window."""
-    fields = "last before_last white_std quiet_std step_variance effort need_mean need_variance"
+    fields = "last before_last white_std quiet_std step_variance refit_miss clearness"
     return InputStatistics(
-        inputs=records(fields, inputs),
+        inputs=records(f"{fields} effort need_mean need_variance", inputs),
+        refit=new_refit(states, inputs),
         level=np.zeros((WITH_LEVEL, inputs)),
         level_variance=np.zeros((WITH_LEVEL, inputs)),
         counts=records("windows"),
@@ -75,11 +86,12 @@ def score_hypotheses(
     The first windows of all only fill the statistics, and favour none. `is_away` is the verdict.
     """
     statistics.counts[0]["windows"] += 1
+    refit_window(statistics.refit, prediction)
     scores.fill(0.0)
     for k in range(len(statistics.inputs)):
         own = statistics.inputs[k]
         y = measured(prediction, k)
-        p = prediction.mean[k] - _offset(regression, k)
+        p = _expected_effort(statistics, regression, prediction, k)
         _update_scales(statistics, k, y, p, _need(regression, prediction, k))
         _update_quiet_std(statistics, k, is_away)
         noise = _idle_variance(statistics, regression, k)
@@ -88,10 +100,15 @@ def score_hypotheses(
                 restart_level(statistics, regression, prediction, hypothesis)
         else:
             faint = _faint_share(statistics, regression, k) * p
-            usual = max(prediction.variance[k], noise) + (tuning.GAIN_DOUBT * p) ** 2
+            learned = prediction.mean[k] - _offset(regression, k)
+            usual = max(prediction.variance[k], noise) + (tuning.GAIN_DOUBT * learned) ** 2
             scores[AWAY] += _filter_level(statistics, AWAY, k, y, noise)
             scores[FAINT] += _filter_level(statistics, FAINT, k, y - faint, noise)
             scores[USUAL] += _log_student(y - prediction.mean[k], usual)
+            scores[REFITTED] += _log_student(
+                statistics.refit.misses[k], _refit_variance(statistics, regression, k)
+            )
+            scores[REFITTED] -= tuning.REFIT_HANDICAP
             scores[ERRATIC] += _log_student(y - own["last"], 2 * noise + own["step_variance"])
         own["before_last"] = own["last"]
         own["last"] = y
@@ -103,7 +120,7 @@ def restart_level(
 ) -> None:
     """Give a hypothesis that begins now its prior on each input's level."""
     for k in range(len(statistics.inputs)):
-        level, variance = _level_prior(regression, prediction, k)
+        level, variance = _level_prior(statistics, regression, prediction, k)
         statistics.level[hypothesis, k] = level
         statistics.level_variance[hypothesis, k] = variance
 
@@ -118,25 +135,45 @@ def level_credit(
     """
     credit = 0.0
     for k in range(len(statistics.inputs)):
-        noise = _idle_variance(statistics, regression, k)
-        _, prior_variance = _level_prior(regression, prediction, k)
-        narrowing = (prior_variance + noise) / (statistics.level_variance[hypothesis, k] + noise)
+        _, prior_variance = _level_prior(statistics, regression, prediction, k)
+        narrowing = (prior_variance + 1) / (statistics.level_variance[hypothesis, k] + 1)
         credit += math.log(max(narrowing, 1.0)) / 2
     return credit
 
 
 @lean
-def _level_prior(regression: Regression, prediction: Prediction, k: int) -> tuple[float, float]:
-    """Return the mean and the variance of an input's level, before a hypothesis has seen it.
+def _level_prior(
+    statistics: InputStatistics, regression: Regression, prediction: Prediction, k: int
+) -> tuple[float, float]:
+    """Return the mean and the relative variance of an input's level, before it has been seen.
 
     The learned offset may be the sensor's, which stays, or the player's, which goes with them.
     Before anything is learned, the level may be whatever the sensor reads.
     """
-    level = _offset(regression, k)
     if regression.moments.totals[0]["windows"] == 0:
-        level = measured(prediction, k)
+        return measured(prediction, k), 1.0
+    level = _offset(regression, k)
     a = regression.assumed.shape.features + OFFSET
-    return level, level**2 + regression.estimate.covariance[k, a, a]
+    variance = level**2 + regression.estimate.covariance[k, a, a]
+    return level, variance / _idle_variance(statistics, regression, k)
+
+
+@lean
+def _expected_effort(
+    statistics: InputStatistics, regression: Regression, prediction: Prediction, k: int
+) -> float:
+    """Return p by the learned policy, or by the prior's while that does not stand out from none.
+
+    A policy of zero that was learned in an absence would otherwise never call for any action.
+    """
+    own = statistics.inputs[k]
+    learned = prediction.mean[k] - _offset(regression, k)
+    doubt = prediction.variance[k] - raw_noise_variance(regression.estimate, k)
+    clearness = 1.0 if learned**2 > tuning.CLEAR_POLICY_SIGMAS**2 * doubt else -1.0
+    own["clearness"] += (clearness - own["clearness"]) / tuning.NOISE_MEMORY_WINDOWS
+    if own["clearness"] > 0:
+        return float(learned)
+    return dot(regression.estimate.prior_mean[k], prediction.variables[k])
 
 
 @lean
@@ -155,6 +192,8 @@ def _update_scales(statistics: InputStatistics, k: int, y: float, p: float, need
     second_difference = abs(step - (own["last"] - own["before_last"]))
     own["white_std"] += quick_rate * (second_difference / MEAN_SECOND_DIFFERENCE - own["white_std"])
     own["step_variance"] += quick_rate * (step**2 - own["step_variance"])
+    miss = min(abs(statistics.refit.misses[k]), abs(y) + abs(own["last"]))  # A young fit is wild.
+    own["refit_miss"] += quick_rate * (miss - own["refit_miss"])
 
 
 @lean
@@ -173,6 +212,15 @@ def _update_quiet_std(statistics: InputStatistics, k: int, is_away: bool) -> Non
 def _idle_variance(statistics: InputStatistics, regression: Regression, k: int) -> float:
     """Return the variance that an input may have about its level while nobody acts."""
     variance = _white_std(statistics, k) ** 2 + _crosstalk_variance(statistics, regression, k)
+    return float(variance + regression.assumed.least_variance[k])
+
+
+@lean
+def _refit_variance(statistics: InputStatistics, regression: Regression, k: int) -> float:
+    """Return the variance of the quick regression's miss. Explaining crosstalk gains nothing."""
+    own = statistics.inputs[k]
+    variance = math.pi / 2 * own["refit_miss"] ** 2
+    variance += _crosstalk_variance(statistics, regression, k)
     return float(variance + regression.assumed.least_variance[k])
 
 
@@ -212,12 +260,12 @@ def _filter_level(
     statistics: InputStatistics, hypothesis: int, k: int, reading: float, noise: float
 ) -> float:
     """Take a Kalman step on a level that drifts slowly, and return the reading's log likelihood."""
-    variance = statistics.level_variance[hypothesis, k] + noise / tuning.EFFORT_MEMORY_WINDOWS**2
+    variance = statistics.level_variance[hypothesis, k] + 1 / tuning.EFFORT_MEMORY_WINDOWS**2
     miss = reading - statistics.level[hypothesis, k]
-    gain = variance / (variance + noise)
+    gain = variance / (variance + 1)
     statistics.level[hypothesis, k] += gain * miss
-    statistics.level_variance[hypothesis, k] = gain * noise
-    return _log_student(miss, variance + noise)
+    statistics.level_variance[hypothesis, k] = gain
+    return _log_student(miss, (variance + 1) * noise)
 
 
 @lean

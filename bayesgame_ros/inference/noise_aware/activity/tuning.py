@@ -20,6 +20,13 @@ FAINT_SIGNAL_TO_NOISE = 0.6
 LARGEST_FAINT_SHARE = 0.5
 """On a noisy input that share grows until its signal is this large beside the white noise, which
 takes about two seconds to detect. It does not grow beyond the largest share."""
+REFIT_MEMORY_WINDOWS = 60
+"""The quick regression remembers this many windows, which is more than any game has states."""
+CLEAR_POLICY_SIGMAS = 3.0
+"""A learned policy stands out from none once its inputs are this many of their own deviations."""
+REFIT_HANDICAP = 0.5
+"""It fits an idle input too, so it loses this log likelihood for each input and window. It thus
+wins only where it explains about two thirds of the variance."""
 GAIN_DOUBT = 0.3
 """A player whose gains are off by this share still acts as usual."""
 
@@ -30,6 +37,8 @@ DECISION_LOG_ODDS = 4.0
 """The verdict changes once the other one leads by these log odds."""
 INERTIA_LOG_ODDS = 0.05
 """The standing verdict gains this much in each window, so that nothing changes without evidence."""
+DROPPING_LOG_ODDS = 2.0
+"""From this lead on, an absence is not learned from, though it is not yet reported."""
 SHORTEST_ABSENCE = 1.0
 """A shorter pause in seconds is no letting go. People often pause for half a second."""
 SHORTEST_HOLD = 0.5

@@ -26,7 +26,7 @@ class Prediction(NamedTuple):
     """(responses, features + HABITS + 1): [ψ(t - delay), the habits' regressors, y]."""
     mean: Array
     last_mean: Array
-    """The mean of the window before."""
+    """The mean of the window before, which the caller sets."""
     variance: Array
     """The innovation's variance: the noise, and the uncertainty of the coefficients."""
 
@@ -52,7 +52,6 @@ def predict_responses(regression: Regression, row: Array, prediction: Prediction
         apply_map(map_variables(shape, k, delay, no_filter), row, prediction.variables[k])
         regressors = prediction.variables[k, :-1]
         uncertainty = max(quadratic_form(estimate.covariance[k], regressors), 0.0)
-        prediction.last_mean[k] = prediction.mean[k]
         prediction.mean[k] = dot(estimate.coefficients[k], regressors)
         prediction.variance[k] = raw_noise_variance(estimate, k) + uncertainty
 
