@@ -66,13 +66,13 @@ def test_a_person_is_learned_only_while_they_act(person, active, sensor):
 
 
 def test_the_bands_are_as_narrow_as_the_active_time_allows():
-    """The band of a person who acts for 26 of 40 s should be √(40 / 26) as wide."""
-    widths = []
-    for person in (Person(), Person(pauses=PAUSE)):
-        estimators = [fed(shipped("person").estimator(), trials(person).samples(k)) for k in (0, 1)]
-        widths.append(np.mean([costs_of(each)[1][0, 0] for each in estimators]))
-        assert all(codes(each) == [] for each in estimators)
-    assert widths[1] / widths[0] == pytest.approx(np.sqrt(40 / 26), rel=0.25)
+    """They are those of a log from which the pause was cut by hand, or narrower."""
+    for game in range(3):
+        samples = trials(Person(pauses=PAUSE)).samples(game)
+        whole = fed(shipped("person").estimator(), samples)
+        cut = fed(shipped("person").estimator(), samples[:1200] + samples[2600:])
+        assert (costs_of(whole)[1] < 1.1 * costs_of(cut)[1]).all()
+        assert codes(whole) == []
 
 
 @pytest.mark.parametrize("share", [0.5, 0.25])
@@ -229,6 +229,13 @@ def test_the_summary_of_the_recorded_rigs(shared, summary_of, rig, active):
             np.abs(np.subtract(player["mean"][3:], truth)) < 3 * np.array(player["std"][3:])
         ).all()
     assert summary["findings"] == []
+
+
+def test_a_real_person_who_rests_near_zero_error_has_not_let_go(shared, summary_of):
+    """This one does not move the slider from 29 to 31 s."""
+    people = shared / "people"
+    summary = summary_of(people / "slider1_person1_a.csv", people / "slider1.yaml")
+    np.testing.assert_allclose(summary["players"]["human"]["active"], [[0, 45]], atol=0.1)
 
 
 def test_times_count_from_the_logs_first_sample_whatever_part_is_replayed(shared, summary_of):

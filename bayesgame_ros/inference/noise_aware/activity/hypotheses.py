@@ -99,7 +99,7 @@ def score_hypotheses(
             for hypothesis in range(WITH_LEVEL):
                 restart_level(statistics, regression, prediction, hypothesis)
         else:
-            faint = _faint_share(statistics, regression, k) * p
+            faint = _faint_share(statistics, regression, k) * _beyond_drift(regression, k, p)
             learned = prediction.mean[k] - _offset(regression, k)
             usual = max(prediction.variance[k], noise) + (tuning.GAIN_DOUBT * learned) ** 2
             scores[AWAY] += _filter_level(statistics, AWAY, k, y, noise)
@@ -253,6 +253,14 @@ def _faint_share(statistics: InputStatistics, regression: Regression, k: int) ->
     hidden = white_variance + _crosstalk_variance(statistics, regression, k)
     share = math.sqrt(hidden / (statistics.inputs[k]["effort"] + TINY))
     return min(max(share, tuning.FAINTEST_SHARE), tuning.LARGEST_FAINT_SHARE)
+
+
+@lean
+def _beyond_drift(regression: Regression, k: int, p: float) -> float:
+    """Return the part of p that exceeds the player's slow noise. Less calls for no action."""
+    predictable = regression.estimate.noise[k]["predictable_share"]
+    drift = math.sqrt(predictable * raw_noise_variance(regression.estimate, k))
+    return math.copysign(max(abs(p) - drift, 0.0), p)
 
 
 @lean

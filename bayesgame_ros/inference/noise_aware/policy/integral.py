@@ -15,7 +15,7 @@ from bayesgame_ros.inference.noise_aware.policy.moments import (
     constant_column,
     integral_column,
 )
-from bayesgame_ros.numerics import TINY
+from bayesgame_ros.numerics import TINY, dot
 
 _SMALLEST_VARIANCE = 1e-100  # Below it, the square of a gain could overflow.
 _PRIOR = LINEAR_HABITS[INTEGRAL]
@@ -78,17 +78,25 @@ def add_doubt_about_memory(regression: Regression, response: int) -> None:
     cov(∫I, e) = -var(I). So the regression takes the change for a gain on the error e:
 
         bias of that gain = Ki · δ · var(I) / var(e)
+
+    Both variances count only as far as the instruments explain them, as they do in the fit.
     """
     shape = regression.assumed.shape
     gain = regression.estimate.coefficients[response, shape.features + INTEGRAL]
     if gain == 0:
         return
     driven = regression.assumed.driven_error[response]
-    error_squares = _error_squares(regression, response)
+    lagged_weight = regression.estimate.noise[response]["lagged_weight"]
+    counts = regression.orthonormal.counts[0]
+    error_squares = 0.0
+    integral_squares = 0.0
+    for k in range(1, counts["all"]):  # The first instrument is the constant.
+        row = regression.orthonormal.rows[k]
+        weight = 1.0 if k < counts["exogenous"] else lagged_weight
+        error_squares += weight * dot(driven, row) ** 2
+        integral_squares += weight * row[integral_column(shape, 0, response)] ** 2
     if error_squares <= 0:
         return
-    column = integral_column(shape, 0, response)
-    integral_squares = _centred_product(regression, column, column)
     bias = gain * tuning.INTEGRAL_FADING_DOUBT * integral_squares / error_squares
     for a in range(shape.features):
         for b in range(shape.features):
