@@ -14,7 +14,14 @@ Memory = Mapping[str, np.ndarray]
 _WARNED_SHARE = 0.1  # Format 1 warned of slow residuals from this share of an input's variance on.
 _SLOW_RATIO = 2.5  # It took them for slow from this ratio of their smoothed and plain variances.
 
-_NEW_IN_FORMAT_3 = ("integral", ".activity.", ".drift.", "windows.end", "is_remnant")
+_NEW_IN_FORMAT_3 = (
+    "integral",
+    ".activity.",
+    ".drift.",
+    "windows.end",
+    "is_remnant",
+    "variance_cap",
+)
 _WIDENED_IN_FORMAT_3 = (
     "moments.instrument_by_instrument",
     "moments.feature_by_feature_fresh",

@@ -139,6 +139,7 @@ def _name_estimate(regression: Regression, policies: Policies) -> Named:
         "noise.predictable_share": estimate.noise["predictable_share"],
         "noise.low_frequency_gain": estimate.noise["low_frequency_gain"],
         "noise.is_remnant": estimate.noise["is_remnant"],
+        "noise.variance_cap": estimate.fit["variance_cap"],
         "misfit.explained": estimate.fit["projected_square"],
         "misfit.share_in_prior": estimate.fit["misfit_in_prior"],
         "misfit.excess": estimate.fit["overdispersion"],

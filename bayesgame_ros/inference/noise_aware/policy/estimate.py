@@ -88,6 +88,7 @@ class PolicyEstimate(NamedTuple):
     gain_bias_variance     the variance of a factor on β, by which a nonlinear policy biases it
     misfit_in_prior        the share of the variance that a checkpoint of format 1 left unexplained
     integral_is_dependent  whether the data hold no integral apart from the features
+    variance_cap           the least variance of any model, at the last model averaging
     """
     prior_mean: Array
     prior_precision: Array
@@ -127,7 +128,7 @@ def new_policy_estimate(assumed: Assumptions, prior_mean: Array) -> PolicyEstima
     noise["lagged_weight"] = 1
     fit = records(
         "effective_parameters projected_square overdispersion offset_share gain_bias_variance "
-        "misfit_in_prior integral_is_dependent",
+        "misfit_in_prior integral_is_dependent variance_cap",
         responses,
     )
     fit["overdispersion"] = 1

@@ -66,7 +66,11 @@ def _fit_response(regression: Regression, response: int) -> None:
     best = estimate.best_model[response]
     statistics = estimate.fit[response]
     problem = whitened_problem(regression, response, estimate.delay[0]["estimate"])
-    scale = noise_scale(regression, response, math.inf, 0.0)
+    # A person is never fully explained, so their fit would add noise for the misfit to hide in.
+    variance_cap = (
+        statistics["variance_cap"] if estimate.noise[response]["is_remnant"] else math.inf
+    )
+    scale = noise_scale(regression, response, variance_cap, 0.0)
     fit = fit_model(regression, problem, response, int(best["model"]), scale)
     copy_into(estimate.coefficients[response], fit.coefficients)
     estimate.noise[response]["variance"] = fit.variance

@@ -65,6 +65,7 @@ def _average(
     probabilities = delay_probabilities(evidence.delays, evidence.log_evidence, is_person(estimate))
     summarise_delay(evidence.delays, probabilities, estimate.delay)
     for k in range(len(scales)):
+        estimate.fit[k]["variance_cap"] = scales[k].variance_cap
         _choose_model(estimate, k, evidence, probabilities)
         # The plant's errors make the models harder to tell apart, but not each of them less sure.
         scale = noise_scale(regression, k, scales[k].variance_cap, 0.0)
