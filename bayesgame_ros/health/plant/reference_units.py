@@ -29,9 +29,9 @@ def find_reference_in_degrees(evidence: Evidence) -> Finding | None:
     gains = given.gains.copy()
     gains[slots] = DEGREE
     cure = rescale(evidence, slots, given._replace(gains=gains))
-    described = evidence.sources.describe(slots)
+    described = evidence.sources.describe_with_verb(slots)
     text = (
-        f"The reference is 57 times the state that follows it, so {described} is in degrees. "
+        f"The reference is 57 times the state that follows it, so {described} in degrees. "
         f"To mend that, {cure.text}."
     )
     subject = evidence.sources.subject(slots)

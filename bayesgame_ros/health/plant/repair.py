@@ -107,6 +107,11 @@ class Repair(ABC):
         return self.evidence.sources.describe(self.slots)
 
     @property
+    def described_with_verb(self) -> str:
+        """The same, followed by `is` or `are`."""
+        return self.evidence.sources.describe_with_verb(self.slots)
+
+    @property
     def subject(self) -> str:
         """Its signals, as the subject of a finding."""
         return self.evidence.sources.subject(self.slots)

@@ -121,11 +121,16 @@ class Sources:
         """Return the fields or the columns of these slots, as a sentence names them."""
         channels = [self.channels[slot] for slot in slots]
         if self.from_table:
-            return "the column " + ", ".join(channel.column for channel in channels)
+            noun = "columns" if len(channels) > 1 else "column"
+            return f"the {noun} " + ", ".join(channel.column for channel in channels)
         fields: dict[str, list[str]] = {}
         for channel in channels:
             fields.setdefault(channel.topic_name, []).append(channel.field)
         return " and ".join(f"{', '.join(own)} of {topic}" for topic, own in fields.items())
+
+    def describe_with_verb(self, slots: Sequence[int]) -> str:
+        """Return that description followed by `is` or `are`."""
+        return f"{self.describe(slots)} {'are' if len(slots) > 1 else 'is'}"
 
     def subject(self, slots: Sequence[int]) -> str:
         """Return the subject of a finding: a state's name, or the key of any other's source."""

@@ -114,7 +114,7 @@ class TimeShift(Delay):
             settings = {}
         side = "early" if shift > 0 else "late"
         return Advice(
-            f"{self.described} is timed {1e3 * abs(shift):.0f} ms too {side}",
+            f"{self.described_with_verb} timed {1e3 * abs(shift):.0f} ms too {side}",
             Finding("time_shifted", text, self.subject, settings=settings, effect=Effect.FAULT),
         )
 
@@ -160,7 +160,7 @@ class SensorFilter(Repair):
             lambda each: max(each.filter_time + mended.filter_times[each.slot], 0.0),
         )
         total = max(self._declared + parameters[0], 0.0)
-        cause = f"{self.described} is low-pass filtered over {1e3 * total:.0f} ms"
+        cause = f"{self.described_with_verb} low-pass filtered over {1e3 * total:.0f} ms"
         if self._declared:
             cause += f", not {1e3 * self._declared:.0f} ms"
         is_slight = self._is_on_force and abs(parameters[0]) < _SHORT_FILTER

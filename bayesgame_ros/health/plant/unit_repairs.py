@@ -103,7 +103,7 @@ class Degrees(_Rescaling):
         read = [slot for slot in self._all_slots(DEGREE) if slot in sources.channels]
         subject = sources.subject([slot for slot in self.slots if slot in sources.states])
         return Advice(
-            f"{sources.describe(read)} is in degrees",
+            f"{sources.describe_with_verb(read)} in degrees",
             Finding("unit_degrees", text, subject, settings=settings, effect=Effect.FAULT),
         )
 
@@ -142,7 +142,7 @@ class WrongScale(_Rescaling):
         elif self.evidence.residual.estimated:
             settings = {}  # The estimated states rest on the wrong unit, and would bias the factor.
         return Advice(
-            f"{self.described} is off by a factor of {parameters[0]:.3g}",
+            f"{self.described_with_verb} off by a factor of {parameters[0]:.3g}",
             Finding("scale_wrong", text, self.subject, settings=settings, effect=Effect.FAULT),
         )
 

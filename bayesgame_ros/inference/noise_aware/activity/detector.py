@@ -18,12 +18,14 @@ from bayesgame_ros.inference.noise_aware.activity import tuning
 from bayesgame_ros.inference.noise_aware.activity.hypotheses import (
     AWAY,
     HYPOTHESES,
-    WITH_LEVEL,
-    InputStatistics,
     level_credit,
-    new_input_statistics,
     restart_level,
     score_hypotheses,
+)
+from bayesgame_ros.inference.noise_aware.activity.statistics import (
+    WITH_LEVEL,
+    InputStatistics,
+    new_input_statistics,
 )
 from bayesgame_ros.inference.noise_aware.policy.estimate import Regression
 from bayesgame_ros.inference.noise_aware.policy.prediction import Prediction
