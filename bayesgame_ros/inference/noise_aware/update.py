@@ -84,6 +84,10 @@ class Steps:
             )
             for learner in state.learners
         ]
+        self.weigh_points = _do_nothing  # Exact conditions hold at all points alike.
+        if not game.is_lq:
+            at_points = state.features.at_points
+            self.weigh_points = bind(weigh_points, at_points, state.policies, state.point_weights)
         self.invert_policies = [
             bind(invert_policies, conditions, state.policies, state.point_weights, cost)
             for conditions, cost in zip(state.conditions, state.costs)
@@ -96,12 +100,6 @@ class Steps:
             marginalise()
         state = self._state
         np.dot(state.policies.mean, state.features.feature_map, out=state.feedback_gain)
-
-    def weigh_points(self) -> None:
-        """Weigh the collocation points. Conditions that are exact hold at all of them alike."""
-        state = self._state
-        if not state.game.is_lq:
-            weigh_points(state.features.at_points, state.policies, state.point_weights)
 
     def _apply_prior_of_habits(self) -> None:
         """Average the models without data, which gives each habit its prior probability."""
