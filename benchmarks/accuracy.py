@@ -102,5 +102,5 @@ def _steering_wheel() -> Iterator[str]:
     yield header("log", "game file", "human's Q", "robot's Q", "warned")
     yield run("virtual_human.csv", "steering_wheel", 1, 32.5)
     yield run("virtual_human.csv", "steering_wheel_sensorless", 1, 32.5)
-    yield run("virtual_human.csv", "steering_wheel", 1, 35.8, "estimator.forgetting_time=1")
+    yield run("virtual_human.csv", "steering_wheel", 0, 37)
     yield run("person.csv", "steering_wheel_sensorless", 0, 33)

@@ -59,7 +59,7 @@ def test_a_person_is_learned_only_while_they_act(person, active, sensor):
         samples = trials(person).samples(game)
         estimator.reset()
         found = watch(estimator, samples if sensor else without_sensor(samples))
-        np.testing.assert_allclose(found, active, atol=1.0)
+        np.testing.assert_allclose(found, active, atol=1.0 if sensor else 1.5)
         mean, std = costs_of(estimator)
         assert (np.abs(mean - costs) < 3 * std).all()
         assert estimator.activity["robot"] == bg.Activity()

@@ -36,9 +36,13 @@ def test_a_moving_reference_stays_out_of_the_derivative(shared, summary_of):
 
 @pytest.mark.slow
 def test_letting_go_shows_within_three_seconds(shared, summary_of):
-    options = "--end", 35.8, "--set", "estimator.forgetting_time=1"
+    """The program fades its torque out from 32.8 to 33.7 s. Its true Q[0,0] is 10 until then."""
+    options = "--end", 35.8
     summary = summary_of(shared / "steering_wheel/virtual_human.csv", "steering_wheel", *options)
-    assert costs(summary, "human")["Q[0,0]"] < 3
+    ((start, end),) = summary["players"]["human"]["active"]
+    assert start == 0
+    assert 32.8 < end < 34
+    assert costs(summary, "human")["Q[0,0]"] == pytest.approx(10, rel=0.15)
 
 
 def test_doubt_about_a_real_person_reaches_the_robot(shared, summary_of):

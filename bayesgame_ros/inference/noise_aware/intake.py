@@ -15,6 +15,7 @@ from bayesgame_ros.inference.noise_aware.learner import Learner, learn_window
 from bayesgame_ros.inference.noise_aware.policy.moments import stack_row
 from bayesgame_ros.inference.noise_aware.policy.outliers import may_be_clipped
 from bayesgame_ros.inference.noise_aware.policy.prediction import predict_responses
+from bayesgame_ros.inference.noise_aware.schedule import WORTHWHILE_INFLUENCE
 from bayesgame_ros.inference.noise_aware.windowing.instruments import fill_instruments
 from bayesgame_ros.inference.noise_aware.windowing.recent import clear_integrals
 from bayesgame_ros.numerics import copy_into
@@ -81,10 +82,16 @@ def _drop_held(learner: Learner) -> None:
 
 @lean
 def _learn_held(learner: Learner, kept: int) -> float:
-    """Learn all but the newest `kept` windows, in order. Return their summed influence."""
+    """Learn all but the newest `kept` windows, in order. Return their summed influence.
+
+    The tests of the innovations need predictions that keep up with the data. So once a solve is
+    worthwhile, the rest wait for it. That never stops the first two, so the queue still empties.
+    """
     has_waited = count_held(learner.held) > 1  # Otherwise the only window is predicted already.
     influence = 0.0
-    while count_held(learner.held) > kept:
+    learned = 0
+    while count_held(learner.held) > kept and (learned < 2 or influence < WORTHWHILE_INFLUENCE):
+        learned += 1
         slot = pop_oldest(learner.held)
         if has_waited:
             _predict(learner, slot)

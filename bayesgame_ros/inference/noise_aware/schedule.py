@@ -6,7 +6,7 @@ from bayesgame_ros.game.model import Game
 from bayesgame_ros.numerics import records
 
 _MULTIPLICATIONS_PER_WINDOW = 1.2e8  # Of one Gauss-Newton step; a core does that within a window.
-_WORTHWHILE_INFLUENCE = 0.25  # A policy that may have moved by half a deviation is solved for.
+WORTHWHILE_INFLUENCE = 0.25  # A policy that may have moved by half a deviation is solved for.
 _MOST_WINDOWS_UNSOLVED = 5  # Even without that, every fifth window is solved for, if affordable.
 
 # The models' probabilities change with the share of new data, so they are renewed often at first.
@@ -34,7 +34,7 @@ class Schedule:
         learned += 1
         waited = learned - at_solve
         is_affordable = waited >= self._windows_per_solve and not hurried
-        is_needed = waited * influence >= _WORTHWHILE_INFLUENCE or waited >= _MOST_WINDOWS_UNSOLVED
+        is_needed = waited * influence >= WORTHWHILE_INFLUENCE or waited >= _MOST_WINDOWS_UNSOLVED
         is_due = is_affordable and is_needed
         self.counts[0] = learned, learned if is_due else at_solve, at_averaging
         return bool(is_due)

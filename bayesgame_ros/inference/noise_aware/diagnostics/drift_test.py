@@ -39,8 +39,10 @@ def update_drift_test(
         test = tests[side]
         slope = test["products"] / (test["squares"] + TINY)
         shift = _SIGNS[side] * feedback * (innovation - slope * feedback)
+        shift = min(max(shift, -(feedback**2)), feedback**2)  # A step must not pass for a drift.
         allowance = tuning.DRIFT_SHARE * feedback**2 / 2
-        test["log_odds"] += tuning.DRIFT_SHARE * (shift - allowance) / slow_variance
+        log_ratio = tuning.DRIFT_SHARE * (shift - allowance) / slow_variance
+        test["log_odds"] += min(log_ratio, tuning.LARGEST_DRIFT_STEP)
         test["open_shift"] = retained * test["open_shift"] + shift
         test["largest_shift"] *= retained
         if test["log_odds"] <= 0:

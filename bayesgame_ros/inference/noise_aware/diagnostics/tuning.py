@@ -18,6 +18,8 @@ DRIFT_SHARE = 0.25
 """The CUSUM looks for gains that differ by this share, and finds half of it in time."""
 DRIFT_LOG_ODDS = 12.0
 """It is significant from here on, which noise alone reaches about once in hours."""
+LARGEST_DRIFT_STEP = 1.0
+"""One window adds no more than these log odds, so that a drift must last for over half a second."""
 BLOCKS_BEFORE_DRIFT = 4
 """It begins after so many blocks of the test for a change, since the habits take that long to be
 found, and the innovations follow the prediction until then."""
