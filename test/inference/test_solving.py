@@ -76,7 +76,7 @@ def test_a_failed_solve_is_told_and_the_next_goes_on(monkeypatch):
     samples = list(setup.simulate())[:600]
     with closing(setup.estimator(threaded=True)) as threaded:
         with monkeypatch.context() as broken:
-            broken.setattr(Steps, "weigh_points", fail)
+            broken.setattr(Steps, "marginalise_habits", fail)
             fed(threaded, samples[:300]).settle()
         assert (threaded.failure, threaded.solved.samples) == ("MemoryError: no room", 0)
         fed(threaded, samples[300:]).settle()

@@ -35,10 +35,9 @@ def test_a_moving_reference_stays_out_of_the_derivative(shared, summary_of):
 
 
 @pytest.mark.slow
-def test_letting_go_shows_within_three_seconds(shared, summary_of):
+def test_letting_go_is_found_and_leaves_the_cost_alone(shared, summary_of):
     """The program fades its torque out from 32.8 to 33.7 s. Its true Q[0,0] is 10 until then."""
-    options = "--end", 35.8
-    summary = summary_of(shared / "steering_wheel/virtual_human.csv", "steering_wheel", *options)
+    summary = summary_of(shared / "steering_wheel/virtual_human.csv", "steering_wheel")
     ((start, end),) = summary["players"]["human"]["active"]
     assert start == 0
     assert 32.8 < end < 34

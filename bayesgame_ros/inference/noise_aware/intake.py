@@ -39,8 +39,7 @@ def add_window(learner: Learner) -> float:
     if is_away(detector) and best_hypothesis(detector) == AWAY:
         shape = learner.regression.assumed.shape  # Whoever takes hold starts with no integral.
         clear_integrals(learner.recent, shape.first_response, shape.responses)
-    period = learner.regression.clock[0]["period"]
-    if is_away(detector) or absence_leads(detector, period, DROPPING_LOG_ODDS):
+    if is_away(detector) or absence_leads(detector, learner.regression, DROPPING_LOG_ODDS):
         _drop_held(learner)
         return 0.0
     return _learn_held(learner, kept=min(windows_in_doubt(detector), MOST_HELD_WINDOWS))

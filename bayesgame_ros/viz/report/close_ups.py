@@ -51,18 +51,17 @@ class CloseUpRecorder:
     def choose(self, origin: int, away: Sequence[Sequence[float]]) -> CloseUp | None:
         """Return the stretch nearest to the middle, among those in which players are least away.
 
-        The first is the last resort, since its forecasts begin on the prior. `away` holds
-        [start, end] in seconds after the stamp `origin`. The choice does not depend on how well the
-        forecasts did. The result is None if no stretch with forecasts is complete.
+        `away` holds [start, end] in seconds after the stamp `origin`. The choice does not depend on
+        how well the forecasts did. The result is None if no stretch with forecasts is complete.
         """
         stretches = [each for each in self._complete.items if each.forecasts]
 
-        def rank(place: int) -> tuple[bool, float, float]:
+        def rank(place: int) -> tuple[float, float]:
             samples = stretches[place].samples
             start = (samples[0].stamp - origin) / NANOSECONDS
             end = (samples[-1].stamp - origin) / NANOSECONDS
             absence = sum(max(min(end, back) - max(start, left), 0) for left, back in away)
-            return place == 0, absence, abs(place - len(stretches) // 2)
+            return absence, abs(place - len(stretches) // 2)
 
         return stretches[min(range(len(stretches)), key=rank)] if stretches else None
 

@@ -19,6 +19,7 @@ from bayesgame_ros.inference.noise_aware.activity.hypotheses import (
     AWAY,
     HYPOTHESES,
     level_credit,
+    level_is_doubtful,
     restart_level,
     score_hypotheses,
 )
@@ -87,7 +88,7 @@ def detect_activity(
     best_score = detector.paths[best_hypothesis(detector)]["score"]
     for hypothesis in range(HYPOTHESES):
         detector.paths[hypothesis]["score"] -= best_score
-    _renew_verdict(detector, regression.clock[0]["period"])
+    _renew_verdict(detector, regression)
 
 
 @lean
@@ -108,16 +109,27 @@ def best_hypothesis(detector: ActivityDetector, first: int = AWAY) -> int:
 
 @lean
 def windows_in_doubt(detector: ActivityDetector) -> int:
-    """Return how many of the newest windows a later verdict may still find the player away in."""
-    return int(detector.paths[AWAY]["windows"]) if _survives(detector, AWAY) else 0
+    """Return how many of the newest windows should wait for the verdict.
+
+    An absence that lags and hardly gains is not waited for. Its windows call for hardly any action,
+    so they do little harm either way.
+    """
+    path = detector.paths[AWAY]
+    gained = path["score"] + path["level_credit"] + tuning.SWITCH_PENALTY
+    needed = tuning.SLOWEST_GAIN * path["windows"]
+    is_close = path["score"] > -tuning.DROPPING_LOG_ODDS
+    return int(path["windows"]) if is_close or gained > needed else 0
 
 
 @lean
-def absence_leads(detector: ActivityDetector, period: float, log_odds: float) -> bool:
+def absence_leads(detector: ActivityDetector, regression: Regression, log_odds: float) -> bool:
     """Return whether a long enough absence leads all other paths by these log odds."""
     away = detector.paths[AWAY]
     acting = detector.paths[best_hypothesis(detector, AWAY + 1)]
-    has_lasted = away["windows"] * period >= tuning.SHORTEST_ABSENCE
+    shortest = tuning.SHORTEST_ABSENCE
+    if level_is_doubtful(detector.statistics, regression):
+        shortest = tuning.SHORTEST_DOUBTFUL_ABSENCE
+    has_lasted = away["windows"] * regression.clock[0]["period"] >= shortest
     return bool(has_lasted and away["score"] - acting["score"] > log_odds)
 
 
@@ -151,16 +163,16 @@ def _switch_paths(
 
 
 @lean
-def _renew_verdict(detector: ActivityDetector, period: float) -> None:
+def _renew_verdict(detector: ActivityDetector, regression: Regression) -> None:
     """Change the verdict if the other one leads clearly, and has lasted long enough."""
     verdict = detector.verdict[0]
     away = detector.paths[AWAY]
     acting = detector.paths[best_hypothesis(detector, AWAY + 1)]
     if is_away(detector):
-        has_lasted = acting["windows"] * period >= tuning.SHORTEST_HOLD
+        has_lasted = acting["windows"] * regression.clock[0]["period"] >= tuning.SHORTEST_HOLD
         if has_lasted and acting["score"] - away["score"] > tuning.DECISION_LOG_ODDS:
             verdict["is_away"] = False
             verdict["since"] = acting["since"]
-    elif absence_leads(detector, period, tuning.DECISION_LOG_ODDS):
+    elif absence_leads(detector, regression, tuning.DECISION_LOG_ODDS):
         verdict["is_away"] = True
         verdict["since"] = away["since"]

@@ -108,6 +108,19 @@ def level_credit(
 
 
 @lean
+def level_is_doubtful(statistics: InputStatistics, regression: Regression) -> bool:
+    """Return whether the level of an absence may really be a slow input.
+
+    That is so if it stands out of the noise in a decay to a fixed goal, before anything is learned.
+    """
+    found = False
+    for k in range(len(statistics.inputs)):
+        stands_out = statistics.level[AWAY, k] ** 2 > idle_variance(statistics, regression, k)
+        found |= stands_out and statistics.inputs[k]["need_variance"] == 0
+    return bool(found and regression.moments.totals[0]["windows"] == 0)
+
+
+@lean
 def _level_prior(
     statistics: InputStatistics, regression: Regression, prediction: Prediction, k: int
 ) -> tuple[float, float]:

@@ -41,8 +41,12 @@ DROPPING_LOG_ODDS = 2.0
 """From this lead on, an absence is not learned from, though it is not yet reported."""
 SHORTEST_ABSENCE = 1.0
 """A shorter pause in seconds is no letting go. People often pause for half a second."""
+SHORTEST_DOUBTFUL_ABSENCE = 2.8
+"""An absence must last this long if a slow input could pass for the sensor's offset in it."""
 SHORTEST_HOLD = 0.5
 """A shorter push in seconds is a knock. A real grip takes this time to settle, and it is not
 learned from."""
+SLOWEST_GAIN = 0.25
+"""An absence is waited for while it gains these log odds per window, and so leads within 2 s."""
 MOST_HELD_WINDOWS = 60
 """So many windows can wait for the verdict, which is three seconds of the default ones."""
