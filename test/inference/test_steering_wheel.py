@@ -41,6 +41,7 @@ def test_letting_go_is_found_and_leaves_the_cost_alone(shared, summary_of):
     ((start, end),) = summary["players"]["human"]["active"]
     assert start == 0
     assert 32.8 < end < 34
+    assert summary["findings"] == []
     assert costs(summary, "human")["Q[0,0]"] == pytest.approx(10, rel=0.15)
 
 

@@ -106,10 +106,13 @@ class Readout:
         learner = self._state.learners[player]
         regression = learner.regression
         responses = range(regression.assumed.shape.responses)
+        change = learner.change_test.change
+        if learner.activity.verdict["is_away"][0]:  # The last change was that they let go.
+            change = np.zeros_like(change)
         return measure_misfit(
             regression,
             unfiltered=[self._unfiltered_problems[player](k) for k in responses],
-            change=learner.change_test.change,
+            change=change,
             ramsey_sums=learner.ramsey_sums,
             is_probed=is_probed(learner.recent.exogenous, regression.moments.instrument_products),
         )
