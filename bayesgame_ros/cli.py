@@ -170,6 +170,16 @@ def prepare(games: tuple[str, ...]) -> None:
         preparation.prepare(load_game(game))
 
 
+@commands.command()
+@click.option("--ros/--no-ros", default=True, help="Also check what only the nodes need.")
+def doctor(ros: bool) -> None:
+    """Check the installation, and print the cure for each failure."""
+    from bayesgame_ros.doctor.examination import examine
+
+    if not examine(with_ros=ros):
+        sys.exit(1)
+
+
 def main() -> None:
     """Run the command line. An error that the user can mend is printed without a traceback."""
     for stream in (sys.stdout, sys.stderr):

@@ -11,7 +11,7 @@ from helpers import ROOT
 PACKAGE = ROOT / "bayesgame_ros"
 LAYERS = """
     errors findings support _jit numerics game inference forecast engine checkpoint signals io
-    config health nodes viz offline launching cli
+    config health nodes viz offline doctor launching cli
 """.split()  # noqa: SIM905
 
 
