@@ -52,7 +52,9 @@ class Samples:
         self._log = log
         streams, self._records = log.select(mapping)
         self._ready: list[Sample] = []
-        self._aligner = Aligner(mapping, streams, self._ready.append, on_drop=self._count_fault)
+        self._aligner = Aligner(
+            mapping, streams, self._ready.append, on_drop=self._count_fault, is_recorded=True
+        )
         self.dropped = self._aligner.dropped
         """The samples that were lost, by cause."""
         self.ignored = self._aligner.ignored

@@ -22,6 +22,7 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.activity import ActiveStretches
 from bayesgame_ros.inference.estimator import OutsideDomainWarning
 from bayesgame_ros.inference.history import History, Thinned
+from bayesgame_ros.io.unused import check_unused
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.offline.lookahead import Lookahead
 from bayesgame_ros.offline.recorders import ForecastsFile, HistoryFile, ResultsBag
@@ -212,8 +213,9 @@ class _Replay:
         return lookahead
 
     def _findings(self, segment: LogSegment) -> ReplayFindings:
+        unused = check_unused(self._used_samples, segment.dropped + self._estimator.dropped)
         return ReplayFindings(
-            signals=segment.findings(self._used_samples),
+            signals=segment.findings(self._used_samples) + unused,
             players=self._estimator.findings(),
             forecasts=self._envelopes.findings(),
         )

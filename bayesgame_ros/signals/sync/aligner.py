@@ -18,6 +18,7 @@ from bayesgame_ros.signals.readings import (
     Readings,
 )
 from bayesgame_ros.signals.sensors import SensorCorrector
+from bayesgame_ros.signals.sync.absence import LeadAbsence
 from bayesgame_ros.signals.sync.assembly import ChannelFaults, SampleAssembler
 from bayesgame_ros.signals.sync.buffer import Buffer
 from bayesgame_ros.signals.sync.clocks import LEAD, Clocks
@@ -45,7 +46,9 @@ class Aligner:
         on_sample: Callable[[Sample], None],
         on_jump: Callable[[], None] = lambda: None,
         on_drop: Callable[[str, str], None] = lambda cause, topic: None,
+        is_recorded: bool = False,
     ) -> None:
+        """`is_recorded` says that the messages are a log's, which ends at the call of `flush`."""
         self._mapping = mapping
         self._on_jump = on_jump
         self._on_drop = on_drop
@@ -58,6 +61,8 @@ class Aligner:
         """The late, repeated and overflowing messages of the other streams, by cause."""
         self._faults = ChannelFaults()
         self._delivered = 0
+        # A node reports a silent topic while it waits. A log must account for that time.
+        self._absence = LeadAbsence(self._timeout, self.dropped) if is_recorded else None
 
         self._shared_topics: dict[int, SharedTopic] = {}
         self._clocks = Clocks(streams, self._timeout)
@@ -94,6 +99,8 @@ class Aligner:
     def flush(self) -> None:
         """Wait no longer: the log has ended, or the topics have fallen silent."""
         self._complete_samples(overdue_before=math.inf)
+        if self._absence:
+            self._absence.finish()
         self._pacer.flush()
         self.observer.flush()
 
@@ -132,6 +139,8 @@ class Aligner:
             self._lead_is_stamped = stamped
 
         buffer = self._buffers[stream]
+        if self._absence and not buffer.stream.held:
+            self._absence.observe(stream, time)
         lead = self._buffers[LEAD]
         waiting = len(lead.times)
         oldest = lead.times[:1]
