@@ -58,19 +58,33 @@ def commands(context: click.Context) -> None:
 @click.option("--forecasts", is_flag=True, help="Also write every forecast to forecasts.csv.")
 @click.option("--resume", type=_PATH, help="Go on from this checkpoint.")
 @click.option("--jobs", type=click.IntRange(1), help="Logs at a time; by default, one per core.")
+@click.option("--trials", is_flag=True, help="Give each trial of a table its own result.")
+@click.option("--trial-column", metavar="NAME", help="It marks the trials; implies --trials.")
 def replay(
     logs: tuple[Path, ...],
     config: str,
     out: Path,
     overrides: tuple[str, ...],
     jobs: int | None,
+    trials: bool,
+    trial_column: str | None,
     **replay_options: Any,
 ) -> None:
     """Estimate from tables or bags, without ROS. Results go to OUT/<log's stem>/."""
-    from bayesgame_ros.offline.commands.replay import run
+    from bayesgame_ros.offline.commands.replay import Trials, run
     from bayesgame_ros.offline.replay import ReplayOptions
 
-    run(logs, config, overrides, out, ReplayOptions(**replay_options), jobs)
+    splitting = Trials(trial_column) if trials or trial_column else None
+    run(logs, config, overrides, out, ReplayOptions(**replay_options), jobs, splitting)
+
+
+@commands.command()
+@click.argument("trials", nargs=-1, required=True, type=_PATH)
+def finish(trials: tuple[Path, ...]) -> None:
+    """Write the results of live trials whose folders still hold only their recording."""
+    from bayesgame_ros.offline.commands.finish import run
+
+    run(trials)
 
 
 @commands.command()

@@ -4,7 +4,6 @@
 """
 
 import concurrent.futures
-from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,10 +26,10 @@ from bayesgame_ros.support import progress
 _NOT_CONFIGURED = "The node is not configured; trigger its configure transition first"
 
 
-class _PendingSave(NamedTuple):
-    """A call of `~/save` whose checkpoint is still being written."""
+class _PendingCall(NamedTuple):
+    """A call of a service whose files are still being written."""
 
-    writing: concurrent.futures.Future[Finding | None]
+    writing: concurrent.futures.Future[Any]
     awaited: Any
     """The future of rclpy that the service awaits. Only the main thread may complete it."""
 
@@ -47,7 +46,7 @@ class EstimatorNode(LifecycleNode):
         self._helper = helper
         self._configure_error = ""
         self._ticks = 0
-        self._pending_saves: deque[_PendingSave] = deque()
+        self._pending_calls: list[_PendingCall] = []
         self._start_parameters = Parameters(
             self, StartParameters(), accept=self._refuse_once_configured
         )
@@ -115,8 +114,10 @@ class EstimatorNode(LifecycleNode):
         self._create_trigger("reset", Pipeline.reset, reply="The posterior is the prior again")
         self._create_trigger("pause", Pipeline.pause, reply="Paused")
         self._create_trigger("resume", Pipeline.resume, reply="Running")
-        # In a group of its own, a save that is awaited does not hold up the timer.
-        self.create_service(Trigger, "~/save", self._save, callback_group=ReentrantCallbackGroup())
+        # In a group of their own, calls that are awaited do not hold up the timer.
+        awaiting = ReentrantCallbackGroup()
+        self.create_service(Trigger, "~/save", self._save, callback_group=awaiting)
+        self.create_service(Trigger, "~/end_trial", self._end_trial, callback_group=awaiting)
         rclpy_internals.catch_invalid_transitions(self, self._report_invalid_transition)
 
     def _create_trigger(self, name: str, action: Callable[[Pipeline], None], reply: str) -> None:
@@ -136,25 +137,40 @@ class EstimatorNode(LifecycleNode):
         if not saver:
             advice = "Start the node with the parameter checkpoint set"
             return Trigger.Response(success=False, message=advice)
-        awaited = Future(executor=self.executor)
-        self._pending_saves.append(_PendingSave(writing=saver.save(), awaited=awaited))
-        failure = await awaited
+        failure = await self._awaitable(saver.save())
         if failure:
             return Trigger.Response(success=False, message=failure.text)
         return Trigger.Response(success=True, message=str(saver.path))
 
+    async def _end_trial(self, request: Any, response: Any) -> Any:
+        """Begin the next trial at once, and answer when the last one's results are on disk."""
+        if not self.pipeline:
+            return Trigger.Response(success=False, message=_NOT_CONFIGURED)
+        try:
+            writing = self.pipeline.end_trial()
+        except InputError as error:
+            return Trigger.Response(success=False, message=str(error))
+        outcome = await self._awaitable(writing)
+        return Trigger.Response(success=outcome.is_written, message=outcome.text)
+
+    def _awaitable(self, writing: concurrent.futures.Future[Any]) -> Any:
+        """Return a future of rclpy, which gets the result of `writing` at a later tick."""
+        call = _PendingCall(writing=writing, awaited=Future(executor=self.executor))
+        self._pending_calls.append(call)
+        return call.awaited
+
     def _tick(self) -> None:
         self._ticks += 1
-        self._complete_saves()
+        self._complete_calls()
         if self.pipeline:
             self.pipeline.tick()
         if self._ticks % TICKS_PER_SECOND == 0:
             self._report_health()
 
-    def _complete_saves(self) -> None:
-        while self._pending_saves and self._pending_saves[0].writing.done():
-            save = self._pending_saves.popleft()
-            save.awaited.set_result(save.writing.result())
+    def _complete_calls(self) -> None:
+        for call in [each for each in self._pending_calls if each.writing.done()]:
+            self._pending_calls.remove(call)
+            call.awaited.set_result(call.writing.result())
 
     def _report_health(self) -> None:
         if self.pipeline:

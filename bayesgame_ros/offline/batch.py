@@ -1,7 +1,8 @@
-"""Replays several logs side by side, and writes their comparison."""
+"""Replays several logs or trials side by side."""
 
 import multiprocessing
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor, as_completed
 from functools import partial
 from pathlib import Path
@@ -11,48 +12,74 @@ from threadpoolctl import threadpool_limits
 
 from bayesgame_ros.config import Setup
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.io.writers import CsvWriter
+from bayesgame_ros.io.tables.table_log import TableLog
+from bayesgame_ros.io.tables.trial_tables import TrialTable, split_trials
 from bayesgame_ros.offline.replay import OUTPUTS, ReplayOptions, replay
 
 OnProgress = Callable[[float], None]
 """It is called with the share of the work that is done."""
 
-_COMPARISON_COLUMNS = ("log", "player", "weight", "mean", "std", "samples", "warnings")
-_COMPARISON_DPI = 130
+_LONGEST_LABEL = 60  # So many characters of a trial's label go into the name of its folder.
 
 
 class Outcome(NamedTuple):
-    """What became of one log."""
+    """What became of one log or trial."""
 
+    name: str
     folder: Path
     summary: dict[str, Any] | None
     """The contents of summary.json, or None if the replay failed."""
     error: str = ""
 
 
-class _Task(NamedTuple):
+class Task(NamedTuple):
     """One replay that is to be made."""
 
+    name: str
+    """What the comparisons call it."""
     log: Path
     folder: Path
     options: ReplayOptions
+    trial: TrialTable | None = None
+    """The part of the log that is replayed, if not the whole."""
+
+    def failure(self, error: str) -> Outcome:
+        """Return the outcome of this task if it fails."""
+        return Outcome(self.name, self.folder, summary=None, error=error)
+
+
+def tasks_for_logs(logs: Sequence[Path], out: Path, options: ReplayOptions) -> list[Task]:
+    """Return a task for each log."""
+    folders = output_folders(logs, out)
+    return [Task(folder.name, log, folder, options) for log, folder in zip(logs, folders)]
+
+
+def tasks_for_trials(
+    whole: Task, setup: Setup, trial_column: str | None, scratch: Path
+) -> list[Task]:
+    """Return a task for each trial of a table. Their folders lie within the `whole` log's."""
+    with setup.open_log(whole.log) as log:
+        if not isinstance(log, TableLog) or len(log.tables) > 1:
+            raise InputError(
+                "--trials needs one table with one time; replay the trials of this log one by "
+                "one, with --start and --end"
+            )
+        trials = split_trials(log.tables[0], trial_column, scratch)
+        if not trials:
+            raise InputError("it holds no readable rows; check it with `bayesgame inspect`")
+    names = _name_trials(trials)
+    return [
+        whole._replace(name=f"{whole.name}/{name}", folder=whole.folder / name, trial=trial)
+        for name, trial in zip(names, trials)
+    ]
 
 
 def replay_all(
-    logs: Sequence[Path],
-    setup: Setup,
-    out: Path,
-    options: ReplayOptions,
-    jobs: int,
-    on_progress: OnProgress,
+    tasks: Sequence[Task], setup: Setup, jobs: int, on_progress: OnProgress
 ) -> list[Outcome]:
-    """Return one outcome for each log, in their order. A bad log does not stop the others."""
-    tasks = [
-        _Task(log=log, folder=folder, options=options)
-        for log, folder in zip(logs, output_folders(logs, out))
-    ]
+    """Return one outcome for each task, in their order. A bad log does not stop the others."""
     processes = min(jobs, len(tasks))
-    if processes == 1:
+    if processes <= 1:
         return _replay_in_turn(setup, tasks, on_progress)
     return _replay_in_parallel(setup, tasks, processes, on_progress)
 
@@ -81,26 +108,22 @@ def output_folders(logs: Sequence[Path], out: Path) -> list[Path]:
     return folders
 
 
-def write_comparison(path: Path, setup: Setup, outcomes: Sequence[Outcome]) -> None:
-    """Write a CSV file with a row for each cost weight of each player in each log."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = CsvWriter(file)
-        writer.write(_COMPARISON_COLUMNS)
-        for outcome in outcomes:
-            for row in _comparison_rows(setup, outcome):
-                writer.write(row.get(column, "") for column in _COMPARISON_COLUMNS)
-
-
-def draw_comparison(path: Path, setup: Setup, outcomes: Sequence[Outcome]) -> bool:
-    """Save the figure that compares the logs. Return False if none of them gave a result."""
-    from bayesgame_ros.viz.report import comparison  # Matplotlib is slow to import.
-
-    summaries = {each.folder.name: each.summary for each in outcomes if each.summary}
-    if not summaries:
-        return False
-    comparison.comparison_figure(setup, summaries).savefig(path, dpi=_COMPARISON_DPI)
-    return True
+def _name_trials(trials: Sequence[TrialTable]) -> list[str]:
+    """Return trial_<label> for each trial, or trial_<number> without a label. No two are alike."""
+    names: list[str] = []
+    taken = set()
+    for trial in trials:
+        label = re.sub(r"[^\w.-]+", "_", trial.mark.label)[:_LONGEST_LABEL]
+        label = label or str(trial.mark.number)
+        stem = f"trial_{label:0>3}" if label.isdecimal() else f"trial_{label}"
+        name = stem
+        repetition = 1
+        while name.casefold() in taken:  # Some file systems ignore the case.
+            repetition += 1
+            name = f"{stem}_{repetition}"
+        taken.add(name.casefold())
+        names.append(name)
+    return names
 
 
 def _would_overwrite(folder: Path, resolved_logs: Sequence[Path]) -> bool:
@@ -113,7 +136,7 @@ def _would_overwrite(folder: Path, resolved_logs: Sequence[Path]) -> bool:
     )
 
 
-def _replay_in_turn(setup: Setup, tasks: Sequence[_Task], on_progress: OnProgress) -> list[Outcome]:
+def _replay_in_turn(setup: Setup, tasks: Sequence[Task], on_progress: OnProgress) -> list[Outcome]:
     def report(finished: int, share_of_next: float) -> None:
         on_progress((finished + share_of_next) / len(tasks))
 
@@ -121,7 +144,7 @@ def _replay_in_turn(setup: Setup, tasks: Sequence[_Task], on_progress: OnProgres
 
 
 def _replay_in_parallel(
-    setup: Setup, tasks: Sequence[_Task], processes: int, on_progress: OnProgress
+    setup: Setup, tasks: Sequence[Task], processes: int, on_progress: OnProgress
 ) -> list[Outcome]:
     setup.engine(print)  # Compiles here, where the wait is shown.
     description = setup.to_json()
@@ -136,47 +159,27 @@ def _replay_in_parallel(
     return [_outcome_of(future, task) for future, task in zip(futures, tasks)]
 
 
-def _outcome_of(future: Future[Outcome], task: _Task) -> Outcome:
+def _outcome_of(future: Future[Outcome], task: Task) -> Outcome:
     """Return a worker's outcome, or a failure if the worker has crashed."""
     exception = future.exception()
     if exception:
-        return Outcome(folder=task.folder, summary=None, error=f"{task.log}: {exception!r}")
+        return task.failure(f"{task.log}: {exception!r}")
     return future.result()
 
 
-def _replay_in_worker(description: str, task: _Task) -> Outcome:
+def _replay_in_worker(description: str, task: Task) -> Outcome:
     """Replay in another process, to which the game comes as JSON."""
     try:
         setup = Setup.from_json(description)
     except InputError as error:
-        return Outcome(folder=task.folder, summary=None, error=str(error))
+        return task.failure(str(error))
     return _replay_one(setup, task, on_progress=lambda share: None)
 
 
-def _replay_one(setup: Setup, task: _Task, on_progress: OnProgress) -> Outcome:
+def _replay_one(setup: Setup, task: Task, on_progress: OnProgress) -> Outcome:
     try:
         with threadpool_limits(1):  # The cores are shared out among the logs.
-            summary = replay(task.log, setup, task.folder, task.options, on_progress)
+            summary = replay(task.trial or task.log, setup, task.folder, task.options, on_progress)
     except InputError as error:
-        return Outcome(folder=task.folder, summary=None, error=str(error))
-    return Outcome(folder=task.folder, summary=summary)
-
-
-def _comparison_rows(setup: Setup, outcome: Outcome) -> Iterator[dict[str, object]]:
-    """Yield the cells of each row by their column. A failed log has one row, with its error."""
-    log = outcome.folder.name
-    if outcome.summary is None:
-        yield {"log": log, "samples": 0, "warnings": outcome.error}
-        return
-    for role in setup.game.roles:
-        player = outcome.summary["players"][role.name]
-        for weight in range(role.size)[role.cost]:
-            yield {
-                "log": log,
-                "player": role.name,
-                "weight": player["names"][weight],
-                "mean": player["mean"][weight],
-                "std": player["std"][weight],
-                "samples": outcome.summary["samples"]["used"],
-                "warnings": " ".join(player["warnings"]),
-            }
+        return task.failure(str(error))
+    return Outcome(task.name, task.folder, summary)

@@ -11,6 +11,7 @@ from bayesgame_ros.io.logs import Log
 from bayesgame_ros.io.messages.fields import header_stamp
 from bayesgame_ros.io.messages.paths import empty_arrays, numeric_fields
 from bayesgame_ros.io.tables.table_log import TableLog
+from bayesgame_ros.io.tables.trial_marks import find_trial_column, mark_trials
 
 LONGEST_TRANSPORT = 0.5
 """Seconds. A stamp that lies further from its message's arrival is on another clock."""
@@ -46,6 +47,8 @@ class Entry(NamedTuple):
     """The least time from a stamp to its arrival in seconds, if there are stamps."""
     summaries: Mapping[str, FieldSummary] = MappingProxyType({})
     """The facts behind the flags, for each field or for the column itself."""
+    trials: int = 1
+    """The number of trials in which a column has values."""
 
 
 class Reading(NamedTuple):
@@ -58,6 +61,8 @@ class Reading(NamedTuple):
     arrival: int
     values: Iterable[tuple[str, float]]
     """The name and the value of each field or column."""
+    trial: int = 1
+    """The number of a row's trial within its table."""
 
 
 def read_numbers(
@@ -79,12 +84,11 @@ def _read_rows(log: TableLog, wanted: Collection[str] | None) -> Iterator[Readin
             names = {column: name for column, name in names.items() if name in wanted}
         if not names:
             continue
-        for stamp, arrival, values in table.rows(list(names), lenient=True):
+        for mark, row in mark_trials(table, list(names), find_trial_column(table)):
+            stamp, arrival, values = row
             if arrival is None or isinstance(values, str):  # The row is broken.
                 continue
-            yield Reading(
-                topic="", stamp=stamp or 0, arrival=arrival, values=zip(names.values(), values)
-            )
+            yield Reading("", stamp or 0, arrival, zip(names.values(), values), mark.number)
 
 
 def _read_messages(

@@ -5,8 +5,8 @@ import os
 import shutil
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,11 +22,17 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.activity import ActiveStretches
 from bayesgame_ros.inference.estimator import OutsideDomainWarning
 from bayesgame_ros.inference.history import History, Thinned
+from bayesgame_ros.io.logs import Log
+from bayesgame_ros.io.recording import Recording, TrialNotes
+from bayesgame_ros.io.tables.table import TableOptions
+from bayesgame_ros.io.tables.table_log import TableLog
+from bayesgame_ros.io.tables.trial_tables import TrialTable
 from bayesgame_ros.io.unused import check_unused
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.offline.lookahead import Lookahead
 from bayesgame_ros.offline.recorders import ForecastsFile, HistoryFile, ResultsBag
 from bayesgame_ros.offline.segment import LogSegment
+from bayesgame_ros.offline.sources import LogSource, RecordingSource, SampleSource
 from bayesgame_ros.offline.summary import ReplayFindings, ReplayResult, summarise
 from bayesgame_ros.viz.report.close_ups import CloseUpRecorder
 from bayesgame_ros.viz.report.predicted_inputs import InputRecorder
@@ -70,27 +76,38 @@ class ReplayOptions(NamedTuple):
 
 
 def replay(
-    path: Path,
+    log: Path | TrialTable,
     setup: Setup,
     folder: Path,
     options: ReplayOptions | None = None,
     on_progress: Callable[[float], None] = lambda share: None,
 ) -> dict[str, Any]:
     """Write the results into `folder`, and return the summary. A failure leaves it as it was."""
-    options = options or ReplayOptions()
-    run = _Replay(setup, options)
-    with setup.open_log(path) as log, warnings.catch_warnings():
-        warnings.simplefilter("ignore", OutsideDomainWarning)  # The summary carries it.
-        segment = LogSegment(log, setup, options.start, options.end)
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".replay") as scratch:
-            draft = Path(scratch)
-            run.play(segment, draft, report_progress=lambda: on_progress(log.progress))
-            summary = summarise(setup, run.result(segment))
-            run.write(summary, draft)
-            _move_files(draft, folder)
-    on_progress(1.0)
-    return summary
+    run = _Replay(setup, options or ReplayOptions())
+    with _open(log, setup) as opened:
+        return run.write_results(LogSource(opened, setup), folder, on_progress)
+
+
+def replay_recording(recording: Recording, notes: TrialNotes, setup: Setup) -> None:
+    """Write the results of a live trial into its folder."""
+    resume = recording.checkpoint if recording.checkpoint.exists() else None
+    run = _Replay(setup, ReplayOptions(resume=resume))
+    source = RecordingSource(recording, notes, setup)
+    run.write_results(source, recording.trial, on_progress=lambda share: None)
+
+
+@contextmanager
+def _open(log: Path | TrialTable, setup: Setup) -> Iterator[Log]:
+    """Open a log, or one of its trials. Errors within the block get its name."""
+    if isinstance(log, Path):
+        with setup.open_log(log) as opened:
+            yield opened
+        return
+    try:
+        yield TableLog(log.path, TableOptions(), part=log)
+    except InputError as error:
+        trial = log.mark.label or log.mark.number
+        raise InputError(f"{log.path}, trial {trial}: {error}") from None
 
 
 def _move_files(draft: Path, folder: Path) -> None:
@@ -131,7 +148,26 @@ class _Replay:
         self._forecasts_file: ForecastsFile | None = None
         self._bag: ResultsBag | None = None
 
-    def play(self, segment: LogSegment, folder: Path, report_progress: Callable[[], None]) -> None:
+    def write_results(
+        self, source: SampleSource, folder: Path, on_progress: Callable[[float], None]
+    ) -> dict[str, Any]:
+        """Replay the source, put all results into `folder` at once, and return the summary."""
+        segment = LogSegment(source, self._setup, self._options.start, self._options.end)
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with (
+            warnings.catch_warnings(),
+            tempfile.TemporaryDirectory(dir=folder.parent, prefix=".replay") as scratch,
+        ):
+            warnings.simplefilter("ignore", OutsideDomainWarning)  # The summary carries it.
+            draft = Path(scratch)
+            self._play(segment, draft, report_progress=lambda: on_progress(source.progress))
+            summary = summarise(self._setup, self._result(segment))
+            self._write(summary, draft)
+            _move_files(draft, folder)
+        on_progress(1.0)
+        return summary
+
+    def _play(self, segment: LogSegment, folder: Path, report_progress: Callable[[], None]) -> None:
         """Learn from every sample, and write the files that grow with the log into `folder`."""
         with ExitStack() as open_files:
             self._open_files(folder, open_files)
@@ -161,8 +197,8 @@ class _Replay:
                 stamp = self._estimator.posteriors[0].stamp
                 self._bag.add_findings(stamp, self._findings(segment).combined())
 
-    def result(self, segment: LogSegment) -> ReplayResult:
-        """Return the state after `play`, or raise an InputError if it is of no use."""
+    def _result(self, segment: LogSegment) -> ReplayResult:
+        """Return the state after `_play`, or raise an InputError if it is of no use."""
         dropped = segment.dropped + self._estimator.dropped
         if not self._used_samples:
             raise InputError(segment.explain_emptiness(dropped))
@@ -181,7 +217,7 @@ class _Replay:
             activity=self._activity,
         )
 
-    def write(self, summary: dict[str, Any], folder: Path) -> None:
+    def _write(self, summary: dict[str, Any], folder: Path) -> None:
         """Write the files that need the whole log: the summary, the checkpoint and the report."""
         text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
         (folder / "summary.json").write_text(text + "\n", encoding="utf-8")

@@ -7,10 +7,8 @@ from bayesgame_ros.config import Setup
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.monitor import Monitor
-from bayesgame_ros.health.unused_reference import check_log
-from bayesgame_ros.io.logs import Log, Samples
-from bayesgame_ros.io.tables.table_log import TableLog
 from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.offline.sources import SampleSource
 
 _NOTABLE_DROPS = 0.01  # Of the samples that were used. Any recording loses a few.
 
@@ -21,17 +19,15 @@ class LogSegment:
     The attributes describe what has been read so far. Their times are in nanoseconds too.
     """
 
-    def __init__(self, log: Log, setup: Setup, start: float, end: float) -> None:
+    def __init__(self, source: SampleSource, setup: Setup, start: float, end: float) -> None:
         """`start` and `end` are in seconds from the log's first sample."""
-        self.log = log
-        self._samples = Samples(log, setup.mapping)
+        self.source = source
         # Half a nanosecond keeps a sample on either boundary inside, however that was rounded.
         self._start = start * NANOSECONDS - 0.5
         self._end = end * NANOSECONDS + 0.5
         self._elapsed = 0
         self._backward_jumps = 0
-        self.monitor = Monitor(setup, columns=isinstance(log, TableLog))
-        self._unused_reference = check_log(setup, log)
+        self.monitor = Monitor(setup, columns=source.is_table)
         self.duration = 0
         self.longest_gap = 0
         self.dropped: Counter[str] = Counter()
@@ -41,32 +37,34 @@ class LogSegment:
         last_stamp = None
         has_begun = False
         dropped_before_start: Counter[str] = Counter()
-        for sample in self._samples:
+        for sample in self.source:
             interval = 0 if last_stamp is None else sample.stamp - last_stamp
             last_stamp = sample.stamp
             self._elapsed += max(interval, 0)
             if self._elapsed > self._end:
                 break
             if self._elapsed < self._start:
-                dropped_before_start = self._samples.dropped.copy()
+                dropped_before_start = self.source.dropped.copy()
                 continue
             if has_begun:
                 self._count_interval(interval)
             has_begun = True
             yield sample, self._elapsed
-        self.dropped = self._samples.dropped - dropped_before_start
+        self.dropped = self.source.dropped - dropped_before_start
 
     def examine(self) -> None:
         """Test the samples that the monitor has observed against the plant."""
-        self.monitor.examine(estimated=self._samples.estimated)
+        self.monitor.examine(estimated=self.source.estimated)
 
     def findings(self, used: int) -> list[Finding]:
         """Return what is wrong with the log and its signals, when `used` samples were learned."""
-        findings = list(self.log.notices)
+        findings = list(self.source.notices)
         if self._backward_jumps:
             text = f"Time jumps back {self._backward_jumps} time(s)."
+            if self.source.is_table:
+                text += " If the table holds several trials, --trials gives each its own result."
             findings.append(Finding("time_jumped", text))
-        for (cause, topic), count in self._samples.at_fault.items():
+        for (cause, topic), count in self.source.at_fault.items():
             if count > _NOTABLE_DROPS * used:
                 text = f"{count} samples were dropped because of {topic} ({cause})."
                 findings.append(Finding("samples_dropped", text, subject=topic))
@@ -74,9 +72,9 @@ class LogSegment:
 
     def explain_emptiness(self, dropped: Counter[str]) -> str:
         """Return why no sample was used, given all that were `dropped`, also by the estimator."""
-        notices = [notice.text for notice in self.log.notices]
+        notices = [notice.text for notice in self.source.notices]
         if dropped:
-            causes = [f"{cause} on {topic}" for cause, topic in self._samples.at_fault]
+            causes = [f"{cause} on {topic}" for cause, topic in self.source.at_fault]
             reason = (
                 f"all {dropped.total()} samples were dropped ({', '.join(causes or dropped)}); "
                 "check the game file's signals against `bayesgame inspect`."
@@ -88,7 +86,11 @@ class LogSegment:
         return " ".join(["it holds no samples; record it again.", *notices])
 
     def _signal_findings(self) -> list[Finding]:
-        return self._unused_reference + self._samples.findings() + self.monitor.findings()
+        """Return the source's findings, and those of the monitor that these do not repeat."""
+        findings = self.source.findings()
+        known = {(finding.code, finding.subject) for finding in findings}
+        monitored = self.monitor.findings()
+        return findings + [each for each in monitored if (each.code, each.subject) not in known]
 
     def _count_interval(self, interval: int) -> None:
         if interval >= 0:

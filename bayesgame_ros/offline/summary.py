@@ -52,7 +52,7 @@ class ReplayResult(NamedTuple):
 
 def summarise(setup: Setup, result: ReplayResult) -> dict[str, Any]:
     """Return the summary. Its `warnings` and its `health` are made from its `findings`."""
-    path = result.segment.log.path
+    path = result.segment.source.path
     findings = result.findings.combined()
     return {
         "format": SUMMARY_FORMAT,

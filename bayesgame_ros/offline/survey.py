@@ -30,19 +30,25 @@ class _Statistics:
     def __init__(self) -> None:
         self.count = 0
         self._not_finite = 0
-        self._first_arrival = 0
+        self.trials = 0
+        self._trial = 0
+        self._span = 0
+        """The nanoseconds from the first arrival to the last, summed over the trials."""
         self._last_arrival = 0
         self._lowest = math.inf
         self._highest = -math.inf
         self._least_lag = math.inf
 
-    def add(self, stamp: int, arrival: int, value: float = 0.0) -> None:
+    def add(self, stamp: int, arrival: int, value: float = 0.0, trial: int = 1) -> None:
         """Take one value. The times are in nanoseconds, and a stamp of zero is none."""
         if not math.isfinite(value):
             self._not_finite += 1
             return
-        if not self.count:
-            self._first_arrival = arrival
+        if trial == self._trial:
+            self._span += arrival - self._last_arrival
+        else:
+            self._trial = trial
+            self.trials += 1
         self._last_arrival = arrival
         self.count += 1
         if value < self._lowest:
@@ -54,9 +60,9 @@ class _Statistics:
 
     @property
     def rate(self) -> float:
-        """The finite values per second."""
-        span = self._last_arrival - self._first_arrival
-        return (self.count - 1) * NANOSECONDS / span if span > 0 else 0.0
+        """The finite values per second, without the time between trials."""
+        intervals = self.count - self.trials
+        return intervals * NANOSECONDS / self._span if self._span > 0 else 0.0
 
     @property
     def lag(self) -> float | None:
@@ -84,7 +90,7 @@ def survey(log: Log, on_progress: Callable[[float], None] = lambda share: None) 
                 if len(fields) == _MOST_FIELDS:
                     continue
                 fields[field] = _Statistics()
-            fields[field].add(stamp, arrival, value)
+            fields[field].add(stamp, arrival, value, reading.trial)
         if count % _PROGRESS_READINGS == 0:
             on_progress(log.progress)
 
@@ -160,6 +166,7 @@ def _column_entry(name: str, column: _Statistics, shows_lag: bool) -> Entry:
         flags=flags,
         lag=column.lag if shows_lag and column.lag else None,  # Zero means one time per row.
         summaries={name: summary},
+        trials=column.trials,
     )
 
 

@@ -29,14 +29,15 @@ class _Place(NamedTuple):
 class TableLog:
     """The tables of a file or a folder. Close it after use."""
 
-    def __init__(self, path: Path, options: TableOptions) -> None:
+    def __init__(self, path: Path, options: TableOptions, part: Table | None = None) -> None:
+        """`part` is a table that stands in for the whole log, such as one of its trials."""
         self.path = path
         self.options = options
         self._is_folder = path.is_dir()
         self._own_notices: list[Finding] = []
         self.unread: dict[str, str] = {}
         """The files of a folder that hold no table, and why."""
-        self.tables = self._open_folder() if self._is_folder else open_tables(path, options)
+        self.tables = [part] if part else self._open_tables()
         self._lead_table = self.tables[0]
 
         self._places = [
@@ -107,7 +108,9 @@ class TableLog:
         for table in self.tables:
             table.close()
 
-    def _open_folder(self) -> list[Table]:
+    def _open_tables(self) -> list[Table]:
+        if not self._is_folder:
+            return open_tables(self.path, self.options)
         tables = []
         for file in table_files(self.path):
             try:

@@ -1,7 +1,7 @@
 """The path of a sample through a configured estimator's node.
 
     Input -> Aligner -> _on_sample -> Engine (estimator, then forecaster)
-                                        `-> _on_learned -> Outputs, Monitor
+                                        `-> _on_learned -> Outputs, Monitor, TrialSeries
 
 All of that runs on the main thread, for each message or sample. Whatever can wait is in `tick`.
 """
@@ -9,6 +9,7 @@ All of that runs on the main thread, for each message or sample. Whatever can wa
 import math
 import time
 from collections import Counter, deque
+from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
@@ -17,15 +18,18 @@ from typing import Any
 
 from std_msgs.msg import String
 
+from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.monitor import Monitor
+from bayesgame_ros.io.recording import TrialNotes
 from bayesgame_ros.nodes.components.forecasting import Forecasting
 from bayesgame_ros.nodes.components.helper import HelperGoneError, HelperProcess
 from bayesgame_ros.nodes.components.offloading import MonitorProxy, OffloadedWork
 from bayesgame_ros.nodes.components.plant_testing import PlantTester
 from bayesgame_ros.nodes.components.reference_watch import find_unused_reference
 from bayesgame_ros.nodes.components.saving import CheckpointSaver
+from bayesgame_ros.nodes.components.trials import TrialOutcome, TrialSeries
 from bayesgame_ros.nodes.support.parameters import LiveParameters, Parameters, StartParameters
 from bayesgame_ros.nodes.support.runtime import latched, log_finding, message_class
 from bayesgame_ros.nodes.topics.inputs import Input
@@ -85,6 +89,9 @@ class Pipeline:
         self.latencies: deque[int] = deque(maxlen=_LATENCIES_KEPT)
         """Nanoseconds from the arrival of a sample's last message until it was taken in."""
         self._unused_reference: list[Finding] = []
+        self._dropped_before_trial: Counter[str] = Counter()
+        self._inherited_findings: list[Finding] = []
+        """The monitor's findings about the posterior that the present trial began from."""
         self._ticks = 0
         self._dropped_while_paused = 0
         self._drop_logged_at = -math.inf
@@ -109,9 +116,12 @@ class Pipeline:
             self.forecasting = Forecasting(self._node, setup, "~", self.estimator, helper)
             undo.callback(self.forecasting.close)
             self.saver = self._open_checkpoint()
+            if self.saver:
+                undo.callback(self.saver.close)
             if helper_ready:
                 with suppress(HelperGoneError):
                     helper_ready.result()
+            self.trials = self._open_trials()
             undo.pop_all()
 
     def _open_checkpoint(self) -> CheckpointSaver | None:
@@ -120,18 +130,25 @@ class Pipeline:
         path = Path(self._start_parameters.checkpoint).expanduser()
         return CheckpointSaver(path, self.estimator, self.forecasting.engine.predictor)
 
+    def _open_trials(self) -> TrialSeries | None:
+        if not self._start_parameters.trials:
+            return None
+        series = Path(self._start_parameters.trials).expanduser().absolute()
+        return TrialSeries(series, self.setup, self.estimator, self.forecasting.engine.predictor)
+
     @property
     def dropped(self) -> Counter[str]:
         """The samples that were not learned from, by cause."""
-        paused = Counter(paused=self._dropped_while_paused)
-        return self.aligner.dropped + self.estimator.dropped + paused
+        return self._lost + Counter(paused=self._dropped_while_paused)
+
+    @property
+    def _lost(self) -> Counter[str]:
+        """Those of them that nobody asked to leave out."""
+        return self.aligner.dropped + self.estimator.dropped
 
     def signal_findings(self) -> list[Finding]:
         """Return what is wrong with the messages, with their timing, and with their numbers."""
-        findings = list(self._unused_reference)
-        for source in self.inputs:
-            findings += source.extractor.findings()
-        return findings + self.aligner.findings() + self.monitor.findings()
+        return self._message_findings() + self.monitor.findings()
 
     def listen(self) -> None:
         """Subscribe to the game's topics."""
@@ -155,14 +172,27 @@ class Pipeline:
         self.paused = False
 
     def reset(self) -> None:
-        """Return to the prior, and forget the calibration and the findings."""
+        """Return to the prior, forget the calibration and the findings, and restart the trial."""
         self.forecasting.reset()
         self.monitor.reset()
         self.aligner.clear_findings()
+        self._begin_trial()
+        if self.trials:
+            self.trials.restart()
         self._publish_state()
+
+    def end_trial(self) -> "Future[TrialOutcome]":
+        """End the trial and begin the next, or raise an InputError that says why not."""
+        if not self.trials:
+            raise InputError("Start the node with the parameter trials set to a folder")
+        keeps_posterior = self._live_parameters.values.trial_start == "posterior"
+        begin_next = self._begin_trial if keeps_posterior else self.reset
+        return self.trials.end(self._trial_notes(), begin_next)
 
     def close(self) -> None:
         self.stop_listening()
+        if self.trials:
+            self.trials.close(self._trial_notes())
         self._plant_tester.close()
         self.estimator.close()
         self.forecasting.close()
@@ -196,6 +226,25 @@ class Pipeline:
             self._unused_reference = find_unused_reference(self._node, self.setup, self.inputs)
         if self.saver:
             self.saver.save_if_due(self._live_parameters.values.checkpoint_period)
+        if self.trials:
+            self.trials.flush()
+
+    def _message_findings(self) -> list[Finding]:
+        findings = list(self._unused_reference)
+        for source in self.inputs:
+            findings += source.extractor.findings()
+        return findings + self.aligner.findings()
+
+    def _begin_trial(self) -> None:
+        self._dropped_before_trial = self._lost
+        self._inherited_findings = self.monitor.findings()
+
+    def _trial_notes(self) -> TrialNotes:
+        return TrialNotes(
+            dropped=self._lost - self._dropped_before_trial,
+            findings=self._message_findings() + self._inherited_findings,
+            estimated=self.aligner.observer.states,
+        )
 
     def _is_due(self, period: int, phase: int = 0) -> bool:
         return (self._ticks - phase) % period == 0
@@ -236,6 +285,8 @@ class Pipeline:
                 self._publish_posteriors(sample)
             self._publish_sample(sample)
         self.monitor.observe(sample)
+        if self.trials:
+            self.trials.add(sample)
 
     def _publish_posteriors(self, sample: Sample) -> None:
         self._last_posterior_stamp = sample.stamp

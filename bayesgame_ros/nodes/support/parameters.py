@@ -55,6 +55,9 @@ class StartParameters(GameParameters):
     checkpoint: str = Field(
         default="", description="The file to resume from and save to; empty for none"
     )
+    trials: str = Field(
+        default="", description="The folder for the results of each trial; empty for none"
+    )
     reliability: Literal["auto", "reliable", "best_effort"] = Field(
         default="auto", description="Of the subscriptions: auto matches the publishers"
     )
@@ -80,6 +83,9 @@ class LiveParameters(Section):
     )
     reset_on_time_jump: bool = Field(
         default=False, description="Return to the prior when time jumps back, as with a looping bag"
+    )
+    trial_start: Literal["prior", "posterior"] = Field(
+        default="prior", description="What the next trial starts from: prior, or the last posterior"
     )
 
 

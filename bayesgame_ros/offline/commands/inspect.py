@@ -13,6 +13,8 @@ from bayesgame_ros.findings import Finding
 from bayesgame_ros.io.bags.bag_log import BagLog
 from bayesgame_ros.io.logs import Log, open_log
 from bayesgame_ros.io.messages.paths import MOST_ENTRIES_LISTED
+from bayesgame_ros.io.tables.table_log import TableLog
+from bayesgame_ros.io.tables.trial_marks import find_trial_column
 from bayesgame_ros.offline import console, survey
 from bayesgame_ros.offline.contents import Entry
 from bayesgame_ros.offline.starter import draft_game
@@ -35,6 +37,7 @@ def run(path: Path, starter: Path | None, **log_options: Any) -> None:
             print_topics(entries)
         else:
             print_columns(entries)
+            print_trials(log, entries)
         findings = [*survey.clock_findings(entries), *_files_left_out(log), *log.notices]
         console.print_warnings(finding.text for finding in findings)
         if starter:
@@ -48,6 +51,19 @@ def print_columns(columns: Sequence[Entry]) -> None:
     for column in columns:
         table.add_row(*_common_cells(column), column.flags.get(column.name, ""))
     console.print_table(table)
+
+
+def print_trials(log: TableLog, columns: Sequence[Entry]) -> None:
+    """Print how many trials a table holds and what marks them, if it holds several."""
+    trials = max((column.trials for column in columns), default=1)
+    if trials < 2:
+        return
+    table = log.tables[0]
+    column = find_trial_column(table)
+    mark = "a time that restarts" if column is None else f"the column '{table.columns[column]}'"
+    print(f"It holds {trials} trials, marked by {mark}.")
+    if len(log.tables) == 1:
+        print("`bayesgame replay --trials` gives each its own result.")
 
 
 def print_topics(topics: Sequence[Entry]) -> None:

@@ -121,12 +121,17 @@ class Window(QWidget):
         self.reset_button.setToolTip("Return the estimator to its prior")
         self.reset_button.clicked.connect(lambda: self.watcher.call("reset"))
 
+        self.trial_button = QtWidgets.QPushButton("End trial")
+        self.trial_button.setToolTip("Write this trial's summary and report, and begin the next")
+        self.trial_button.clicked.connect(self._end_trial)
+
     def _lay_out(self) -> None:
         footer = QtWidgets.QHBoxLayout()
         footer.addWidget(self.status, stretch=1)
         footer.addWidget(self.estimator_box)
         footer.addWidget(self.pause_button)
         footer.addWidget(self.reset_button)
+        footer.addWidget(self.trial_button)
         column = QtWidgets.QVBoxLayout(self)
         column.setContentsMargins(6, 4, 6, 4)
         column.setSpacing(4)
@@ -153,6 +158,10 @@ class Window(QWidget):
     def _set_paused(self, paused: bool) -> None:
         self.pause_button.setText("Resume" if paused else "Pause")
         self.watcher.call("pause" if paused else "resume")
+
+    def _end_trial(self) -> None:
+        self.watcher.answer = "Writing the trial's results"  # The reply takes some seconds.
+        self.watcher.call("end_trial")
 
     def _switch_to(self, estimator: str) -> None:
         """Follow this estimator, and drop the game of the last one, even if it is still loading."""

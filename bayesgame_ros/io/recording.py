@@ -1,0 +1,137 @@
+"""The samples of a live trial, as they wait in its folder until its results are written.
+
+    trial_003/recording/trial.json    The format, the game, and what only the node knows.
+                        samples       A stamp and a row of signals for each sample.
+                        start.npz     The checkpoint that the trial began from, unless the prior.
+
+The node holds a lock while it records, so a recording without one has ended, if only by a crash.
+"""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import asdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Effect, Finding
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.signals.mapping import SignalMap
+from bayesgame_ros.support.files import atomic_write, file_lock
+
+FORMAT = 1
+
+_TRIAL_FOLDER = re.compile(r"trial_(\d+)")
+_CHUNK_SAMPLES = 4096  # So many are read at once.
+
+
+class TrialNotes(NamedTuple):
+    """What the node knows of a trial, and its samples do not show."""
+
+    dropped: Counter[str]
+    """The samples that were not learned from, by cause."""
+    findings: list[Finding]
+    """What is wrong with the messages and with their timing."""
+    estimated: frozenset[int]
+    """The states that no sensor measures."""
+
+
+class Recording:
+    """The paths of one trial's recording, and its reading and writing."""
+
+    def __init__(self, trial: Path) -> None:
+        self.trial = trial
+        """The trial's folder, where its results go."""
+        self.folder = trial / "recording"
+        self.checkpoint = self.folder / "start.npz"
+        self.samples_file = self.folder / "samples"
+        self.error_file = trial / "error.txt"
+        """It says why the trial has no results, if they could not be made."""
+        self.progress = 0.0
+        """The share of the samples that has been read."""
+        self._notes_file = self.folder / "trial.json"
+
+    def exists(self) -> bool:
+        """Return whether the trial has a recording."""
+        return self._notes_file.exists()
+
+    def lock(self) -> AbstractContextManager[bool]:
+        """Hold the recording against other processes, and yield False if one of them has it."""
+        return file_lock(self.folder / "lock", timeout=0)
+
+    def write_notes(self, game: str, notes: TrialNotes) -> None:
+        """Write the game, which is JSON, and the notes, in place of earlier ones."""
+        document = {
+            "format": FORMAT,
+            "game": json.loads(game),
+            "dropped": notes.dropped,
+            "findings": [asdict(finding) for finding in notes.findings],
+            "estimated": sorted(notes.estimated),
+        }
+        with atomic_write(self._notes_file) as file:
+            file.write(json.dumps(document).encode())
+
+    def read_notes(self) -> tuple[str, TrialNotes]:
+        """Return the game as JSON, and the notes."""
+        try:
+            document = json.loads(self._notes_file.read_bytes())
+            if document["format"] > FORMAT:
+                raise InputError("its recording is from a newer release; upgrade bayesgame_ros")
+            return json.dumps(document["game"]), TrialNotes(
+                dropped=Counter(document["dropped"]),
+                findings=[
+                    Finding(**entry | {"effect": Effect(entry["effect"])})
+                    for entry in document["findings"]
+                ],
+                estimated=frozenset(document["estimated"]),
+            )
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{self._notes_file} is damaged; the recording is kept") from None
+
+    def read_samples(self, mapping: SignalMap) -> Iterator[Sample]:
+        """Yield the samples. One that a crash has cut short is left out."""
+        dtype = sample_dtype(mapping)
+        count = self.samples_file.stat().st_size // dtype.itemsize
+        with self.samples_file.open("rb") as file:
+            for start in range(0, count, _CHUNK_SAMPLES):
+                self.progress = start / count
+                chunk = np.fromfile(file, dtype, min(_CHUNK_SAMPLES, count - start))
+                rows = np.ascontiguousarray(chunk["row"])
+                for stamp, row in zip(chunk["stamp"].tolist(), rows):
+                    yield mapping.to_sample(stamp, row)
+
+
+def sample_dtype(mapping: SignalMap) -> np.dtype:
+    """Return the layout of one sample in the file `samples`."""
+    return np.dtype([("stamp", "<i8"), ("row", "<f8", (mapping.width,))])
+
+
+def trial_folders(series: Path) -> list[Path]:
+    """Return the numbered folders of a series, in their order."""
+    folders = [path for path in series.iterdir() if _TRIAL_FOLDER.fullmatch(path.name)]
+    return sorted(folders, key=_trial_number)
+
+
+def new_trial_folder(series: Path) -> Path:
+    """Make the folder after the series' last one. Two nodes never get the same."""
+    series.mkdir(parents=True, exist_ok=True)
+    number = max(map(_trial_number, trial_folders(series)), default=0)
+    while True:
+        number += 1
+        folder = series / f"trial_{number:03d}"
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            continue
+        return folder
+
+
+def _trial_number(folder: Path) -> int:
+    return int(folder.name.removeprefix("trial_"))

@@ -1,0 +1,118 @@
+"""Tells to which trial each row of a table belongs, by a column or by a time that restarts."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, pairwise, repeat
+from typing import NamedTuple
+
+from bayesgame_ros.errors import InputError
+from bayesgame_ros.io.tables.csv_table import CsvTable
+from bayesgame_ros.io.tables.table import Table, TableRow, find_columns, list_names, normalise
+
+# The pattern is for normalised names. It leaves out `trial_time`, which is no mark.
+_TRIAL_NAME = re.compile(r"(?:trial|episode)_?(?:id|idx|index|label|name|no|nr|num|number)?")
+_FEWEST_ROWS = 10  # A time that falls back after fewer rows is a row out of order, and no restart.
+_NO_ROW: TableRow = (None, None, "")
+
+
+class TrialMark(NamedTuple):
+    """The trial of a row."""
+
+    number: int
+    """It counts the table's trials from 1."""
+    label: str
+    """The text in the column that marks the trials, which is empty without such a column."""
+
+
+def find_trial_column(table: Table, given: str | None = None) -> int | None:
+    """Return the column with the `given` name, or else the first that is named like a trial."""
+    if given is None:
+        names = {column: normalise(table.columns[column]) for column in table.signals}
+        return next((column for column, name in names.items() if _TRIAL_NAME.fullmatch(name)), None)
+    found = find_columns(table.columns, given)
+    if len(found) != 1:
+        raise InputError(
+            f"it has {len(found) or 'no'} columns named '{given}'; its columns are "
+            f"{list_names(table.columns)}. Mend --trial-column"
+        )
+    return found[0]
+
+
+def mark_trials(
+    table: Table, columns: Sequence[int], trial_column: int | None
+) -> Iterator[tuple[TrialMark, TableRow]]:
+    """Yield each row with its trial. The readings are those of `columns`, with text as NaN.
+
+    A new trial begins where the label changes, and where the time restarts. A row without a label
+    belongs to the trial before it, and the first trial begins with the first readable row.
+    """
+    rows = table.rows(columns, lenient=True)
+    labels = repeat("") if trial_column is None else _read_labels(table, columns, trial_column)
+    mark = TrialMark(number=0, label="")
+    span = _TimeSpan()
+    for (row, next_row), label in zip(pairwise(chain(rows, [_NO_ROW])), labels):
+        _, time, _ = row
+        _, next_time, _ = next_row
+        has_new_label = label not in ("", mark.label)
+        is_first = not mark.number and time is not None
+        if is_first or has_new_label or span.restarts_at(time, next_time):
+            mark = TrialMark(number=mark.number + 1, label=label or mark.label)
+            span = _TimeSpan()
+        span.add(time)
+        if mark.number:
+            yield mark, row
+
+
+class _TimeSpan:
+    """The times of one trial so far, in nanoseconds."""
+
+    def __init__(self) -> None:
+        self.rows = 0
+        self._first = 0
+        self._last = 0
+        self._before_last = 0
+
+    def add(self, time: int | None) -> None:
+        if time is None:
+            return
+        if not self.rows:
+            self._first = time
+        self._before_last = self._last
+        self._last = time
+        self.rows += 1
+
+    def restarts_at(self, time: int | None, next_time: int | None) -> bool:
+        """Return whether the time falls back by over half of the span, and goes on from there.
+
+        Two rows on either side must agree, so that one wrong time begins no trial.
+        """
+        if time is None or next_time is None or self.rows < _FEWEST_ROWS:
+            return False
+        reached = min(self._last, self._before_last)
+        middle = (self._first + reached) / 2
+        return max(time, next_time) < min(middle, reached)
+
+
+def _read_labels(table: Table, columns: Sequence[int], trial_column: int) -> Iterable[str]:
+    """Return a label for each row that `table.rows(columns)` yields. Only CSV files hold text."""
+    if isinstance(table, CsvTable):
+        cells = [column for column in (*columns, trial_column) if column < len(table.header)]
+        texts = table.read(cells, lambda row: [row[trial_column].strip()])
+        return (_as_label(table, cell[0]) if isinstance(cell, list) else "" for *_, cell in texts)
+    numbers = table.rows([trial_column], lenient=True)
+    return (_number_label(cell[0]) if isinstance(cell, list) else "" for *_, cell in numbers)
+
+
+def _as_label(table: CsvTable, cell: str) -> str:
+    """Return a cell as a label, in which 3, 03 and 3.0 are one."""
+    number = table.number_or_nan(cell)
+    if number.is_integer() or cell.lower() == "nan":
+        return _number_label(number)
+    return cell
+
+
+def _number_label(number: float) -> str:
+    if math.isnan(number):
+        return ""
+    return str(int(number)) if number.is_integer() else repr(number)

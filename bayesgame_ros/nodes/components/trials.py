@@ -1,0 +1,239 @@
+"""Records a series of trials, and has each replayed into a numbered folder once it ends.
+
+The samples' path only copies each sample. A thread writes the copies, and a process of its own
+runs `bayesgame finish`, so that a trial's results are those of a replay and cost the node nothing.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import threading
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgame_ros import checkpoint
+from bayesgame_ros.config import Setup
+from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Finding
+from bayesgame_ros.forecast.predictor import Predictor
+from bayesgame_ros.game.sample import Sample
+from bayesgame_ros.inference.estimator import Estimator, Memory
+from bayesgame_ros.io.recording import (
+    Recording,
+    TrialNotes,
+    new_trial_folder,
+    sample_dtype,
+    trial_folders,
+)
+
+_NICENESS = 10  # The replay makes way for the node and for its forecasts.
+
+
+class TrialOutcome(NamedTuple):
+    """What became of a trial that has ended."""
+
+    is_written: bool
+    text: str
+    """Its folder, or else why it has no results."""
+
+
+class _Trial:
+    """A trial that is being recorded. Only the writing thread uses it, once it is made."""
+
+    def __init__(self, series: Path, game: str) -> None:
+        self.recording = Recording(new_trial_folder(series))
+        self.start: checkpoint.Contents = {}
+        """The checkpoint that the trial began from, until it is written."""
+        self._unwritten = bytearray()
+        with ExitStack() as stack:
+            stack.enter_context(self.recording.lock())
+            self._file = stack.enter_context(self.recording.samples_file.open("wb", buffering=0))
+            self.recording.write_notes(game, TrialNotes(Counter(), [], frozenset()))
+            self._open_files = stack.pop_all()
+
+    def append(self, data: bytes) -> None:
+        """Write samples, after the `start`. What the disk does not take waits for the next call."""
+        self._unwritten += data
+        if self.start:
+            checkpoint.write_checkpoint(self.recording.checkpoint, self.start)
+            self.start = {}
+        while self._unwritten:
+            written = self._file.write(self._unwritten)
+            del self._unwritten[:written]
+
+    def restart(self) -> None:
+        """Forget the samples so far, and the checkpoint that they began from."""
+        self.start = {}
+        self._unwritten.clear()
+        self._file.seek(0)
+        self._file.truncate()
+        self.recording.checkpoint.unlink(missing_ok=True)
+
+    def close(self) -> None:
+        """Leave the recording to other processes."""
+        self._open_files.close()
+
+
+class TrialSeries:
+    """Keeps one trial open in the folder `series`."""
+
+    def __init__(
+        self, series: Path, setup: Setup, estimator: Estimator, predictor: Predictor
+    ) -> None:
+        self.samples = 0
+        """The samples of the present trial."""
+        self.failure: Finding | None = None
+        """Why the recording could not be written, if that is so."""
+        self._series = series
+        self._game = setup.to_json()
+        self._mapping = setup.mapping
+        self._estimator = estimator
+        self._predictor = predictor
+        self._record = np.zeros((), sample_dtype(setup.mapping))
+        self._row = self._record["row"]
+        self._gathered = bytearray()
+        self._trial = self._new_trial()
+        self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="trials")
+        self._keep_start()
+        abandoned = [trial for trial in trial_folders(series) if _is_abandoned(Recording(trial))]
+        if abandoned:
+            _start_finishing(abandoned)
+
+    def add(self, sample: Sample) -> None:
+        """Copy a sample that was learned from."""
+        self._record["stamp"] = sample.stamp
+        self._mapping.fill_row(sample, self._row)
+        self._gathered += self._record.tobytes()
+        self.samples += 1
+
+    def flush(self) -> None:
+        """Hand the copies to the thread."""
+        if self._gathered or self.failure:
+            self._submit(self._trial.append, bytes(self._gathered))
+            self._gathered.clear()
+
+    def restart(self) -> None:
+        """Begin the present trial again, since the estimator has returned to its prior."""
+        self.samples = 0
+        self._gathered.clear()
+        self._submit(self._trial.restart)
+
+    def end(self, notes: TrialNotes, between_trials: Callable[[], None]) -> "Future[TrialOutcome]":
+        """End the trial, call `between_trials`, and begin the next.
+
+        An InputError says why the trial cannot end, in which case it goes on.
+        """
+        if not self.samples:
+            raise InputError("The trial has no samples yet, so it goes on")
+        if self.failure:
+            raise InputError(f"The trial goes on. {self.failure.text}")
+        next_trial = self._new_trial()
+        outcome = self._finish_trial(notes)
+        self._trial = next_trial
+        self.samples = 0
+        between_trials()
+        self._keep_start()
+        return outcome
+
+    def close(self, notes: TrialNotes) -> None:
+        """End the last trial, without waiting for its results. An empty one leaves no folder."""
+        if self.samples:
+            self._finish_trial(notes)
+        self._thread.shutdown()
+        if not self.samples:
+            self._trial.close()
+            shutil.rmtree(self._trial.recording.trial, ignore_errors=True)
+
+    def _new_trial(self) -> _Trial:
+        try:
+            return _Trial(self._series, self._game)
+        except OSError as error:
+            raise InputError(self._describe(error)) from None
+
+    def _keep_start(self) -> None:
+        """Save what has been learned before this trial, from which its replay must start."""
+        if self._estimator.samples:
+            self._submit(self._capture_start, self._trial, self._estimator.freeze())
+
+    def _capture_start(self, trial: _Trial, memory: "Future[Memory]") -> None:
+        trial.start = checkpoint.capture_forecasts(self._predictor)
+        trial.start |= checkpoint.capture(self._estimator, memory.result())
+
+    def _finish_trial(self, notes: TrialNotes) -> "Future[TrialOutcome]":
+        self.flush()
+        outcome: Future[TrialOutcome] = Future()
+        self._thread.submit(self._hand_over, self._trial, notes, outcome)
+        return outcome
+
+    def _hand_over(self, trial: _Trial, notes: TrialNotes, outcome: "Future[TrialOutcome]") -> None:
+        """Complete the recording and start its replay, whose end sets the `outcome`."""
+        try:
+            with ExitStack() as stack:
+                stack.callback(trial.close)
+                trial.append(b"")
+                trial.recording.write_notes(self._game, notes)
+            process = _start_finishing([trial.recording.trial])
+        except OSError as error:
+            outcome.set_result(TrialOutcome(is_written=False, text=self._describe(error)))
+            return
+
+        def wait() -> None:
+            process.wait()
+            outcome.set_result(_read_outcome(trial.recording))
+
+        threading.Thread(target=wait, name="trial", daemon=True).start()
+
+    def _submit(self, write: Callable[..., None], *arguments: object) -> None:
+        """Have the thread write something, and note whether it could."""
+
+        def try_to_write() -> None:
+            try:
+                write(*arguments)
+            except OSError as error:
+                self.failure = Finding("trial_not_written", self._describe(error), severity="error")
+            else:
+                self.failure = None
+
+        self._thread.submit(try_to_write)
+
+    def _describe(self, error: OSError) -> str:
+        return (
+            f"Trials cannot be written to {self._series} ({error.strerror}); make room there, or "
+            "choose another folder in the parameter trials."
+        )
+
+
+def _is_abandoned(recording: Recording) -> bool:
+    """Return whether a node has left this recording without results, as one that is killed does."""
+    if not recording.exists():
+        return False
+    with recording.lock() as is_free:
+        return is_free
+
+
+def _start_finishing(trials: list[Path]) -> "subprocess.Popen[bytes]":
+    """Start `bayesgame finish`, in a session of its own so that it outlives Ctrl-C."""
+    command = [sys.executable, "-m", "bayesgame_ros.cli", "finish", *map(str, trials)]
+    process = subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, start_new_session=True
+    )
+    with suppress(AttributeError, OSError):
+        os.setpriority(os.PRIO_PROCESS, process.pid, _NICENESS)
+    return process
+
+
+def _read_outcome(recording: Recording) -> TrialOutcome:
+    if (recording.trial / "summary.json").exists():
+        return TrialOutcome(is_written=True, text=str(recording.trial))
+    cause = "Its replay was cut short."
+    with suppress(OSError):
+        cause = recording.error_file.read_text(encoding="utf-8").strip()
+    cure = f"Its samples are kept for `bayesgame finish {recording.trial}`."
+    return TrialOutcome(is_written=False, text=f"The trial has no results. {cause} {cure}")
