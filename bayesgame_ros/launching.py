@@ -1,5 +1,10 @@
-"""The actions that the launch files share."""
+"""The actions that the launch files share.
 
+`ros2 launch` runs under the system's Python, which lacks the packages that come from pip. So this
+imports only ROS and the standard library, and leaves the rest to the Python of the nodes.
+"""
+
+import shlex
 from typing import Any
 
 from launch.actions import (
@@ -14,8 +19,14 @@ from launch.conditions import IfCondition
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
+from launch_ros.substitutions import ExecutableInPackage
 
-from bayesgame_ros.nodes.support.launch_settings import PERSPECTIVE, choose_domain, write_view
+from bayesgame_ros.nodes.support.launch_settings import (
+    PERSPECTIVE,
+    choose_domain,
+    choose_view,
+    interpreter_of,
+)
 
 
 def argument(name: str, description: str, default: str | None = None) -> Any:
@@ -62,7 +73,7 @@ def estimator_and_viewers(config: str | None = None, sim_time: str = "false") ->
         argument("rqt", "Also open rqt", "false"),
         _estimator(),
         OpaqueFunction(function=_rviz, condition=IfCondition(LaunchConfiguration("rviz"))),
-        _rqt(),
+        OpaqueFunction(function=_rqt, condition=IfCondition(LaunchConfiguration("rqt"))),
     ]
 
 
@@ -98,7 +109,7 @@ def _rviz(context: Any) -> list[Any]:
     """Return RViz with a view that fits the game, which is only known once the launch runs."""
     config = LaunchConfiguration("config").perform(context)
     overrides = LaunchConfiguration("overrides").perform(context)
-    view = write_view(config, overrides)
+    view = choose_view(_python_of_nodes(context), config, overrides)
     rviz = Node(
         package="rviz2",
         executable="rviz2",
@@ -109,13 +120,20 @@ def _rviz(context: Any) -> list[Any]:
     return [rviz]
 
 
-def _rqt() -> Any:
-    """Return rqt with this package's plugin, if the argument `rqt` asks for it."""
-    return Node(
+def _rqt(context: Any) -> list[Any]:
+    """Return rqt with this package's plugin, which needs the same packages as the nodes."""
+    rqt = Node(
         package="rqt_gui",
         executable="rqt_gui",
         namespace=LaunchConfiguration("namespace"),
         # Its list of plugins may be a day old, and so lack this one.
         arguments=["--force-discover", "--perspective-file", str(PERSPECTIVE)],
-        condition=IfCondition(LaunchConfiguration("rqt")),
+        prefix=shlex.quote(_python_of_nodes(context)),
     )
+    return [rqt]
+
+
+def _python_of_nodes(context: Any) -> str:
+    """Return the Python that the nodes were built for."""
+    estimator = ExecutableInPackage(executable="estimator", package="bayesgame_ros")
+    return interpreter_of(estimator.perform(context))

@@ -1,6 +1,7 @@
 """Imports point one way: between the packages, and between the siblings inside each folder."""
 
 import ast
+import sys
 from collections import defaultdict
 from graphlib import CycleError, TopologicalSorter
 
@@ -20,22 +21,41 @@ def is_module(parts):
     return path.with_suffix(".py").is_file() or (path / "__init__.py").is_file()
 
 
-def imports_of(file):
-    """Yield the path within the package of each module that a file imports, lazily or not."""
+def imported_names(file):
+    """Yield the dotted name of all that a file imports, lazily or not."""
     for node in ast.walk(ast.parse(file.read_bytes())):
         if isinstance(node, ast.Import):
-            names = [alias.name for alias in node.names]
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, f"{file} has a relative import"
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            continue
-        for name in names:
-            top, *parts = name.split(".")
-            while parts and not is_module(parts):
-                parts.pop()
-            if top == "bayesgame_ros" and parts:
-                yield tuple(parts)
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def imports_of(file):
+    """Yield the path within the package of each module that a file imports."""
+    for name in imported_names(file):
+        top, *parts = name.split(".")
+        while parts and not is_module(parts):
+            parts.pop()
+        if top == "bayesgame_ros" and parts:
+            yield tuple(parts)
+
+
+def files_run_by_importing(parts):
+    """Return the module's own file, and the `__init__.py` of each package that holds it."""
+    folders = [PACKAGE.joinpath(*parts[:depth]) for depth in range(len(parts) + 1)]
+    candidates = [folders[-1].with_suffix(".py"), *(folder / "__init__.py" for folder in folders)]
+    return {file for file in candidates if file.is_file()}
+
+
+def libraries_reached_from(file):
+    """Return the libraries that a file imports, itself or through modules of the package."""
+    files = [file]
+    for each in files:
+        for parts in imports_of(each):
+            files += files_run_by_importing(parts).difference(files)
+    tops = {name.partition(".")[0] for each in files for name in imported_names(each)}
+    return tops - sys.stdlib_module_names - {"bayesgame_ros"}
 
 
 def sibling_graphs(imports):
@@ -86,6 +106,15 @@ def test_a_package_imports_only_the_layers_before_it(graphs):
 
 def test_no_folder_holds_a_cycle(graphs):
     assert find_cycles(graphs) == {}
+
+
+@pytest.mark.parametrize("file", sorted(ROOT.glob("launch/*.py")), ids=lambda file: file.name)
+def test_a_launch_file_needs_only_what_ros_gives_the_systems_python(file):
+    assert libraries_reached_from(file) == {"launch", "launch_ros"}
+
+
+def test_a_library_behind_several_modules_is_found():
+    assert "numba" in libraries_reached_from(PACKAGE / "nodes/rviz/view.py")
 
 
 def test_a_cycle_through_a_subfolder_is_found():

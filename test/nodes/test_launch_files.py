@@ -7,6 +7,7 @@ import ast
 import importlib
 import json
 import re
+import sys
 from xml.etree import ElementTree
 
 import pytest
@@ -199,8 +200,14 @@ def test_a_domain_that_is_none_is_refused(wanted):
 
 @pytest.fixture
 def view_of(monkeypatch, tmp_path):
-    monkeypatch.setattr(launch_settings, "cache_directory", lambda: tmp_path)
-    return lambda *given: yaml.safe_load(launch_settings.write_view(*given).read_text())
+    monkeypatch.setenv("BAYESGAME_CACHE", str(tmp_path))
+
+    def choose(config, overrides):
+        path = launch_settings.choose_view(sys.executable, config, overrides)
+        assert path.parent == tmp_path
+        return yaml.safe_load(path.read_text())
+
+    return choose
 
 
 def shipped_view():
@@ -221,3 +228,15 @@ def test_the_view_follows_the_games_frame_and_workspace(view_of):
 @pytest.mark.parametrize("given", [("absent.yaml", ""), ("planar", "view.colour=red")])
 def test_a_bad_game_gets_the_shipped_view(view_of, given):
     assert view_of(*given) == shipped_view()
+
+
+@pytest.mark.parametrize("python", ["/absent/python", "false"])
+def test_a_broken_python_gets_the_shipped_view(python):
+    assert launch_settings.choose_view(python, "planar", "") == ROOT / "config/bayesgame.rviz"
+
+
+def test_the_nodes_python_is_read_from_an_executable(tmp_path):
+    template = (ROOT / "resource/executable.in").read_text(encoding="utf-8")
+    executable = tmp_path / "estimator"
+    executable.write_text(template.replace("@Python3_EXECUTABLE@", "/lab/venv/bin/python"))
+    assert launch_settings.interpreter_of(str(executable)) == "/lab/venv/bin/python"

@@ -1,22 +1,22 @@
-"""Works out the settings that the launch files need when they start. Nothing here needs ROS."""
+"""Works out the settings that the launch files need when they start.
 
-import zlib
+`ros2 launch` runs under the system's Python, so this imports only the standard library.
+"""
+
+import subprocess
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import yaml
-
-from bayesgame_ros.errors import InputError
 from bayesgame_ros.nodes.support.domain import current_domain, isolating_variables
-from bayesgame_ros.support.cache import cache_directory
 from bayesgame_ros.support.resources import share_directory
 
 PERSPECTIVE = share_directory() / "config" / "bayesgame.perspective"
 """The layout of rqt that opens this package's plugin."""
 
-_SHIPPED_VIEW = share_directory() / "config" / "bayesgame.rviz"
+SHIPPED_VIEW = share_directory() / "config" / "bayesgame.rviz"
+"""The view for RViz, before it is fitted to a game."""
+
 _DEMO_DOMAIN = 87  # It is fixed, so that a second terminal can join the demo.
 
 
@@ -53,25 +53,20 @@ def split_overrides(overrides: str) -> list[str]:
     return [override for override in overrides.split(";") if override.strip()]
 
 
-def write_view(config: str, overrides: str) -> Path:
-    """Write the shipped view for RViz, fitted to the game, and return its path."""
-    view = yaml.safe_load(_SHIPPED_VIEW.read_text(encoding="utf-8"))
-    with suppress(InputError):  # The estimator says what is wrong with the game file.
-        _fit_to_game(view["Visualization Manager"], config, overrides)
-    contents = yaml.safe_dump(view).encode()
-    path = cache_directory() / f"view_{zlib.crc32(contents):x}.rviz"
-    path.write_bytes(contents)
-    return path
+def interpreter_of(executable: str) -> str:
+    """Return the Python that runs one of the package's executables, as its first line names it."""
+    with open(executable, encoding="utf-8") as script:
+        return script.readline().removeprefix("#!").strip()
 
 
-def _fit_to_game(manager: dict[str, Any], config: str, overrides: str) -> None:
-    """Move the view into the game's frame, and its camera onto the game's workspace."""
-    from bayesgame_ros.config.game_file import read_game_file
-    from bayesgame_ros.config.workspace import find_workspace
+def choose_view(python: str, config: str, overrides: str) -> Path:
+    """Return the view for RViz that this Python fits to the game, or else the shipped one.
 
-    file = read_game_file(config, split_overrides(overrides))
-    workspace = find_workspace(file)
-    manager["Global Options"]["Fixed Frame"] = file.view.frame
-    camera = manager["Views"]["Current"]
-    camera["Focal Point"] = dict(zip("XYZ", workspace.centre))
-    camera["Distance"] *= workspace.scale
+    Reading a game needs packages that only the nodes' Python has. Its errors reach the terminal.
+    """
+    command = [python, "-m", "bayesgame_ros.nodes.rviz.view", config, overrides]
+    try:
+        printed = subprocess.check_output(command, text=True)
+    except (OSError, subprocess.CalledProcessError):
+        return SHIPPED_VIEW
+    return Path(printed.splitlines()[-1])
