@@ -3,6 +3,13 @@ project(bayesgame_ros)
 
 option(INSTALL_PYTHON_SOURCES "Turn off where pip has installed the Python package" ON)
 
+# The executables must run in the environment that install.sh made, also after a plain
+# `colcon build` from scratch.
+get_filename_component(workspace_python ${CMAKE_BINARY_DIR}/../../.venv-bayesgame/bin/python ABSOLUTE)
+if(NOT DEFINED Python3_EXECUTABLE AND EXISTS ${workspace_python})
+  set(Python3_EXECUTABLE ${workspace_python})
+endif()
+
 find_package(ament_cmake REQUIRED)
 find_package(ament_cmake_python REQUIRED)
 find_package(rosidl_default_generators REQUIRED)
@@ -53,6 +60,7 @@ foreach(entry estimator:nodes.estimator forecaster:nodes.forecaster robot:nodes.
 endforeach()
 if(INSTALL_PYTHON_SOURCES)
   install(PROGRAMS ${CMAKE_CURRENT_BINARY_DIR}/scripts/bayesgame DESTINATION bin)
+  install(FILES setup.cfg DESTINATION share/${PROJECT_NAME})  # The doctor reads the requirements.
 endif()
 
 install(DIRECTORY config launch DESTINATION share/${PROJECT_NAME} PATTERN "__pycache__" EXCLUDE)

@@ -33,16 +33,13 @@
   <exec_depend>trajectory_msgs</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
-  <!-- The rest must come from pip; docs/install.md lists it. -->
-  <exec_depend>python3-click</exec_depend>
-  <exec_depend>python3-h5py</exec_depend>
-  <exec_depend>python3-jinja2</exec_depend>
-  <exec_depend>python3-matplotlib</exec_depend>
+  <!-- install.sh takes Python's other packages from pip, as setup.cfg lists them. -->
   <exec_depend>python3-numpy</exec_depend>
-  <exec_depend>python3-pyqtgraph</exec_depend>
-  <exec_depend>python3-scipy</exec_depend>
-  <exec_depend>python3-sympy</exec_depend>
-  <exec_depend>python3-yaml</exec_depend>
+  <exec_depend>python3-venv</exec_depend>
+  <!-- With this, `bayesgame doctor` also starts after a build that lacks those packages. -->
+  <exec_depend>python3-click</exec_depend>
+  <!-- Without this, the system's NumPy and SciPy use the slow reference BLAS. -->
+  <exec_depend>libopenblas-dev</exec_depend>
 
   <test_depend>ament_cmake_pytest</test_depend>
   <test_depend>lifecycle_msgs</test_depend>

@@ -9,7 +9,7 @@ SHARE = "share/bayesgame_ros"
 setup(
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/bayesgame_ros"]),
-        (SHARE, ["package.xml", "plugin.xml", "CMakeLists.txt"]),
+        (SHARE, ["package.xml", "plugin.xml", "CMakeLists.txt", "setup.cfg"]),
         (f"{SHARE}/config", glob("config/*")),
         (f"{SHARE}/launch", glob("launch/*.py")),
         (f"{SHARE}/msg", glob("msg/*.msg")),

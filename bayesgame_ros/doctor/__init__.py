@@ -1,5 +1,9 @@
 """`bayesgame doctor`. It imports no library until a check needs it, since any may be broken.
 
-checks         What is checked, and the cure for each failure.
+A check returns what it found. It raises `InputError` for a fault that it knows, with the cure.
+
+requirements   What setup.cfg and package.xml ask for.
+python_checks  The checks of what every command needs.
+ros_checks     The checks of what only the nodes need.
 examination    Runs each check in a process of its own, and prints the results.
 """

@@ -1,1 +1,1 @@
-"""Small services that every layer may use: the cache, files, cores, text, colours and progress."""
+"""Small services for every layer: the cache, files, cores, BLAS, text, colours and progress."""

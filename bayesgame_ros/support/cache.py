@@ -42,11 +42,16 @@ def is_writable(directory: Path) -> bool:
     return True
 
 
+def wanted_cache_directory() -> Path:
+    """Return the folder that the environment chooses for the cache, which may not be writable."""
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("BAYESGAME_CACHE") or Path(base, "bayesgame_ros"))
+
+
 @cache
 def cache_directory() -> Path:
     """Return the cache's folder. Without a writable home, it lies among the temporary files."""
-    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    directory = Path(os.environ.get("BAYESGAME_CACHE") or Path(base, "bayesgame_ros"))
+    directory = wanted_cache_directory()
     if not str(directory).startswith("~") and is_writable(directory):
         return directory
     return _private_temporary_directory()

@@ -105,10 +105,34 @@ def test_a_checkpoint_obeys_the_umask(umask, mode, tmp_path):
     assert stat.S_IMODE((tmp_path / "c.npz").stat().st_mode) == mode
 
 
-def test_the_package_brings_what_plays_bags_and_draws_the_window():
+def test_the_package_brings_what_plays_bags_makes_the_environment_and_computes_quickly():
     needed = {each.text for each in ElementTree.parse(ROOT / "package.xml").iter("exec_depend")}
     assert needed >= {
         "rosbag2_storage_default_plugins",
         "rosbag2_storage_mcap",
-        "python3-pyqtgraph",
+        "python3-venv",
+        "libopenblas-dev",
     }
+
+
+@pytest.mark.parametrize(
+    ("folder", "python", "cure"),
+    [
+        ("elsewhere", sys.executable, "run this in the folder that holds src/"),
+        ("my robot/src", sys.executable, "move the workspace"),
+        ("robot/src", "false", "source /opt/ros/"),
+    ],
+)
+def test_the_installer_names_what_it_lacks_before_it_changes_anything(
+    folder, python, cure, tmp_path
+):
+    (tmp_path / folder).mkdir(parents=True)
+    workspace = (tmp_path / folder).parent
+    before = list(workspace.iterdir())
+    environment = os.environ | {"PYTHON": python}
+    done = subprocess.run(
+        ROOT / "install.sh", cwd=workspace, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 2
+    assert cure in done.stderr
+    assert list(workspace.iterdir()) == before

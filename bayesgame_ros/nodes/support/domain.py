@@ -38,8 +38,13 @@ def keep_local(domain: int | None = None) -> None:
     os.environ.update(isolating_variables(domain))
 
 
-def describe_discovery(environment: Mapping[str, str] = os.environ) -> str:
-    """Return how far this node's discovery reaches, for a user who waits for a publisher."""
+def stay_local_by_default() -> None:
+    """Keep traffic on this machine unless the environment says otherwise, as a sourced ROS does."""
+    os.environ.setdefault("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
+
+
+def describe_discovery(environment: Mapping[str, str] = os.environ, who: str = "This node") -> str:
+    """Return how far a node's discovery reaches, for a user who waits for a publisher."""
     if _lacks_discovery_range(environment) or environment.get("ROS_LOCALHOST_ONLY") == "1":
         variable = "ROS_LOCALHOST_ONLY"
         network_wide = "0"
@@ -47,7 +52,7 @@ def describe_discovery(environment: Mapping[str, str] = os.environ) -> str:
         variable = "ROS_AUTOMATIC_DISCOVERY_RANGE"
         network_wide = "SUBNET"
     value = environment.get(variable) or network_wide
-    place = f"This node is in ROS_DOMAIN_ID {current_domain(environment)} with {variable}={value}"
+    place = f"{who} is in ROS_DOMAIN_ID {current_domain(environment)} with {variable}={value}"
     if value == network_wide:
         return f"{place}; the robot must be in the same domain, and on the same network"
     return (

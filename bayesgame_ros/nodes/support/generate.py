@@ -30,14 +30,18 @@ def ensure_messages() -> None:
             "run `pip install '.[ros]'` from the repository"
         )
     messages = importlib.util.find_spec("bayesgame_ros.msg")
-    ros_is_from_pip = importlib.util.find_spec("ros_wheels_bootstrapper") is not None
-    if not ros_is_from_pip:
+    if not ros_is_from_pip():
         if messages is None:
             raise InputError("the messages are not built; run `colcon build` and source the result")
         return
     if messages and messages.origin and GENERATED not in Path(messages.origin).parents:
         return  # They come from a sourced colcon workspace.
     _build_if_outdated(share_directory())
+
+
+def ros_is_from_pip() -> bool:
+    """Return whether this environment has the ROS wheels."""
+    return importlib.util.find_spec("ros_wheels_bootstrapper") is not None
 
 
 def require_messages() -> None:
