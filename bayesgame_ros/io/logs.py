@@ -33,7 +33,7 @@ def open_log(path: Path, types: Sequence[Path] = (), **csv_options: Any) -> Iter
         with closing(log):
             yield log
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"{error.filename or path}: {error.strerror}; check the path") from None
 

@@ -75,6 +75,7 @@ class CsvSection(Section):
     time_unit: Literal["auto", "s", "ms", "us", "ns"] = "auto"
     encoding: Name | None = None
     decimal: Literal["auto", ".", ","] = "auto"
+    rate: Annotated[Number, Field(ge=1e-3, le=1e9)] | None = None
 
 
 class PlanSection(Section):

@@ -33,6 +33,8 @@ _DISTRIBUTIONS = {
 _DEFAULT_DISTRIBUTION = Stores.ROS2_JAZZY
 _MOST_FILES = 100_000  # The search of a folder of types ends after so many, in case it is huge.
 _BESIDE_A_BAG = ("*.msg", "msg/*.msg", "*/msg/*.msg")
+_CDR_HEADER_SIZE = 4
+_ALIGNMENT_PADDING = 3  # Up to so many bytes of any value fill a message to a multiple of four.
 _IDL_SEPARATOR = re.compile(r"=+\nIDL: \S+\n")
 
 
@@ -54,11 +56,41 @@ def decoder(topic: Topic, files: Sequence[Path] = ()) -> Callable[[bytes], Any]:
             f"{topic.name} is encoded as '{topic.encoding}'; only CDR and ROS 1 are read"
         )
     store = _embedded_store(topic)
+    is_certain = True
     if store is None:
         store = get_typestore(Stores.EMPTY)
-        _register(store, topic.type, files, _standard_store(topic.distribution))
-    decode = store.deserialize_ros1 if topic.encoding == "ros1" else store.deserialize_cdr
-    return lambda data: decode(data, topic.type)
+        standard = _standard_store(topic.distribution)
+        _register(store, topic.type, files, standard)
+        is_certain = topic.type in standard.fielddefs
+    if topic.encoding == "ros1":
+        return lambda data: store.deserialize_ros1(data, topic.type)
+    return cdr_decoder(store, topic.type, is_certain)
+
+
+def cdr_decoder(store: Any, name: str, is_certain: bool = True) -> Callable[[bytes], Any]:
+    """Return the function that decodes CDR of this type, with any padding after the message.
+
+    Some DDS versions pad by more than the alignment needs, which rosbags' own function refuses.
+    Unless the definition `is_certain`, such padding must be zeros: other bytes are rather fields
+    that the definition lacks.
+    """
+    definition = store.get_msgdef(name)
+    by_encapsulation = {
+        b"\0\0": definition.deserialize_cdr_be,
+        b"\0\1": definition.deserialize_cdr_le,
+    }
+
+    def decode(data: bytes) -> Any:
+        deserialise = by_encapsulation[bytes(data[:2])]
+        payload = data[_CDR_HEADER_SIZE:]
+        message, size = deserialise(payload, 0, definition.cls, store)
+        rest = payload[size:]
+        is_padding = is_certain or len(rest) <= _ALIGNMENT_PADDING or not any(rest)
+        if size > len(payload) or not is_padding:
+            raise ValueError(f"the bytes do not fit {name}")
+        return message
+
+    return decode
 
 
 def message_files(folders: Sequence[Path], bag: Path) -> list[Path]:

@@ -1,6 +1,7 @@
 """Finds the table in a text file: its encoding, its lines, its delimiter and its header."""
 
 import csv
+import io
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -33,6 +34,14 @@ def file_encoding(path: Path) -> str:
     """Return the encoding that the start of a file shows."""
     with path.open("rb") as file:
         return detect_encoding(file.read(_ENCODING_BYTES))
+
+
+def open_text(path: Path, encoding: str | None) -> io.TextIOWrapper:
+    """Open a text file in this encoding, or else in the one that it shows."""
+    try:
+        return path.open(encoding=encoding or file_encoding(path), errors="replace")
+    except LookupError:
+        raise InputError(f"signals.csv.encoding: '{encoding}' is no encoding") from None
 
 
 def read_lines(text: IO[str]) -> Iterator[str]:

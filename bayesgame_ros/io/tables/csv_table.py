@@ -1,6 +1,5 @@
 """CSV files, as programs and spreadsheets save them. They are streamed, so any size will do."""
 
-import io
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -8,11 +7,23 @@ from itertools import islice, pairwise
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
 
-from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.io.tables import csv_cells, times
-from bayesgame_ros.io.tables.csv_layout import file_encoding, find_layout, read_lines, split_cells
-from bayesgame_ros.io.tables.table import HEAD_ROWS, Table, TableOptions, TableRow, check_width
+from bayesgame_ros.io.tables.csv_layout import (
+    file_encoding,
+    find_layout,
+    open_text,
+    read_lines,
+    split_cells,
+)
+from bayesgame_ros.io.tables.table import (
+    HEAD_ROWS,
+    MissingTimeError,
+    Table,
+    TableOptions,
+    TableRow,
+    check_width,
+)
 from bayesgame_ros.numerics import NANOSECONDS
 from bayesgame_ros.signals.readings import NOT_A_NUMBER, WRONG_LENGTH
 from bayesgame_ros.support.text import LEGACY
@@ -43,8 +54,8 @@ class CsvTable(Table):
         """`stamped` says that it holds one topic, whose header may tell the time better."""
         super().__init__(path)
         self._encoding = options.encoding or file_encoding(path)
-        with self._open() as text:
-            lines = list(islice(self._lines(text), HEAD_ROWS))
+        with open_text(path, self._encoding) as text:
+            lines = [line for _, line in islice(self._lines(text), HEAD_ROWS)]
         self._layout = find_layout(lines)
         data_lines = lines[self._layout.first_line :]
         rows = [split_cells(line, self._layout.delimiter) for line in data_lines]
@@ -62,9 +73,10 @@ class CsvTable(Table):
 
         self._time_cells: set[int] = set()
         """The cells that the time and the stamp are read from."""
-        self.time_column = self._find_time_column(options.time)
-        self._read_time = self._time_reader(self.time_column, options.time_unit)
-        self._read_stamp = self._stamp_reader() if stamped and not options.time else None
+        self._rate = options.rate
+        self._read_time: _ReadTime | None = None
+        self._read_stamp: _ReadTime | None = None
+        self._find_times(options, stamped)
 
         if not self._layout.header:
             self.hint = " It has no header, so its columns go by number."
@@ -76,6 +88,11 @@ class CsvTable(Table):
         """The columns that have a name, other than the times and the whole lists."""
         excluded = self._time_cells | {place.cell for place in self._list_entries}
         return [k for k in super().signals if k not in excluded]
+
+    @property
+    def has_times(self) -> bool:
+        """Whether a column times its rows, and not a given rate."""
+        return self._read_time is not None
 
     def first_cells(self, column: int) -> list[str]:
         """Return the cells of a column in the first rows, without the empty ones."""
@@ -117,16 +134,18 @@ class CsvTable(Table):
         """
         width = len(self.header)
         fewest_cells = max([*needed, *self._time_cells]) + 1
-        for line_number, row in self._data_rows():
-            is_short = len(row) < fewest_cells
-            if is_short and row[0].startswith("#"):
-                continue
-            if is_short or any(map(str.strip, row[width:])):
+        rows = (
+            (line_number, row)
+            for line_number, row in self._data_rows()
+            if len(row) >= fewest_cells or not row[0].startswith("#")
+        )
+        for index, (line_number, row) in enumerate(rows):
+            if len(row) < fewest_cells or any(map(str.strip, row[width:])):
                 self._notify_wrong_length(line_number, len(row))
                 yield None, None, WRONG_LENGTH
                 continue
             try:
-                time = self._read_time(row)
+                time = self._time_of(index, row)
                 stamp = self._read_stamp(row) if self._read_stamp else time
                 parsed = parse(row)
             except ValueError as error:
@@ -142,26 +161,20 @@ class CsvTable(Table):
         except ValueError:
             return math.nan
 
-    def _open(self) -> io.TextIOWrapper:
-        try:
-            return self.path.open(encoding=self._encoding, errors="replace")
-        except LookupError:
-            raise InputError(f"signals.csv.encoding: '{self._encoding}' is no encoding") from None
-
-    def _lines(self, text: IO[str]) -> Iterator[str]:
-        """Yield the file's lines. A format that is nearly CSV overrides this."""
-        return read_lines(text)
+    def _lines(self, text: IO[str]) -> Iterator[tuple[int, str]]:
+        """Yield each line after its number. A format that is nearly CSV overrides this."""
+        return enumerate(read_lines(text), start=1)
 
     def _data_rows(self) -> Iterator[tuple[int, list[str]]]:
         """Yield the number and the cells of each line of data that is not blank or a header."""
         size = self.path.stat().st_size
         layout = self._layout
-        with self._open() as text:
-            for line_number, line in enumerate(self._lines(text), start=1):
+        with open_text(self.path, self._encoding) as text:
+            for line_number, line in islice(self._lines(text), layout.first_line, None):
                 if line_number % _PROGRESS_LINES == 0:
                     self.progress = os.lseek(text.fileno(), 0, os.SEEK_CUR) / size
                 row = split_cells(line, layout.delimiter)
-                if line_number <= layout.first_line or not "".join(row).strip(_PADDING):
+                if not "".join(row).strip(_PADDING):
                     continue
                 if [cell.strip() for cell in row] != self.header:
                     yield line_number, row
@@ -192,14 +205,43 @@ class CsvTable(Table):
             for entry in range(length)
         ]
 
-    def _find_time_column(self, given: str | None) -> int:
-        if self._layout.header or given:
-            return times.time_columns(self.header, given, self._rises)[0]
+    def _time_of(self, index: int, row: list[str]) -> int:
+        if self._read_time:
+            return self._read_time(row)
+        assert self._rate
+        return times.time_of_row(index, self._rate)
+
+    def _find_times(self, options: TableOptions, stamped: bool) -> None:
+        """Set the time column, and the readers of the time and of the stamp where it has them."""
+        time_column: int | None
+        stamp_column: int | None
+        both_columns = None if options.time else times.arrival_and_stamp(self.header)
+        if both_columns:
+            time_column, stamp_column = both_columns
+        else:
+            time_column = self._find_time_column(options)
+            has_stamp = stamped and not options.time
+            stamp_columns = times.stamp_columns(self.header, self._rises) if has_stamp else []
+            stamp_column = next(iter(stamp_columns), None)
+        if time_column is None:
+            self.time_column = len(self.columns)
+            self.columns.append("")
+            return
+        self.time_column = time_column
+        self._read_time = self._time_reader(time_column, options.time_unit)
+        if stamp_column is not None:
+            self._read_stamp = self._stamp_reader(stamp_column)
+
+    def _find_time_column(self, options: TableOptions) -> int | None:
+        if self._layout.header or options.time:
+            return next(iter(times.time_columns(self.header, options, self._rises)), None)
+        if options.rate:  # Without a name, a first column that rises may be any signal.
+            return None
         if self._rises(0):
             return 0
-        raise InputError(
-            "it has no header, and its first column is no time; add a header, or give the "
-            "number of the time column in signals.csv.time"
+        raise MissingTimeError(
+            "it has no header, and its first column is no time; add a header, give the number of "
+            "the time column in signals.csv.time, or give the rows per second in signals.csv.rate"
         )
 
     def _rises(self, column: int) -> bool:
@@ -210,13 +252,16 @@ class CsvTable(Table):
         rising_steps = sum(later >= earlier for earlier, later in pairwise(values))
         return any(values) and rising_steps > _RISING_SHARE * len(values)
 
-    def _stamp_reader(self) -> _ReadTime | None:
-        """Return the reader of the column with the stamps of a message's header, if it has one."""
-        columns = times.stamp_columns(self.header, self._rises)
-        return self._time_reader(columns[0], "auto") if columns else None
+    def _stamp_reader(self, column: int) -> _ReadTime:
+        """Return the reader of a header's stamp, which gives zero for a message that has none."""
+        read_stamp = self._time_reader(column, "auto")
+        return lambda row: read_stamp(row) if row[column].strip() else 0
 
     def _time_reader(self, column: int, unit: str) -> _ReadTime:
-        """Return the reader of a column of times. Whole seconds get their nanoseconds added."""
+        """Return the reader of a column of times. Whole seconds get their nanoseconds added.
+
+        A column whose first cells are all empty is taken to be written as the time column is.
+        """
         self._time_cells.add(column)
         has_header = bool(self._layout.header)
         fraction = times.nanoseconds_beside(self.header, column) if has_header else column + 1
@@ -224,7 +269,8 @@ class CsvTable(Table):
             self._time_cells.add(fraction)
             return lambda row: int(row[column]) * NANOSECONDS + int(row[fraction])
         known_unit = times.unit_in(self.header[column]) if unit == "auto" else unit
-        parse = times.time_parser(self.first_cells(column), self._decimal, known_unit)
+        examples = self.first_cells(column) or self.first_cells(self.time_column)
+        parse = times.time_parser(examples, self._decimal, known_unit)
         return lambda row: parse(row[column])
 
     def _are_seconds_and_nanoseconds(self, first: int, second: int) -> bool:

@@ -5,11 +5,12 @@ Their rows may come by signal or by time. SQLite sorts them on disk, so the memo
 
 import math
 import sqlite3
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, zip_longest
 from operator import itemgetter
 
+from bayesgame_ros.errors import InputError
 from bayesgame_ros.io.tables.csv_cells import looks_like_data
 from bayesgame_ros.io.tables.csv_table import CsvTable
 from bayesgame_ros.io.tables.table import Table, TableRow, check_width, normalise
@@ -26,14 +27,16 @@ class LongTable(Table):
         self.notices = source.notices
         self.hint = source.hint
         self.time_column = 0
+        if not source.has_times:
+            raise InputError("it has a row for each value, so a rate cannot time it; add the times")
         self._column_of = {source.columns[source.time_column]: self.time_column}
         self._dropped: Counter[str] = Counter()
 
         self._database = sqlite3.connect("")  # Without a name, it is a temporary file.
-        self._database.execute("CREATE TABLE cells (time INTEGER, signal INTEGER, value REAL)")
+        self._database.execute("CREATE TABLE cells (time, stamp, signal, value)")
         cells = self._read_cells(source, label_columns, value_column)
-        self._database.executemany("INSERT INTO cells VALUES (?, ?, ?)", cells)
-        self._database.execute("CREATE INDEX by_time ON cells (time)")
+        self._database.executemany("INSERT INTO cells VALUES (?, ?, ?, ?)", cells)
+        self._database.execute("CREATE INDEX by_time ON cells (time, stamp)")
         self.columns = list(self._column_of)
 
     @classmethod
@@ -57,17 +60,23 @@ class LongTable(Table):
         return None
 
     def rows(self, columns: Sequence[int], lenient: bool = False) -> Iterator[TableRow]:
-        """Yield the rows that were dropped, and then a row for each time. Text is always NaN."""
+        """Yield the rows that were dropped, and then a row for each time. Text is always NaN.
+
+        Where a signal has several values at one time, each gets a row.
+        """
         for cause in self._dropped.elements():
             yield None, None, cause
         first, last = self._database.execute("SELECT min(time), max(time) FROM cells").fetchone()
         chosen = ",".join(str(int(column)) for column in columns)
-        query = f"SELECT * FROM cells WHERE signal IN ({chosen}) ORDER BY time, rowid"
-        for time, cells in groupby(self._database.execute(query), key=itemgetter(0)):
-            # SQLite stores NaN as NULL.
-            values = {signal: value for _, signal, value in cells if value is not None}
+        query = f"SELECT * FROM cells WHERE signal IN ({chosen}) ORDER BY time, stamp, rowid"
+        for (time, stamp), cells in groupby(self._database.execute(query), key=itemgetter(0, 1)):
+            values = defaultdict(list)
+            for _, _, signal, value in cells:
+                if value is not None:  # SQLite stores NaN as NULL.
+                    values[signal].append(value)
             self.progress = (time - first) / max(last - first, 1)
-            yield time, time, [values.get(column, math.nan) for column in columns]
+            for row in zip_longest(*(values[column] for column in columns), fillvalue=math.nan):
+                yield stamp, time, list(row)
 
     def close(self) -> None:
         """Close the database, which removes its file."""
@@ -75,14 +84,14 @@ class LongTable(Table):
 
     def _read_cells(
         self, source: CsvTable, label_columns: Sequence[int], value_column: int
-    ) -> Iterator[tuple[int | None, int, float]]:
-        """Yield the time, the column and the value of each row. A new label gets a new column."""
+    ) -> Iterator[tuple[int | None, int | None, int, float]]:
+        """Yield each row's time, stamp, column and value. A new label gets a new column."""
 
         def parse(row: list[str]) -> tuple[str, float]:
             label = "/".join(row[column].strip() for column in label_columns)
             return label, source.number_or_nan(row[value_column])
 
-        for _, time, parsed in source.read([*label_columns, value_column], parse):
+        for stamp, time, parsed in source.read([*label_columns, value_column], parse):
             if isinstance(parsed, str):
                 self._dropped[parsed] += 1
                 continue
@@ -90,4 +99,4 @@ class LongTable(Table):
             if label not in self._column_of:
                 self._column_of[label] = len(self._column_of)
                 check_width(len(self._column_of))
-            yield time, self._column_of[label], value
+            yield time, stamp, self._column_of[label], value

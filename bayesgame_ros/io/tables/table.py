@@ -18,8 +18,9 @@ HEAD_ROWS = 200
 _MOST_NAMES_SHOWN = 100  # An error lists so many of the columns.
 
 TableRow = tuple[int | None, int | None, Readings]
-"""A row's stamp and arrival in nanoseconds, and its readings, in which an empty cell is NaN. A row
-that cannot be read has None for both times, and the cause."""
+"""A row's stamp and arrival in nanoseconds, and its readings, in which an empty cell is NaN. The
+stamp of a message without a header is zero. A row that cannot be read has None for both times, and
+the cause."""
 
 
 class TableOptions(NamedTuple):
@@ -31,6 +32,12 @@ class TableOptions(NamedTuple):
     encoding: str | None = None
     decimal: str = "auto"
     """The decimal mark."""
+    rate: float | None = None
+    """The rows per second of a table that has no time column."""
+
+
+class MissingTimeError(InputError):
+    """A table has no time column, and no rate was given."""
 
 
 class Table:
@@ -38,6 +45,7 @@ class Table:
 
     columns: list[str]
     time_column: int
+    """If a given rate times the rows, this column has no name, and cannot be read."""
     hint = ""
     """A sentence, after a space, on why a column may not be found."""
 

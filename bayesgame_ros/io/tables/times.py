@@ -11,7 +11,13 @@ from itertools import pairwise
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.io.tables.csv_cells import CLOCK_TIME, plain_number
-from bayesgame_ros.io.tables.table import find_columns, list_names, normalise
+from bayesgame_ros.io.tables.table import (
+    MissingTimeError,
+    TableOptions,
+    find_columns,
+    list_names,
+    normalise,
+)
 from bayesgame_ros.numerics import NANOSECONDS
 
 UNITS = {"s": NANOSECONDS, "ms": 1_000_000, "us": 1000, "ns": 1}
@@ -45,11 +51,12 @@ Rises = Callable[[int], bool]
 """Says whether the values in the column with this index rise, as times do."""
 
 
-def time_columns(names: Sequence[str], given: str | None, rises: Rises) -> list[int]:
-    """Return the columns that may be the time, the likeliest first. There is at least one.
+def time_columns(names: Sequence[str], options: TableOptions, rises: Rises) -> list[int]:
+    """Return the columns that may be the time, the likeliest first.
 
-    `given` is the name of the column, if the user has said it.
+    There is at least one, unless the options give a rate.
     """
+    given = options.time
     wanted = given or "time"
     found = find_columns(names, wanted)
     if len(found) > 1:
@@ -68,12 +75,24 @@ def time_columns(names: Sequence[str], given: str | None, rises: Rises) -> list[
     found += [
         k for k, name in enumerate(normalised) if _ENDS_WITH_TIME.fullmatch(name) and rises(k)
     ]
-    if not found:
-        raise InputError(
-            f"it has no time column; its columns are {list_names(names)}. "
-            "Name it in signals.csv.time"
+    if not found and not options.rate:
+        raise MissingTimeError(
+            f"it has no time column; its columns are {list_names(names)}. Name it in "
+            "signals.csv.time, or give the rows per second in signals.csv.rate"
         )
     return list(dict.fromkeys(found))
+
+
+def time_of_row(index: int, rate: float) -> int:
+    """Return the nanoseconds from the first row to this one, at so many rows per second."""
+    return round(index * NANOSECONDS / rate)
+
+
+def arrival_and_stamp(names: Sequence[str]) -> tuple[int, int] | None:
+    """Return the columns of a message's arrival and of its header's stamp, if there are both."""
+    arrivals = find_columns(names, "receive time")
+    stamps = stamp_columns(names, rises=lambda column: True)  # Its first cells may all be empty.
+    return (arrivals[0], stamps[0]) if arrivals and stamps else None
 
 
 def _is_name_of_time(name: str) -> bool:
