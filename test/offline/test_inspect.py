@@ -134,6 +134,19 @@ def test_counters_are_no_states_and_options_carry_over(drafted, tmp_path):
     assert summary["duration"] == pytest.approx(14.49)
 
 
+@pytest.mark.parametrize("noise", [1.0, 3.0])
+def test_a_player_whose_sensor_is_noisy_is_kept(noise, drafted, tmp_path):
+    random = np.random.default_rng(0)
+    rows = knee.run().copy()
+    rows[:, 3] += random.normal(0, noise * rows[:, 3].std(), len(rows))
+    rows = np.column_stack([rows, random.normal(size=len(rows))])
+    header = "t,angle,rate,human_torque,motor_torque,spare_force"
+    np.savetxt(tmp_path / "log.csv", rows, delimiter=",", header=header, comments="")
+    text, game, _ = drafted(tmp_path / "log.csv")
+    assert set(game["players"]) == {"human_torque", "motor_torque"}
+    assert "belong to no player here: spare_force." in text
+
+
 def test_a_log_without_inputs_gets_an_unmeasured_player(drafted, tmp_path):
     np.savetxt(tmp_path / "log.csv", knee.run()[:, :3], delimiter=",", header="t,a,b", comments="")
     text, game, _ = drafted(tmp_path / "log.csv")

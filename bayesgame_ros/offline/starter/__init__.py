@@ -19,4 +19,4 @@ def draft_game(log: Log, entries: Sequence[Entry]) -> str:
     signals = read_signals(log, entries)
     roles = assign_roles(signals)
     plant = identify_plant(roles)
-    return write_game(log, plant)
+    return write_game(log, plant, signals)

@@ -70,8 +70,8 @@ class _NamedSignals(NamedTuple):
     disturbances: dict[str, Signal]
 
 
-def write_game(log: Log, plant: LinearPlant) -> str:
-    """Return the text of the game file."""
+def write_game(log: Log, plant: LinearPlant, signals: Sequence[Signal]) -> str:
+    """Return the text of the game file. `signals` are all that were considered for a role."""
     named = _name_signals(plant.roles)
     matrices = _split_input_matrix(plant.b, named)
     lines = [
@@ -82,6 +82,7 @@ def write_game(log: Log, plant: LinearPlant) -> str:
         *_dynamics_section(plant),
         *_disturbances_section(named, matrices),
         *_players_section(named, matrices),
+        *_unused_inputs_comment(plant.roles, signals),
         *_signals_section(log, named),
     ]
     return "\n".join(lines) + "\n"
@@ -162,6 +163,21 @@ def _players_section(named: _NamedSignals, matrices: dict[str, Array]) -> Iterat
         yield f"      Q: {{mean: {mean}, std: {std}}}"
         if len(inputs) > 1:
             yield "      R: {mean: 1, std: 0.01}   # CHECK: that all of its inputs cost alike"
+
+
+def _unused_inputs_comment(roles: Roles, signals: Sequence[Signal]) -> Iterator[str]:
+    """Yield a comment on the signals that are named like inputs and have no role, if any."""
+    used = [*roles.inputs, *roles.disturbances]
+    unused = [each.name for each in signals if each.kind == names.Kind.INPUT and each not in used]
+    if not unused:
+        return
+    comment = (
+        f"CHECK: These are named like inputs, but belong to no player here: {', '.join(unused)}. "
+        "Each repeats another, hardly bears on the motion, comes too seldom, or is one too many "
+        "for a draft. If one is a player's input, add that player."
+    )
+    for line in textwrap.wrap(comment, _COMMENT_WIDTH):
+        yield f"# {line}"
 
 
 def _bryson_weights(named: _NamedSignals, inputs: Sequence[Signal]) -> Array:

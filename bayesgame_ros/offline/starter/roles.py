@@ -20,6 +20,7 @@ _DUPLICATE_MISMATCH = 1e-3  # Two sensors of one quantity differ by less.
 _RELATED = 0.25  # This much explained confirms what a name suggests.
 _DRIVING = 0.5  # Whatever its name, a signal that explains this much of a slope acts on the plant.
 _FEEDBACK = 0.8  # Whatever its name, a signal that the states explain this well is an input.
+_WEAKLY_RELATED = 0.05  # This is enough for a source that would otherwise be left out as a whole.
 _SMALLEST_REMAINDER = 0.01  # What is left below this is noise, and explaining it says nothing.
 
 _CLIPPED_QUANTILE = 0.97  # Clipped there, a jump counts no more than a fast motion.
@@ -61,6 +62,8 @@ def assign_roles(signals: Sequence[Signal]) -> Roles:
         moving = sampled
     unnamed = [signal for signal in moving if signal.kind == Kind.UNKNOWN]
     named_inputs = [signal for signal in moving if signal.kind == Kind.INPUT]
+    # A person's force is often small beside its sensor's noise, and still tells their cost.
+    noisy_inputs = [each for each in sampled if each.kind == Kind.INPUT and each not in moving]
     named_disturbances = [signal for signal in moving if signal.kind == Kind.DISTURBANCE]
     goals = [signal for signal in signals if _may_be_reference(signal)]
 
@@ -73,7 +76,7 @@ def assign_roles(signals: Sequence[Signal]) -> Roles:
         disturbances=named_disturbances,
     )
     others = [each for each in unnamed if not any(_is_duplicate(each, state) for state in states)]
-    inputs, disturbances = _find_forcing(roles, [*named_inputs, *others])
+    inputs, disturbances = _find_forcing(roles, [*named_inputs, *noisy_inputs, *others])
     if not inputs:
         inputs = _guess_inputs(roles, named_inputs or others)
     return roles._replace(
@@ -221,6 +224,7 @@ def _find_forcing(roles: Roles, candidates: Sequence[Signal]) -> tuple[list[Sign
     ]
     inputs: list[Signal] = []
     disturbances = list(roles.disturbances)
+    weak_inputs: dict[Signal, float] = {}
     for signal in candidates:
         if any(_is_duplicate(signal, other) for other in inputs):
             continue
@@ -230,11 +234,22 @@ def _find_forcing(roles: Roles, candidates: Sequence[Signal]) -> tuple[list[Sign
         if signal.kind == Kind.INPUT:
             if max(follows, drives) > _RELATED:
                 inputs.append(signal)
+            elif max(follows, drives) > _WEAKLY_RELATED:
+                weak_inputs[signal] = max(follows, drives)
         elif follows > _FEEDBACK or (drives > _DRIVING and follows > _RELATED):
             inputs.append(signal)
         elif drives > _DRIVING:
             disturbances.append(signal)
+
+    for signal in sorted(weak_inputs, key=lambda each: -weak_inputs[each]):
+        if all(_source_of(signal) != _source_of(other) for other in inputs):
+            inputs.append(signal)
     return inputs, disturbances
+
+
+def _source_of(signal: Signal) -> str:
+    """Return a signal's topic, or for a column the vector that it is an entry of."""
+    return signal.topic or names.vector_name(signal.field)
 
 
 def _partial_r_squared(signal: Signal, state: Signal, known: Sequence[Signal]) -> float:
