@@ -22,6 +22,7 @@ from bayesgame_ros.config.schema.fields import (
 from bayesgame_ros.config.schema.game import BasisOrKind
 from bayesgame_ros.forecast.forecaster import ForecastOptions
 from bayesgame_ros.inference.options import EstimatorOptions
+from bayesgame_ros.io.tables.table import FASTEST_RATE, SLOWEST_RATE
 
 
 class EstimatorSection(Section):
@@ -75,7 +76,7 @@ class CsvSection(Section):
     time_unit: Literal["auto", "s", "ms", "us", "ns"] = "auto"
     encoding: Name | None = None
     decimal: Literal["auto", ".", ","] = "auto"
-    rate: Annotated[Number, Field(ge=1e-3, le=1e9)] | None = None
+    rate: Annotated[Number, Field(ge=SLOWEST_RATE, le=FASTEST_RATE)] | None = None
 
 
 class PlanSection(Section):

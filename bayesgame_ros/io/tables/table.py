@@ -14,6 +14,9 @@ MAX_COLUMNS = 4096
 """A wider table is refused, which bounds the memory and the time for finding its columns."""
 HEAD_ROWS = 200
 """A table's layout and the kinds of its columns are judged from so many rows at its start."""
+SLOWEST_RATE = 1e-3
+FASTEST_RATE = 1e9
+"""The bounds of a given rate in rows per second, between which nanoseconds can hold its times."""
 
 _MOST_NAMES_SHOWN = 100  # An error lists so many of the columns.
 
