@@ -1,8 +1,11 @@
 """A second process for forecasts and the plant's test, whose Python would contend for the GIL.
 
-It is forked before ROS starts, when that is still safe, and ends with its parent.
+It is forked before ROS starts, when that is still safe, and ends with its parent. It ignores the
+signals that end a node. They often go to all of its processes at once, and the parent then still
+needs the calibration from here for its last checkpoint.
 """
 
+import atexit
 import multiprocessing
 import os
 import signal
@@ -14,6 +17,8 @@ from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
+
+from bayesgame_ros.nodes.support.processes import STOP_SIGNALS
 
 # An idle priority would spare the node a little more, but would starve on a busy machine.
 _NICENESS = 5
@@ -52,6 +57,8 @@ class HelperProcess:
         self._process = context.Process(target=_serve, args=(child_end, parent_end), daemon=True)
         self._process.start()
         child_end.close()
+        # At exit, multiprocessing would send SIGTERM and wait for ever. This runs before that.
+        atexit.register(self._process.kill)
 
     @classmethod
     def start_if_possible(cls) -> "HelperProcess | None":
@@ -84,8 +91,9 @@ class HelperProcess:
 def _serve(connection: Connection, parent_end: Connection) -> None:
     """Answer the parent's requests until its end of the pipe closes."""
     parent_end.close()
-    # After Ctrl-C, the parent still needs this process for a last checkpoint.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
     hosted = None
     with suppress(EOFError, OSError):
         while True:
@@ -101,6 +109,14 @@ def _serve(connection: Connection, parent_end: Connection) -> None:
             except Exception as error:
                 reply = _Reply(error=error)
             connection.send(reply)
+
+
+def _exit_with_parent() -> None:
+    """End this process once its parent has, even in the midst of a long request."""
+    parent = multiprocessing.parent_process()
+    assert parent
+    parent.join()
+    os._exit(0)
 
 
 def _lower_priority() -> None:

@@ -7,6 +7,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+STOP_SIGNALS = tuple(
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+)
+"""What asks a node to end: Ctrl-C, a service manager, and a terminal that closes."""
+
 _SHUTDOWN_TIMEOUT = 20  # Seconds in which a node may write its last checkpoint.
 
 

@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Finding
+from bayesgame_ros.nodes.support.processes import STOP_SIGNALS
 from bayesgame_ros.nodes.support.spinning import spin
 from bayesgame_ros.numerics import Array
 from bayesgame_ros.support.cache import cache_directory, is_writable
@@ -50,7 +51,7 @@ def run_node(
 
 @contextmanager
 def open_ros(arguments: Sequence[str] | None = None) -> Iterator[threading.Event]:
-    """Initialise ROS, and yield an event that Ctrl-C and SIGTERM set.
+    """Initialise ROS, and yield an event that each of the `STOP_SIGNALS` sets.
 
     The signals do no more than that, so that clean-up can still use ROS. Traffic stays on this
     machine unless the environment says otherwise, as a sourced ROS does.
@@ -59,7 +60,9 @@ def open_ros(arguments: Sequence[str] | None = None) -> Iterator[threading.Event
     _ensure_log_directory()
     stop = threading.Event()
     old_handlers = {}
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in STOP_SIGNALS:
+        if number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN:
+            continue  # Under nohup, the node is meant to outlive its terminal.
         old_handlers[number] = signal.signal(number, lambda *_: stop.set())
     rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
     try:
