@@ -1,5 +1,6 @@
 """Reads a planned reference from a trajectory_msgs/JointTrajectory or a nav_msgs/Path."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
@@ -10,12 +11,25 @@ import numpy as np
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.forecast.plan import Plan
 from bayesgame_ros.io.messages.fields import Extractor, header_stamp
+from bayesgame_ros.io.messages.paths import parse_path
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.signals.mapping import Channel, Stream
 
-_JOINT_STATE_FIELD = re.compile(r"(?P<array>position|velocity)(?P<joint>\[.+\])")
-_POSE_FIELD = re.compile(r"(?:position\.[xyz]|orientation\.(?:roll|pitch|yaw))$")
-_TRAJECTORY_ARRAY = {"position": "positions", "velocity": "velocities"}
+_POSE_FIELD = re.compile(
+    r"(?:position|translation|point)\.(?P<axis>[xyz])$"
+    r"|(?:orientation|rotation)\.(?P<angle>roll|pitch|yaw)$"
+)
+
+# The array of a trajectory's point for each word that a field path may have for it.
+_TRAJECTORY_ARRAYS = {
+    "position": "positions",
+    "positions": "positions",
+    "velocity": "velocities",
+    "velocities": "velocities",
+    "acceleration": "accelerations",
+    "accelerations": "accelerations",
+    "effort": "effort",
+}
 
 
 class PlanReader:
@@ -27,17 +41,21 @@ class PlanReader:
         channels: Sequence[Channel],
         fields: Mapping[int, str],
         rates: Mapping[int, int],
+        state_fields: Mapping[int, str] | None = None,
     ) -> None:
         """Take the name and the reference's channel of each state. A plan shares their scaling.
 
         `fields` maps states to their fields in a point of the plan. Without any, a plan holds what
         the reference's fields suggest, or else the positions in their order. `rates` maps each
-        state that is a position to the state that is its rate.
+        state that is a position to the state that is its rate. `state_fields` has the field from
+        which each measured state is read.
         """
         self._names = names
         self._channels = channels
         self._given_fields = fields
         self._rates = rates
+        self._state_fields = state_fields or {}
+        self._reference_fields = {state: channel.field for state, channel in enumerate(channels)}
         self._positions = [state for state in range(len(names)) if state not in rates.values()]
 
     def read(self, message: Any, now: int) -> Plan | None:
@@ -49,15 +67,18 @@ class PlanReader:
             joints = list(message.joint_names)
             points = [_with_joint_names(point, joints) for point in message.points]
             stamps = _trajectory_stamps(message, now)
+            if not points:
+                return None
+            _check_joints(joints, points)
             fields = self._given_fields or self._joint_fields(joints)
         elif hasattr(message, "poses"):
             points = message.poses
+            if not points:
+                return None
             stamps = [header_stamp(pose) for pose in points]
             fields = self._given_fields or self._pose_fields()
         else:
             raise InputError("publish a trajectory_msgs/JointTrajectory or a nav_msgs/Path")
-        if not points:
-            return None
         if not all(stamps) or (np.diff(stamps) <= 0).any():
             raise InputError("its points have no rising times; stamp each with when it is due")
         return Plan(np.array(stamps), self._references(points, fields))
@@ -82,22 +103,63 @@ class PlanReader:
     def _joint_fields(self, joints: Sequence[str]) -> dict[int, str]:
         """Return the states' fields in a point of a trajectory of these joints.
 
-        They are the joints of the reference's fields, or else those that have a state's name, or
-        else all joints in the order of the positions.
+        They are the joints that the reference's fields name, or else those that have a state's
+        name, or else those that the states' fields name. Only a game file that picks no joints at
+        all takes them in the order of the positions.
         """
-        fields = {}
-        for state, channel in enumerate(self._channels):
-            match = _JOINT_STATE_FIELD.fullmatch(channel.field)
-            if match:
-                fields[state] = _TRAJECTORY_ARRAY[match["array"]] + match["joint"]
+        fields = self._match_named_joints(self._reference_fields, joints)
         if fields:
             return fields
+        namesakes = {state: name for state, name in enumerate(self._names) if name in joints}
+        if namesakes:
+            return self._positions_and_rates(namesakes)
+        return self._match_named_joints(self._state_fields, joints) or self._match_in_order(joints)
 
-        joint_of: dict[int, object] = {
-            state: name for state, name in enumerate(self._names) if name in joints
-        }
-        if not joint_of and len(joints) == len(self._positions):
-            joint_of = {state: index for index, state in enumerate(self._positions)}
+    def _match_named_joints(
+        self, sources: Mapping[int, str], joints: Sequence[str]
+    ) -> dict[int, str]:
+        """Return the fields in a point for the states whose field in `sources` names a joint."""
+        named = {state: _joint_in(field) for state, field in sources.items() if _joint_in(field)}
+        if not named:
+            return {}
+        wanted = dict.fromkeys(named.values())
+        if not any(joint in joints or joint.lstrip("/") in joints for joint in wanted):
+            raise InputError(
+                f"its joints are {', '.join(joints)}, not {', '.join(wanted)}; "
+                "if they are the same, name them in signals.plan.fields"
+            )
+        fields = {}
+        for state, joint in named.items():
+            array = _array_in(sources[state]) or self._array_by_role(state)
+            if not array:
+                raise InputError(
+                    f"{sources[state]} may be a position or a velocity; "
+                    "name the plan's fields in signals.plan.fields"
+                )
+            fields[state] = f"{array}['{joint}']"
+        return fields
+
+    def _array_by_role(self, state: int) -> str:
+        """Return the array for a state that the dynamics show to be a position or a rate."""
+        if state in self._rates.values():
+            return "velocities"
+        return "positions" if state in self._rates else ""
+
+    def _match_in_order(self, joints: Sequence[str]) -> dict[int, str]:
+        """Return the fields for one joint per position, unless their order is in doubt."""
+        if len(joints) != len(self._positions):
+            return {}
+        numbered = [field for field in self._reference_fields.values() if _is_numbered_joint(field)]
+        is_only_joint = len(joints) == 1 and all(field.endswith("[0]") for field in numbered)
+        if numbered and not is_only_joint:
+            raise InputError(
+                f"the game file picks joints by their numbers, as in {numbered[0]}, and the plan "
+                "may have another order; write their names there, or in signals.plan.fields"
+            )
+        return self._positions_and_rates({state: k for k, state in enumerate(self._positions)})
+
+    def _positions_and_rates(self, joint_of: Mapping[int, object]) -> dict[int, str]:
+        """Return the fields of these states, each at its joint, and those of their rates."""
         velocities = {
             self._rates[state]: f"velocities[{joint}]"
             for state, joint in joint_of.items()
@@ -111,11 +173,47 @@ class PlanReader:
         fields = {}
         for state, channel in enumerate(self._channels):
             match = _POSE_FIELD.search(channel.field)
-            if match:
-                fields[state] = f"pose.{match[0]}"
+            if match and match["axis"]:
+                fields[state] = f"pose.position.{match['axis']}"
+            elif match:
+                fields[state] = f"pose.orientation.{match['angle']}"
         if fields:
             return fields
         return {state: f"pose.position.{axis}" for state, axis in zip(self._positions, "xyz")}
+
+
+def _joint_in(field: str) -> str:
+    """Return the joint that a field path names, or nothing. A transform's name is a frame's."""
+    for step in parse_path(field):
+        if isinstance(step.key, str) and step.name != "transforms":
+            return step.key
+    return ""
+
+
+def _array_in(field: str) -> str:
+    """Return the array of a trajectory's point that the end of a field path names, or nothing."""
+    last = parse_path(field)[-1]
+    return _TRAJECTORY_ARRAYS.get(last.name) or _TRAJECTORY_ARRAYS.get(str(last.key), "")
+
+
+def _is_numbered_joint(field: str) -> bool:
+    """Return whether a field path picks a joint by its index, as `position[1]` does."""
+    return any(
+        isinstance(step.key, int) and step.name in (*_TRAJECTORY_ARRAYS, "interface_values")
+        for step in parse_path(field)
+    )
+
+
+def _check_joints(joints: Sequence[str], points: Sequence[Any]) -> None:
+    """Raise an error unless each number of the points belongs to one of the joints."""
+    if len(set(joints)) < len(joints):
+        raise InputError("it names a joint twice; mend the planner")
+    for point, array in itertools.product(points, ("positions", "velocities")):
+        size = len(getattr(point, array))
+        if joints and size not in (0, len(joints)):
+            raise InputError(
+                f"a point has {size} {array} for {len(joints)} joints; mend the planner"
+            )
 
 
 def _trajectory_stamps(trajectory: Any, now: int) -> list[int]:
