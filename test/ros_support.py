@@ -205,7 +205,7 @@ class Graph:
             has_same_qos = set(map(_qos_of, offered)) == set(map(_qos_of, requested))
             return has_same_qos and publisher.get_subscription_count()
 
-        self.status("inputs", lambda status: "no publisher" not in status.message)
+        self.status("bayesgame: inputs", lambda status: "no publisher" not in status.message)
         self.until(lambda: all(map(is_matched, publishers.values())))
 
     def send(self, publishers, messages, speed=1.0):

@@ -33,6 +33,12 @@ class Health(NamedTuple):
             return cls(level=WARN, sentences=sentences)
         return cls()
 
+    def preceded_by(self, findings: Iterable[Finding]) -> "Health":
+        """Return this health with the sentences of these findings first, at the graver level."""
+        added = Health.from_findings(findings)
+        level = max(self.level, added.level, key=(OK, WARN, ERROR).index)
+        return Health(level=level, sentences=added.sentences + self.sentences)
+
     @property
     def text(self) -> str:
         """The sentences, one on each line."""

@@ -1,7 +1,6 @@
 """The forecaster as a node of its own, so that heavy forecasts can run on another host."""
 
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,8 @@ from bayesgame_ros.nodes.components.remote_estimator import RemoteEstimator
 from bayesgame_ros.nodes.components.saving import CheckpointSaver
 from bayesgame_ros.nodes.support.parameters import LiveParameters, Parameters
 from bayesgame_ros.nodes.support.runtime import create_steady_timer, latched
+from bayesgame_ros.nodes.topics.decoding import UnreadableError
+from bayesgame_ros.nodes.topics.receiving import Receiver
 from bayesgame_ros.support import progress
 
 _REPORT_PERIOD = 1.0  # Seconds, as in the estimator's node.
@@ -43,8 +44,12 @@ class ForecasterNode(Node):
         self._diagnostics = ForecasterDiagnostics(self)
         self._teardown = ExitStack()
         """Closes what was made for the current game, the last thing first."""
+        self._forecasting: Forecasting | None = None
+        self._saver: CheckpointSaver | None = None
+        self._receiver = Receiver(self)
         topic = f"{self._start_parameters.estimator}/game"
-        subscription = self.create_subscription(String, topic, self._on_game, latched())
+        subscription = self._receiver.subscribe(String, topic, self._on_game, latched())
+        create_steady_timer(self, _REPORT_PERIOD, self._tick)
         self.get_logger().info(f"Waiting for {subscription.topic_name}.")
 
     def destroy_node(self) -> None:
@@ -53,18 +58,17 @@ class ForecasterNode(Node):
 
     def _on_game(self, message: Any) -> None:
         """Start afresh on the game that the estimator has just been configured with."""
+        setup = _read_game(message)
         self._teardown.close()
-        setup = Setup.from_json(message.data)
         estimator_name = self._start_parameters.estimator
-        estimator = RemoteEstimator(self, setup, estimator_name)
+        estimator = RemoteEstimator(self, self._receiver, setup, estimator_name)
         with progress.announcing(self.get_logger().info):
             forecasting = Forecasting(self, setup, estimator_name, estimator)
         self._teardown.callback(forecasting.close)
-        saver = self._open_checkpoint(forecasting)
+        self._forecasting = forecasting
+        self._saver = self._open_checkpoint(forecasting)
         estimator.listen(on_sample=forecasting.take, on_reset=forecasting.reset)
         self._teardown.callback(estimator.close)
-        timer = create_steady_timer(self, _REPORT_PERIOD, partial(self._tick, forecasting, saver))
-        self._teardown.callback(self.destroy_timer, timer)
         self.get_logger().info(f"Forecasting the game '{setup.file.name}'.")
 
     def _open_checkpoint(self, forecasting: Forecasting) -> CheckpointSaver | None:
@@ -76,10 +80,19 @@ class ForecasterNode(Node):
         self._teardown.callback(forecasting.engine.close)  # Forecasts end before the last save.
         return saver
 
-    def _tick(self, forecasting: Forecasting, saver: CheckpointSaver | None) -> None:
-        self._diagnostics.report(forecasting, save_failure=saver.failure if saver else None)
+    def _tick(self) -> None:
+        saver = self._saver
+        unreadable = self._receiver.unreadable.findings()
+        self._diagnostics.report(unreadable, self._forecasting, saver.failure if saver else None)
         if saver:
             saver.save_if_due(_CHECKPOINT_PERIOD)
+
+
+def _read_game(message: Any) -> Setup:
+    try:
+        return Setup.from_json(message.data)
+    except (InputError, ValueError) as error:
+        raise UnreadableError(f"it holds no valid game ({error})") from None
 
 
 def _refuse_change(values: ForecasterParameters) -> None:

@@ -214,3 +214,23 @@ def test_the_nodes_say_when_the_person_is_away_and_forecast_without_them(graph):
     graph.send_for_forecasts(publishers, encoder.messages(samples[1600:]), forecasts, RATE)
     torque = np.reshape(forecasts[-1].mean, (-1, 4))[:, 2]
     assert np.abs(torque).max() < 0.02
+
+
+def test_a_plan_on_a_topic_is_matched_by_name_and_ended_by_stray_bytes(graph):
+    from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
+
+    from bayesgame_ros.nodes.support.runtime import latched
+    from bayesgame_ros.nodes.topics.plans import PlanInput
+
+    fields = [f"reference.{array}[{j}]" for array in ("positions", "velocities") for j in "ab"]
+    publisher = graph.node.create_publisher(JointTrajectory, "plan", latched())
+    plans = PlanInput(graph.node, shipped("two_link", f"signals.reference={{fields: {fields}}}"))
+    point = JointTrajectoryPoint(positions=[2.0, 1.0], velocities=[20.0, 10.0])
+    point.time_from_start.sec = 1
+    publisher.publish(JointTrajectory(joint_names=["b", "a"], points=[point]))
+    graph.until(plans.plan)
+    assert plans.plan().references.tolist() == [[1, 2, 10, 20]]
+
+    publisher.publish(bytes(8))
+    graph.until(lambda: plans.plan() is None)
+    assert "cannot be decoded" in plans.findings()[0].text

@@ -126,3 +126,31 @@ def test_an_overload_is_bounded_and_its_losses_are_counted(graph):
 
     _, values = graph.status("inputs", accounts_for_all)
     assert int(values["/state lost"]) > 0
+
+
+def test_losses_are_unknown_where_they_cannot_be_counted(graph):
+    from std_msgs.msg import Float64MultiArray
+
+    from bayesgame_ros.nodes.support.runtime import with_message_info
+    from ros_support import values_of
+
+    def losses_after(received):
+        _, values = graph.status("inputs", lambda s: values_of(s)["/u1 received"] == str(received))
+        return values["/u1 lost"]
+
+    setup = shipped("lq")
+    graph.start(config="lq")
+    publishers = graph.publishers(setup)
+    assert losses_after(0) == "unknown"
+
+    infos = []
+    witness = with_message_info(lambda _, info: infos.append(info))
+    graph.node.create_subscription(Float64MultiArray, "u1", witness, 10)
+    graph.until(lambda: publishers["u1"].get_subscription_count() == 2)
+    graph.send(publishers, encoded(setup, itertools.islice(setup.simulate(), 5)))
+    graph.until(lambda: infos)
+    is_numbered = infos[0].get("publication_sequence_number") is not None
+    assert losses_after(5) == ("0" if is_numbered else "unknown")
+
+    graph.node.create_publisher(Float64MultiArray, "u1", 10)
+    graph.status("inputs", lambda status: values_of(status)["/u1 lost"] == "unknown")

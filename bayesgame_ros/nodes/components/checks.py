@@ -45,7 +45,8 @@ def find_awaited_topics(node: Any, pipeline: Pipeline) -> list[AwaitedTopic]:
 
 def _check_input(source: Input, timeout: float) -> AwaitedTopic | None:
     if source.received and not source.extractor.succeeded:
-        return AwaitedTopic(source.name, "unreadable", explanation=source.extractor.problem)
+        problem = source.extractor.problem or "its messages cannot be decoded"
+        return AwaitedTopic(source.name, "unreadable", explanation=problem)
     may_stay_away = source.stream.optional and not source.mismatch
     if source.stream.held and (source.received or may_stay_away):
         return None  # A reference holds its last value, so it may be silent.
@@ -70,6 +71,13 @@ def check_inputs(awaited: Sequence[AwaitedTopic], newly_lost: int) -> Finding | 
     if newly_lost:
         return Finding("messages_lost", f"{newly_lost} messages were just lost on the way here")
     return None
+
+
+def find_unreadable(pipeline: Pipeline) -> list[Finding]:
+    """Return one finding for each topic with messages that could not be decoded."""
+    by_topic = {source.name: source for source in pipeline.inputs}  # Streams may share a topic.
+    findings = [each for source in by_topic.values() for each in source.unreadable.findings()]
+    return findings + pipeline.forecasting.unreadable_plans()
 
 
 def check_estimator(pipeline: Pipeline, newly_dropped: Counter[str]) -> Finding | None:

@@ -57,17 +57,19 @@ class EstimatorDiagnostics:
             time=time.monotonic(), received=Counter(), lost=0, used=0, dropped=Counter()
         )
         self._logged_causes: list[tuple[str, str]] = []
-        self._logged_findings: set[tuple[str, str]] = set()
+        self._log = _FindingLog(node)
 
     def report(self, pipeline: Pipeline) -> list[Finding]:
         """Publish all statuses, and return the findings of which the health is made."""
         growth = self._take_growth(pipeline)
         awaited = checks.find_awaited_topics(self._node, pipeline)
         of_inputs = _listed(checks.check_inputs(awaited, growth.lost))
+        unreadable = checks.find_unreadable(pipeline)
         of_estimator = _listed(checks.check_estimator(pipeline, growth.dropped))
         of_signals = pipeline.signal_findings()
         findings = [
             *map(_end_sentence, of_estimator + of_inputs),
+            *unreadable,
             *combine_findings(of_signals, pipeline.outputs.player_findings),
             *_listed(pipeline.forecasting.failure),
             # An envelope that is still learning is no ill health, so its caveats are not here.
@@ -76,9 +78,10 @@ class EstimatorDiagnostics:
 
         self._log_errors(of_estimator)
         self._log_waiting(awaited, of_inputs)
-        self._log_new(of_signals)
+        self._log.log_new(unreadable + of_signals)
+        input_figures = _input_figures(pipeline, growth)
         statuses = [
-            _summarise("inputs", of_inputs, "Receiving", _input_figures(pipeline, growth)),
+            _summarise("inputs", unreadable + of_inputs, "Receiving", input_figures),
             _summarise("estimator", of_estimator, "Running", _estimator_figures(pipeline, growth)),
             _forecast_status(pipeline.forecasting),
             _summarise("signals", of_signals, "No faults found", {}),
@@ -122,22 +125,38 @@ class EstimatorDiagnostics:
                 log_finding(self._node, finding)
         self._logged_causes = causes
 
-    def _log_new(self, findings: Sequence[Finding]) -> None:
-        """Log each finding once while it lasts, whatever the figures in its text do."""
-        for finding in findings:
-            if (finding.code, finding.subject) not in self._logged_findings:
-                log_finding(self._node, finding)
-        self._logged_findings = {(finding.code, finding.subject) for finding in findings}
-
 
 class ForecasterDiagnostics:
     """Reports on a node that only forecasts."""
 
     def __init__(self, node: Any) -> None:
         self._publisher = _StatusPublisher(node)
+        self._log = _FindingLog(node)
 
-    def report(self, forecasting: Forecasting, save_failure: Finding | None) -> None:
-        self._publisher.publish([_forecast_status(forecasting, save_failure)])
+    def report(
+        self, unreadable: list[Finding], forecasting: Forecasting | None, failure: Finding | None
+    ) -> None:
+        """Publish the statuses. `failure` is that of the last checkpoint, if it had one."""
+        statuses = []
+        if forecasting:
+            unreadable = unreadable + forecasting.unreadable_plans()
+            statuses.append(_forecast_status(forecasting, failure))
+        self._log.log_new(unreadable)
+        text_if_well = "Receiving" if forecasting else "Waiting for the game"
+        self._publisher.publish([*statuses, _summarise("inputs", unreadable, text_if_well, {})])
+
+
+class _FindingLog:
+    def __init__(self, node: Any) -> None:
+        self._node = node
+        self._logged: set[tuple[str, str]] = set()
+
+    def log_new(self, findings: Sequence[Finding]) -> None:
+        """Log each finding once while it lasts, whatever the figures in its text do."""
+        for finding in findings:
+            if (finding.code, finding.subject) not in self._logged:
+                log_finding(self._node, finding)
+        self._logged = {(finding.code, finding.subject) for finding in findings}
 
 
 class _StatusPublisher:
@@ -212,7 +231,8 @@ def _input_figures(pipeline: Pipeline, growth: _Counts) -> _Figures:
     for source in pipeline.inputs:
         figures[f"{source.name} rate (Hz)"] = round(growth.received[source.name] / growth.time, 1)
         figures[f"{source.name} received"] = source.received
-        figures[f"{source.name} lost"] = source.lost
+        figures[f"{source.name} lost"] = source.lost if source.sees_losses else "unknown"
+        figures[f"{source.name} unreadable"] = source.unreadable.counts.total()
     for cause, count in pipeline.aligner.ignored.items():
         figures[f"ignored: {cause}"] = count
     return figures

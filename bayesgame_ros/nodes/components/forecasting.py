@@ -73,6 +73,10 @@ class Forecasting:
             self._plan_input.sample_stamp = sample.stamp
         return self.engine.take(sample, on_learned)
 
+    def unreadable_plans(self) -> list[Finding]:
+        """Return a finding if the plan's topic has had messages that could not be decoded."""
+        return self._plan_input.unreadable.findings() if self._plan_input else []
+
     def reset(self) -> None:
         self.engine.reset()
         self._forget_scores()

@@ -16,15 +16,24 @@ from bayesgame_ros.io.behaviour import (
     read_habits,
 )
 from bayesgame_ros.nodes.support.runtime import latched, message_class
-from bayesgame_ros.nodes.topics.reading import read_noise, read_posterior, read_sample
+from bayesgame_ros.nodes.topics.reading import (
+    check_player,
+    check_posterior,
+    read_disturbed_sample,
+    read_noise,
+    read_posterior,
+    read_sample,
+)
+from bayesgame_ros.nodes.topics.receiving import Receiver
 from bayesgame_ros.nodes.topics.samples import SAMPLE_DEPTH
 
 
 class RemoteEstimator:
     """A Learner that learns nothing itself. It keeps messages, and reads them for a forecast."""
 
-    def __init__(self, node: Any, setup: Setup, estimator_name: str) -> None:
+    def __init__(self, node: Any, receiver: Receiver, setup: Setup, estimator_name: str) -> None:
         self._node = node
+        self._receiver = receiver
         self._estimator_name = estimator_name
         self._game = setup.game
         self._players = [role.name for role in setup.game.roles]
@@ -44,12 +53,12 @@ class RemoteEstimator:
         else:
             callback = partial(self._on_sample, on_sample)
             self._subscribe(msg.Sample, f"{name}/sample", callback, SAMPLE_DEPTH)
-        on_posterior = partial(self._on_posterior, on_reset)
         for player in self._players:
+            on_posterior = partial(self._on_posterior, on_reset, player)
             self._subscribe(msg.Posterior, posterior_topic(name, player), on_posterior, latched())
             for kind, type_name in BEHAVIOUR_TYPES.items():
                 topic = behaviour_topic(name, kind, player)
-                on_behaviour = partial(self._on_behaviour, kind)
+                on_behaviour = partial(self._on_behaviour, player, kind)
                 self._subscribe(message_class(type_name), topic, on_behaviour, latched())
 
     def update(self, sample: Sample) -> bool:
@@ -76,7 +85,7 @@ class RemoteEstimator:
             self._node.destroy_subscription(subscription)
 
     def _subscribe(self, message_type: Any, topic: str, callback: Any, qos: Any) -> None:
-        subscription = self._node.create_subscription(message_type, topic, callback, qos)
+        subscription = self._receiver.subscribe(message_type, topic, callback, qos)
         self._subscriptions.append(subscription)
 
     def _read_habits(self) -> tuple[HabitEstimates, ...]:
@@ -86,20 +95,23 @@ class RemoteEstimator:
         return tuple(read_habits(messages) for messages in self._behaviour.values())
 
     def _on_sample(self, pass_on: Callable[[Sample], object], message: Any) -> None:
+        sample = read_sample(message, self._game, self._unmeasured)
         self._sample_message = message
-        pass_on(read_sample(message, self._game, self._unmeasured))
+        pass_on(sample)
 
     def _on_disturbed_sample(self, pass_on: Callable[[Sample], object], message: Any) -> None:
+        sample = read_disturbed_sample(message, self._game, self._unmeasured)
         self._sample_message = message.sample
-        sample = read_sample(message.sample, self._game, self._unmeasured)
-        pass_on(sample._replace(disturbances=message.disturbances))
+        pass_on(sample)
 
-    def _on_posterior(self, on_reset: Callable[[], None], message: Any) -> None:
-        previous = self._posterior_messages.get(message.player)
-        self._posterior_messages[message.player] = message
+    def _on_posterior(self, on_reset: Callable[[], None], player: str, message: Any) -> None:
+        check_posterior(message, player)
+        previous = self._posterior_messages.get(player)
+        self._posterior_messages[player] = message
         was_reset = previous is not None and message.samples < previous.samples
-        if was_reset and message.player == self._players[0]:  # Once, and not for each player.
+        if was_reset and player == self._players[0]:  # Once, and not for each player.
             on_reset()
 
-    def _on_behaviour(self, kind: str, message: Any) -> None:
-        self._behaviour[message.player][kind] = message
+    def _on_behaviour(self, player: str, kind: str, message: Any) -> None:
+        check_player(message, player)
+        self._behaviour[player][kind] = message

@@ -19,7 +19,7 @@ from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.calibration.status import CalibrationStatus
 from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.game.sample import Sample
-from bayesgame_ros.health.state import Health
+from bayesgame_ros.health.state import ERROR, OK, WARN, Health
 from bayesgame_ros.inference.activity import ActiveStretches
 from bayesgame_ros.inference.history import History
 from bayesgame_ros.inference.posterior import Posterior
@@ -33,6 +33,8 @@ from bayesgame_ros.io.messages.fields import header_stamp
 from bayesgame_ros.io.results import POSTERIOR_TYPE
 from bayesgame_ros.nodes.support.runtime import latched, message_class
 from bayesgame_ros.nodes.topics import reading
+from bayesgame_ros.nodes.topics.decoding import UnreadableError
+from bayesgame_ros.nodes.topics.receiving import Receiver
 from bayesgame_ros.numerics import NANOSECONDS, Array
 
 # What became of a forecast whose horizon has passed.
@@ -81,6 +83,7 @@ class Watcher:
         self._node = Node(name, context=context, use_global_arguments=False)
         self._executor = SingleThreadedExecutor(context=context)
         self._executor.add_node(self._node)
+        self._receiver = Receiver(self._node)
         self._status_subscriptions: list[Any] = []
         self._game_subscriptions: list[Any] = []
         self._clients: dict[str, Any] = {}
@@ -102,10 +105,10 @@ class Watcher:
         else:
             health = Health.from_findings(self._posterior_findings())
             is_gone = self.estimator not in self.estimators()
-        if not is_gone:
-            return health
-        gone = Health.from_findings([_estimator_gone(self.estimator)])
-        return gone._replace(sentences=gone.sentences + health.sentences)
+        own = self._receiver.unreadable.findings()
+        if is_gone:
+            own.append(_estimator_gone(self.estimator))
+        return health.preceded_by(own)
 
     def estimators(self) -> list[str]:
         """Return the names of the nodes that publish posteriors."""
@@ -122,6 +125,7 @@ class Watcher:
         self.estimator = estimator
         self.description = ""
         self._health = None
+        self._receiver = Receiver(self._node)
         self._status_subscriptions = [
             self._subscribe(String, f"{estimator}/game", self._on_game, latched()),
             self._subscribe(msg.Health, f"{estimator}/health", self._on_health, latched()),
@@ -137,10 +141,11 @@ class Watcher:
         name = self.estimator
         for role in setup.game.roles:
             posteriors = posterior_topic(name, role.name)
-            own = [self._subscribe(msg.Posterior, posteriors, self._on_posterior, latched())]
+            on_posterior = partial(self._on_posterior, role.name)
+            own = [self._subscribe(msg.Posterior, posteriors, on_posterior, latched())]
             for kind, type_name in BEHAVIOUR_TYPES.items():
                 topic = behaviour_topic(name, kind, role.name)
-                callback = partial(self._on_behaviour, kind)
+                callback = partial(self._on_behaviour, role.name, kind)
                 own.append(self._subscribe(message_class(type_name), topic, callback, latched()))
             self._game_subscriptions += own
         calibration = f"{name}/calibration"
@@ -204,7 +209,7 @@ class Watcher:
     def _subscribe(
         self, message_type: Any, topic: str, callback: Callable[..., None], qos: Any = _NEWEST_ONLY
     ) -> Any:
-        return self._node.create_subscription(message_type, topic, callback, qos)
+        return self._receiver.subscribe(message_type, topic, callback, qos)
 
     def _unsubscribe(self, subscriptions: list[Any]) -> None:
         for subscription in subscriptions:
@@ -226,10 +231,13 @@ class Watcher:
         self.description = message.data
 
     def _on_health(self, message: Any) -> None:
+        if message.level not in (OK, WARN, ERROR):
+            raise UnreadableError(f"its level '{message.level}' is not known")
         self._health = Health(level=message.level, sentences=tuple(message.sentences))
         self._health_time = time.monotonic()
 
-    def _on_posterior(self, message: Any) -> None:
+    def _on_posterior(self, player: str, message: Any) -> None:
+        reading.check_posterior(message, player)
         posterior = reading.read_posterior(message)
         previous = self.posteriors.get(message.player)
         if previous and _begins_new_run(posterior, previous):
@@ -238,7 +246,8 @@ class Watcher:
         self.warnings[message.player] = message.warnings
         self.changes += 1
 
-    def _on_behaviour(self, kind: str, message: Any) -> None:
+    def _on_behaviour(self, player: str, kind: str, message: Any) -> None:
+        reading.check_player(message, player)
         messages = self._behaviour.setdefault(message.player, {})
         messages[kind] = message
         if kind == "activity":

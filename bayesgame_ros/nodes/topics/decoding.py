@@ -7,41 +7,64 @@ from rclpy.serialization import deserialize_message
 
 from bayesgame_ros.io.messages.fields import header_stamp
 from bayesgame_ros.io.messages.message_types import store_with
+from bayesgame_ros.io.messages.padding import decode_padded
 from bayesgame_ros.io.messages.paths import numeric_fields
 from bayesgame_ros.nodes.support.runtime import message_class
 
-_Deserialise = Callable[[bytes, str], Any]
+_Deserialise = Callable[[bytes], Any]
+
+
+class UnreadableError(ValueError):
+    """A message cannot be decoded, or does not fit its topic. The text is a clause on why."""
+
+
+def decode_with_rclpy(data: bytes, message_type: Any) -> Any:
+    """Return the message of this class in the bytes, which may end in any amount of padding."""
+    try:
+        return deserialize_message(data, message_type)
+    except Exception:  # Each middleware and distribution has its own errors.
+        raise UnreadableError(f"its bytes are no {message_type.__name__}") from None
 
 
 class Decoder:
     """Turns the bytes of one message type into messages.
 
     The installed type has the last word. rclpy decodes the first message too, and takes over for
-    good if rosbags reads it otherwise. It also gets any later message that rosbags cannot read.
+    good if rosbags reads it otherwise. It also gets any later message that rosbags cannot read,
+    such as one with unusual padding. Bytes that neither can read decide nothing.
     """
 
     def __init__(self, type_name: str) -> None:
-        self._type_name = type_name
         self._message_class = message_class(type_name)
         self._rosbags_decode = _find_rosbags_decoder(type_name)
         self._is_verified = False
 
     def __call__(self, data: bytes) -> Any:
-        if self._rosbags_decode:
-            try:
-                message = self._rosbags_decode(data, self._type_name)
-                if not self._is_verified:
-                    self._is_verified = _have_same_numbers(message, self._rclpy_decode(data))
-                if self._is_verified:
-                    return message
-            except Exception:  # Bad bytes fail in many ways.
-                pass
+        """Return the message, or raise an UnreadableError."""
+        if not self._rosbags_decode:
+            return decode_with_rclpy(data, self._message_class)
+        try:
+            message = decode_padded(self._rosbags_decode, data)
+        except Exception as error:  # Bad bytes fail in many ways.
+            return self._decode_refused(data, error)
+        if not self._is_verified:
+            expected = decode_with_rclpy(data, self._message_class)
+            self._is_verified = _have_same_numbers(message, expected)
             if not self._is_verified:
                 self._rosbags_decode = None
-        return self._rclpy_decode(data)
+                return expected
+        return message
 
-    def _rclpy_decode(self, data: bytes) -> Any:
-        return deserialize_message(data, self._message_class)
+    def _decode_refused(self, data: bytes, refusal: Exception) -> Any:
+        """Return what rclpy makes of bytes that rosbags has refused."""
+        message = decode_with_rclpy(data, self._message_class)
+        # rclpy replaces such letters, and a garbled joint would then pass for another one.
+        is_bad_text = isinstance(refusal.__cause__ or refusal, UnicodeDecodeError)
+        if is_bad_text and "\N{REPLACEMENT CHARACTER}" in repr(message):
+            raise UnreadableError("a string in it is not UTF-8")
+        if not self._is_verified:
+            self._rosbags_decode = None
+        return message
 
 
 def _find_rosbags_decoder(type_name: str) -> _Deserialise | None:
@@ -50,8 +73,7 @@ def _find_rosbags_decoder(type_name: str) -> _Deserialise | None:
         store.get_msgdef(type_name)
     except Exception:  # Such as for a type that is defined in IDL alone.
         return None
-    decode: _Deserialise = store.deserialize_cdr
-    return decode
+    return lambda data: store.deserialize_cdr(data, type_name)
 
 
 def _have_same_numbers(first: Any, second: Any) -> bool:

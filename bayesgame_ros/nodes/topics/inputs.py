@@ -7,16 +7,14 @@ from typing import Any
 from bayesgame_ros.io.messages.fields import Extractor
 from bayesgame_ros.nodes.support.parameters import StartParameters
 from bayesgame_ros.nodes.support.runtime import uses_sim_time, with_message_info
-from bayesgame_ros.nodes.topics.decoding import Decoder
+from bayesgame_ros.nodes.topics.decoding import Decoder, UnreadableError
 from bayesgame_ros.nodes.topics.subscribing import MatchingSubscription
 from bayesgame_ros.signals.mapping import Stream
-from bayesgame_ros.signals.readings import PartialReadings, Readings
+from bayesgame_ros.signals.readings import UNREADABLE, PartialReadings, Readings
 
 
 class Input(MatchingSubscription):
     """Calls `deliver(stamp, arrival, readings)` for each message, with times in nanoseconds."""
-
-    _RAW = True
 
     def __init__(
         self,
@@ -37,6 +35,15 @@ class Input(MatchingSubscription):
         self._simulated_clock: Any = None
         super().__init__(node, stream.topic, stream.type, parameters, fetch_latched=stream.held)
 
+    @property
+    def sees_losses(self) -> bool:
+        """Whether `lost` can be known.
+
+        That needs sequence numbers, which not every middleware gives. Each publisher numbers its
+        own messages, so it also needs a topic with one publisher.
+        """
+        return self._last_sequence_number > 0 and self.publisher_count <= 1
+
     def match_publishers(self) -> None:
         """Also follow `use_sim_time`, which is too slow to look up for each message."""
         self._simulated_clock = self._node.get_clock() if uses_sim_time(self._node) else None
@@ -50,7 +57,12 @@ class Input(MatchingSubscription):
         self.received += 1
         self.last_arrival = info.get("received_timestamp") or time.time_ns()
         self._count_losses(info.get("publication_sequence_number") or 0)
-        stamp, readings = self.extractor(self._decode(data))
+        try:
+            stamp, readings = self.extractor(self._decode(data))
+        except UnreadableError as error:
+            self.unreadable.add(self.name, str(error))
+            # It may have held a new value, so the one before must not stand in for it.
+            stamp, readings = 0, UNREADABLE
         if readings is None:
             return
         clock = self._simulated_clock
@@ -58,7 +70,7 @@ class Input(MatchingSubscription):
         self._deliver(stamp, arrival, readings)
 
     def _count_losses(self, sequence_number: int) -> None:
-        """Each publisher numbers its own messages, so a skip tells only where there is one."""
+        """Count the numbers that this one skips. Zero stands for a message without a number."""
         skipped = sequence_number - self._last_sequence_number - 1
         if skipped > 0 and self._last_sequence_number > 0 and self.publisher_count == 1:
             self.lost += skipped

@@ -8,7 +8,8 @@ from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.forecast.plan import Plan
 from bayesgame_ros.nodes.support.parameters import StartParameters
-from bayesgame_ros.nodes.support.runtime import create_steady_timer
+from bayesgame_ros.nodes.support.runtime import create_steady_timer, message_class
+from bayesgame_ros.nodes.topics.decoding import UnreadableError, decode_with_rclpy
 from bayesgame_ros.nodes.topics.subscribing import MatchingSubscription
 
 _MATCHING_PERIOD = 0.5  # Seconds between two looks at the publishers, which may start later.
@@ -16,14 +17,13 @@ _MATCHING_PERIOD = 0.5  # Seconds between two looks at the publishers, which may
 
 class _Received(NamedTuple):
     message: Any
+    """It is None if it could not be decoded."""
     sample_stamp: int
     """The stamp of the newest sample when the message came."""
 
 
 class PlanInput(MatchingSubscription):
     """The main thread only keeps the newest message. The forecast's thread reads it, in `plan`."""
-
-    _RAW = False
 
     def __init__(self, node: Any, setup: Setup) -> None:
         self.sample_stamp = 0
@@ -62,13 +62,21 @@ class PlanInput(MatchingSubscription):
         super().close()
 
     def _make_callback(self, type_name: str) -> Callable[..., None]:
+        self._message_type = message_class(type_name)
         return self._keep
 
-    def _keep(self, message: Any) -> None:
+    def _keep(self, data: bytes) -> None:
+        try:
+            message = decode_with_rclpy(data, self._message_type)
+        except UnreadableError as error:
+            self.unreadable.add(self.name, str(error))
+            message = None  # It may have been meant to replace the plan, so that ends.
         self._newest = _Received(message=message, sample_stamp=self.sample_stamp)
 
     def _read(self, received: _Received) -> None:
         try:
+            if received.message is None:
+                raise InputError("its newest message cannot be decoded")
             self._plan = self._reader.read(received.message, received.sample_stamp)
             self._why_no_plan = ""
         except InputError as error:

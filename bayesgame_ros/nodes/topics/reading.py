@@ -1,4 +1,7 @@
-"""Reads this package's messages back into the library's records, as `io.results` filled them."""
+"""Reads this package's messages back into the library's records, as `io.results` filled them.
+
+A message whose arrays do not fit the game, or each other, raises an UnreadableError.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +15,27 @@ from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.posterior import Noise, Posterior
 from bayesgame_ros.io.messages.fields import header_stamp
 from bayesgame_ros.io.results import FORECAST_SCALARS
+from bayesgame_ros.nodes.topics.decoding import UnreadableError
 from bayesgame_ros.numerics import NANOSECONDS, Array
+
+
+def check_player(message: Any, player: str) -> None:
+    """Raise an UnreadableError if a message on this player's topic is about someone else."""
+    if message.player != player:
+        raise UnreadableError(f"it is about the player '{message.player}', not '{player}'")
+
+
+def check_posterior(message: Any, player: str) -> None:
+    """Raise an UnreadableError unless a Posterior is this player's, and its arrays fit."""
+    check_player(message, player)
+    _check_size(message, "mean", len(message.names))
+    _check_size(message, "covariance", len(message.names) ** 2)
+
+
+def _check_size(message: Any, field: str, *allowed: int) -> None:
+    size = len(getattr(message, field))
+    if size not in allowed:
+        raise UnreadableError(f"its {field} has {size} numbers, not {allowed[0]}")
 
 
 def read_posterior(message: Any) -> Posterior:
@@ -29,6 +52,10 @@ def read_posterior(message: Any) -> Posterior:
 
 def read_sample(message: Any, game: Game, unmeasured: Sequence[str]) -> Sample:
     """Return the sample in a Sample message, which leaves out the `unmeasured` players' inputs."""
+    sizes = [role.input_size for role in game.roles if role.name not in unmeasured]
+    _check_size(message, "state", game.states)
+    _check_size(message, "reference", game.states, 0)
+    _check_size(message, "inputs", sum(sizes))
     measured = iter(message.inputs)
     inputs: list[list[float] | None] = []
     for role in game.roles:
@@ -42,6 +69,13 @@ def read_sample(message: Any, game: Game, unmeasured: Sequence[str]) -> Sample:
         inputs=inputs,
         reference=message.reference or None,
     )
+
+
+def read_disturbed_sample(message: Any, game: Game, unmeasured: Sequence[str]) -> Sample:
+    """Return the sample in a DisturbedSample message."""
+    _check_size(message, "disturbances", game.disturbance_size)
+    sample = read_sample(message.sample, game, unmeasured)
+    return sample._replace(disturbances=message.disturbances)
 
 
 def read_noise(message: Any, game: Game) -> Noise:
@@ -60,6 +94,10 @@ def read_noise(message: Any, game: Game) -> Noise:
 def read_curves(message: Any) -> Array:
     """Return the `CURVES` of a Forecast message: (curves, times, signals)."""
     shape = (len(CURVES), len(message.times), len(message.names))
+    if not message.times:
+        raise UnreadableError("it has no times")
+    for name in CURVES:
+        _check_size(message, name, len(message.times) * len(message.names))
     return np.reshape([getattr(message, name) for name in CURVES], shape)
 
 

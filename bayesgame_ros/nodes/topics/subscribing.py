@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.nodes.support.parameters import StartParameters
 from bayesgame_ros.nodes.support.runtime import message_class
+from bayesgame_ros.nodes.topics.receiving import LiveUnreadableMessages
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks
@@ -31,9 +32,6 @@ class MatchingSubscription(ABC):
     they have latched before.
     """
 
-    _RAW: ClassVar[bool]
-    """Whether the callback takes the bytes of a message, in place of the message."""
-
     def __init__(
         self,
         node: Any,
@@ -47,6 +45,7 @@ class MatchingSubscription(ABC):
         self.publisher_count = 0
         self.mismatch = ""
         """Why the publishers cannot be received, if that is so."""
+        self.unreadable = LiveUnreadableMessages()
         self._node = node
         self._topic = topic
         self._type_name = type_name
@@ -82,7 +81,7 @@ class MatchingSubscription(ABC):
 
     @abstractmethod
     def _make_callback(self, type_name: str) -> Callable[..., None]:
-        """Return the callback for messages of this type."""
+        """Return the callback for the bytes of messages of this type."""
 
     def _choose_reliability(self, publishers: Sequence[Any]) -> Any:
         wanted = self._parameters.reliability
@@ -110,7 +109,7 @@ class MatchingSubscription(ABC):
             self._topic,
             self._make_callback(request.type_name),
             qos,
-            raw=self._RAW,
+            raw=True,
             # A mismatch mends itself at the next look at the publishers, so it needs no warning.
             event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),
         )
