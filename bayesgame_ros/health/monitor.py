@@ -9,6 +9,7 @@ from bayesgame_ros.config import Setup
 from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.blocks import Block, BlockAverager, merge_blocks
+from bayesgame_ros.health.constant_fields import ConstantFields
 from bayesgame_ros.health.excursions import find_excursion
 from bayesgame_ros.health.plant.diagnosis import diagnose
 from bayesgame_ros.health.plant.model import PlantModel
@@ -66,6 +67,7 @@ class Monitor:
         """Forget all samples and findings."""
         self._averager = BlockAverager(self._is_angle, self._may_wrap)
         self._repeats = RepeatDetector()
+        self._constant_fields = ConstantFields(self._model.layout.width)
         self._misfits = [_DYNAMICS_GUESSED] if self._setup.file.dynamics.guessed else []
         self._blocks_behind_misfits = 0
         self._excursion: Finding | None = None
@@ -85,10 +87,16 @@ class Monitor:
         indices of the states that have no sensor.
         """
         averager = self._averager
+        constant_fields = self._constant_fields
         closed = averager.closed.copy()
-        if len(closed) < _FEWEST_BLOCKS or self._setup.file.dynamics.guessed:
+        if len(closed) < _FEWEST_BLOCKS:
             return
         blocks = _stack(closed, pause)
+        is_guessed = self._setup.file.dynamics.guessed
+        inputs_are_tested = not is_guessed and not self._model.unmeasured_inputs
+        constant_fields.examine(blocks, self._sources(estimated), inputs_are_tested)
+        if is_guessed:
+            return
         turns = averager.unwrapper.turns
         centre_angles(blocks.mean, np.asarray(blocks.joined), turns, self._setup.game.states)
         verdict = self.judge(blocks, estimated, pause)
@@ -106,14 +114,20 @@ class Monitor:
             evidence = Evidence(
                 setup=self._setup,
                 residual=self._residual_above_noise(blocks, estimated),
-                sources=Sources(self._setup, self._model.layout, estimated, self._from_table),
+                sources=self._sources(estimated),
                 sample_interval=sample_interval,
             )
             return Examination(misfits=_find_misfits(evidence, pause), excursion=excursion)
 
     def findings(self) -> list[Finding]:
         """Return all that has been found since the last reset."""
-        found = (*self._wraps(), *self._misfits, self._excursion, self._repeats.finding())
+        found = (
+            *self._wraps(),
+            self._constant_fields.finding,
+            *self._misfits,
+            self._excursion,
+            self._repeats.finding(),
+        )
         return [finding for finding in found if finding]
 
     def rebuild_inputs(self) -> Array | None:
@@ -128,6 +142,9 @@ class Monitor:
         after = closed[-1]
         time = (before.time + after.time) / 2
         return np.append(time, rebuild_inputs(self._model, before, after))
+
+    def _sources(self, estimated: Collection[int]) -> Sources:
+        return Sources(self._setup, self._model.layout, estimated, self._from_table)
 
     def _residual_above_noise(self, blocks: Block, estimated: Collection[int]) -> PlantResidual:
         """Return the residual over blocks that are long enough for the motion to show."""

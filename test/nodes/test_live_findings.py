@@ -5,10 +5,13 @@ import itertools
 import numpy as np
 import pytest
 
+import knee
+from bayesgame_ros import load_game
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.health.state import Health
 from bayesgame_ros.io.messages.encoding import Encoder
 from bayesgame_ros.io.messages.fields import header_stamp
+from bayesgame_ros.io.messages.message_types import store_with
 from helpers import shipped
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("messages")]
@@ -110,3 +113,27 @@ def test_waiting_is_logged_again_only_when_its_cause_changes(graph):
     graph.node.create_publisher(Int32, "state", 1)
     graph.until(lambda: "/state (it carries std_msgs/msg/Int32, not" in graph.log())
     assert graph.log().count("Waiting for") == 2
+
+
+@pytest.mark.parametrize(
+    ("effort", "code"), [([0.0], "field_dead"), ([np.nan], "not_finite"), ([], "waiting_for_input")]
+)
+def test_an_effort_without_a_signal_is_named(graph, tmp_path, effort, code):
+    game = knee.write_game(tmp_path)
+    keys = [
+        "signals.state.type=sensor_msgs/JointState",
+        "signals.inputs.person.type=geometry_msgs/WrenchStamped",
+    ]
+    findings = collect_findings(graph)
+    graph.start(config=str(game), overrides=";".join(keys), **{"forecast.rate": 0})
+    publishers = graph.publishers(load_game(game, keys))
+    for time, angle, rate, person, _ in knee.run()[:600]:
+        joints = knee.joints(knee.EPOCH + time, angle, rate, 0)
+        joints.effort = np.array(effort)
+        for topic, message in (("joints", joints), ("cuff", knee.cuff(knee.EPOCH + time, person))):
+            kind = message.__msgtype__
+            publishers[topic].publish(bytes(store_with(kind).serialize_cdr(message, kind)))
+        graph.wait(0.001)
+
+    graph.until(lambda: "effort[knee]" in await_finding(graph, findings, code).text)
+    assert "dynamics.A" not in graph.log()

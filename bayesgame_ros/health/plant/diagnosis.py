@@ -4,6 +4,7 @@ All figures here are shares of a state's mean square rate of change, as `residua
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from bayesgame_ros.health.plant.dead_fields import (
     MOST_NOISE,
     find_dead_field,
     find_dead_state,
+    find_silent_inputs,
 )
 from bayesgame_ros.health.plant.fitting import Fitted, mend
+from bayesgame_ros.health.plant.model_repairs import WrongConstant, WrongMatrixEntry
 from bayesgame_ros.health.plant.plant_flaws import DryFriction
 from bayesgame_ros.health.plant.repair import Evidence
 from bayesgame_ros.health.plant.search import Search
@@ -48,7 +51,10 @@ def diagnose(evidence: Evidence, pause: Callable[[], None]) -> list[Finding]:
         return [_describe_undecided(evidence, shares, verdicts)]
 
     mended = mend(residual, [verdict.part for verdict in verdicts if verdict.is_sure])
-    findings = [wording.describe(evidence, verdict, mended) for verdict in verdicts]
+    findings = [
+        _doubt_for_silent_inputs(evidence, verdict, wording.describe(evidence, verdict, mended))
+        for verdict in verdicts
+    ]
     excess = _excess(evidence, [verdict.part for verdict in verdicts])
     # Without the model's derivative, the estimator measures what the dynamics miss.
     if excess.max() > _GROSS_MISFIT and evidence.setup.file.estimator.derivative == "model":
@@ -79,6 +85,23 @@ def _open_to_dead_field(evidence: Evidence, verdicts: Sequence[Verdict]) -> Mask
         else:
             is_open |= verdict.mended
     return np.asarray(is_open | (_excess(evidence, distinct) > DEAD_MISFIT))
+
+
+def _doubt_for_silent_inputs(evidence: Evidence, verdict: Verdict, finding: Finding) -> Finding:
+    """Return the finding on a repair, but name first any input whose absence it may only mimic.
+
+    A sensor that reads only noise is not connected, or its player rests. The data cannot tell.
+    """
+    if not isinstance(verdict.part.repair, WrongConstant | WrongMatrixEntry):
+        return finding
+    silent = find_silent_inputs(evidence, verdict.mended)
+    if not silent:
+        return finding
+    text = (
+        f"Check first whether a sensor is dead: {evidence.sources.describe_with_verb(silent)} only "
+        f"noise. The following holds only if nothing acts there. {finding.text}"
+    )
+    return replace(finding, text=text, settings={})
 
 
 def _describe_undecided(evidence: Evidence, shares: Array, verdicts: Sequence[Verdict]) -> Finding:

@@ -57,8 +57,9 @@ class PlantResidual:
 
         sample_noise = np.median(blocks.noise_variance, axis=0)
         self._unmeasured = UnmeasuredInputs(model, self.given) if model.unmeasured_inputs else None
-        self._usable = self._find_usable_triples(_holds_step(blocks, sample_noise))
-        self._trimmed = self._usable
+        self.usable = self._find_usable_triples(_holds_step(blocks, sample_noise))
+        """The triples that hold no gap and no step."""
+        self._trimmed = self.usable
 
         # To undo a filter raises the noise of single samples far more than that of their means.
         self.block_noise = sample_noise / np.median(blocks.samples)
@@ -68,8 +69,8 @@ class PlantResidual:
 
         self.noise_shares = np.zeros(model.game.states)
         """Each state's share that white sensor noise accounts for, in the data as given."""
-        if len(self._usable):
-            self._trimmed = self._usable[survives_trimming(self.scaled(self.given))]
+        if len(self.usable):
+            self._trimmed = self.usable[survives_trimming(self.scaled(self.given))]
             self.noise_shares = self.noise_shares_under(self.given)
 
     @property
@@ -96,9 +97,9 @@ class PlantResidual:
         if hypothesis.sticking is not None:
             limit = simpson_mean(times, hypothesis.sticking)
             residual -= np.clip(residual, -limit, limit)
-        residual = residual[self._usable]
+        residual = residual[self.usable]
         if self._unmeasured:
-            residual = self._unmeasured.remove_from(residual, blocks=self._usable + 1)
+            residual = self._unmeasured.remove_from(residual, blocks=self.usable + 1)
         scaled = residual / self._rms_rates(observed)
         if not np.abs(scaled).max() < _LARGEST_RESIDUAL:
             scaled = np.nan_to_num(scaled, nan=_LARGEST_RESIDUAL)
@@ -117,7 +118,7 @@ class PlantResidual:
         scaled = self.scaled(hypothesis)
         is_kept = survives_trimming(scaled)
         residual = np.zeros((len(self.series.times), scaled.shape[1]))
-        residual[self._usable[is_kept]] = scaled[is_kept]
+        residual[self.usable[is_kept]] = scaled[is_kept]
         sums = [(residual[lag:] * residual[:-lag]).sum(axis=0) for lag in _DISTANT_LAGS]
         return np.asarray(np.abs(sums).max(axis=0) / is_kept.sum())
 
