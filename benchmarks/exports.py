@@ -21,7 +21,8 @@ def write_all(log: Path) -> dict[str, Path]:
             np.savetxt(file, table[:, [0, k]], f"%.6f,{name},%.9g")
     paths["folder"].mkdir()
     for start in range(1, len(names), 4):
-        own, header = table[:, np.r_[0, start : start + 4]], ["time", *names[start : start + 4]]
+        own = np.column_stack([table[:, 0], table[:, start : start + 4]])
+        header = ["time", *names[start : start + 4]]
         np.savetxt(paths["folder"] / f"{start}.csv", own, "%.9g", ",", header=",".join(header))
     title = "LabVIEW Measurement\t\n" + "\t".join(["X_Value", *names[1:]])
     np.savetxt(paths["LabVIEW"], table, "%.9g", "\t", header=title, comments="")
