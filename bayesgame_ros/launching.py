@@ -125,6 +125,7 @@ def _rqt(context: Any) -> list[Any]:
     rqt = Node(
         package="rqt_gui",
         executable="rqt_gui",
+        exec_name="rqt_gui",  # The log would otherwise call it python.
         namespace=LaunchConfiguration("namespace"),
         # Its list of plugins may be a day old, and so lack this one.
         arguments=["--force-discover", "--perspective-file", str(PERSPECTIVE)],

@@ -57,8 +57,9 @@ _CHECKS_ON_ROS = (
     Check(
         "Messages",
         ros_checks.check_messages,
-        "In a ROS workspace, delete build/bayesgame_ros, run this package's install.sh, and "
-        "source install/setup.bash. With ROS from pip, make the virtual environment again.",
+        "In a ROS workspace, source install/setup.bash. If that does not help, delete "
+        "build/bayesgame_ros, and run this package's install.sh. With ROS from pip, make the "
+        "virtual environment again.",
     ),
     Check(
         "Middleware",
