@@ -8,6 +8,7 @@ from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.monitor import Monitor
 from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.offline.losses import SegmentLosses
 from bayesgame_ros.offline.sources import SampleSource
 
 _NOTABLE_DROPS = 0.01  # Of the samples that were used. Any recording loses a few.
@@ -25,6 +26,7 @@ class LogSegment:
         # Half a nanosecond keeps a sample on either boundary inside, however that was rounded.
         self._start = start * NANOSECONDS - 0.5
         self._end = end * NANOSECONDS + 0.5
+        self._losses = SegmentLosses(self._start, self._end)
         self._elapsed = 0
         self._backward_jumps = 0
         self.monitor = Monitor(setup, columns=source.is_table)
@@ -36,21 +38,25 @@ class LogSegment:
     def __iter__(self) -> Iterator[tuple[Sample, int]]:
         last_stamp = None
         has_begun = False
-        dropped_before_start: Counter[str] = Counter()
+        samples = 0
         for sample in self.source:
             interval = 0 if last_stamp is None else sample.stamp - last_stamp
             last_stamp = sample.stamp
+            samples += 1
+            before = self._elapsed
             self._elapsed += max(interval, 0)
+            self._losses.update(self.source.dropped, since=before, until=self._elapsed)
             if self._elapsed > self._end:
                 break
             if self._elapsed < self._start:
-                dropped_before_start = self.source.dropped.copy()
                 continue
             if has_begun:
                 self._count_interval(interval)
             has_begun = True
             yield sample, self._elapsed
-        self.dropped = self.source.dropped - dropped_before_start
+        usual_interval = self._elapsed / max(samples - 1, 1)
+        self._losses.finish(self.source.dropped, self._elapsed, usual_interval)
+        self.dropped = self._losses.within if samples else self.source.dropped
 
     def examine(self) -> None:
         """Test the samples that the monitor has observed against the plant."""
@@ -64,11 +70,12 @@ class LogSegment:
             if self.source.is_table:
                 text += " If the table holds several trials, --trials gives each its own result."
             findings.append(Finding("time_jumped", text))
-        for (cause, topic), count in self.source.at_fault.items():
+        for (cause, topic), in_log in self.source.at_fault.items():
+            count = min(in_log, self._losses.within[cause])
             if count > _NOTABLE_DROPS * used:
                 text = f"{count} samples were dropped because of {topic} ({cause})."
                 findings.append(Finding("samples_dropped", text, subject=topic))
-        return findings + self._signal_findings()
+        return self._losses.relevant(findings + self._signal_findings())
 
     def explain_emptiness(self, dropped: Counter[str]) -> str:
         """Return why no sample was used, given all that were `dropped`, also by the estimator."""

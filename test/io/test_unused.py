@@ -83,6 +83,28 @@ def test_a_rare_loss_and_an_excluded_one_are_no_fault(write, options, summary_of
     assert not unused(summary_of(write(tmp_path), knee.write_game(tmp_path), *options))
 
 
+TEXT_IN_THE_MIDDLE = table(lambda k, cells: [*cells[:-1], "off"] if 60 <= k < 140 else cells)
+
+
+@pytest.mark.parametrize(
+    ("write", "options", "lost"),
+    [
+        (TEXT_IN_SECOND_HALF, ["--end", 0.99], 0),
+        (TEXT_IN_SECOND_HALF, ["--end", 1.2], 21),
+        (TEXT_IN_THE_MIDDLE, ["--end", 0.59], 0),
+        (TEXT_IN_THE_MIDDLE, ["--start", 1.4], 0),
+        (TEXT_IN_THE_MIDDLE, ["--start", 1], 40),
+        (bag("cuff", range(50, 150)), ["--start", 1.5], 0),
+        (bag("joints", range(120, 200)), ["--end", 1.19], 0),
+    ],
+)
+def test_only_the_losses_within_start_and_end_count(write, options, lost, summary_of, tmp_path):
+    summary = summary_of(write(tmp_path), knee.write_game(tmp_path), *options)
+    assert summary["samples"]["dropped"] == lost
+    codes = {finding["code"] for finding in summary["findings"]}
+    assert bool(codes & {"log_partly_unused", "row_not_a_number", "samples_dropped"}) == bool(lost)
+
+
 def test_a_state_that_is_only_delayed_loses_nothing(summary_of, tmp_path):
     def stalled(time, *values):
         joints, cuff = knee.rig()(time, *values)
