@@ -92,6 +92,7 @@ def finish(trials: tuple[Path, ...]) -> None:
 @click.option("--starter", type=_PATH, metavar="FILE", help="Write a first game file for the log.")
 @click.option("--time-column", help="Of a table, if it is not found.")
 @click.option("--time-unit", type=click.Choice(["auto", "s", "ms", "us", "ns"]), default="auto")
+@click.option("--rate", type=float, help="Rows per second, of a table without a time column.")
 @click.option("--decimal", type=click.Choice(["auto", ".", ","]), default="auto", help="Its mark.")
 @click.option("--encoding", help="Of a text file, if it is not found.")
 @click.option("--types", type=_PATH, multiple=True, help="A folder with a bag's .msg files.")

@@ -147,6 +147,19 @@ def test_a_player_whose_sensor_is_noisy_is_kept(noise, drafted, tmp_path):
     assert "belong to no player here: spare_force." in text
 
 
+def test_a_table_without_times_is_listed_and_drafted_with_a_rate(bayesgame, drafted, tmp_path):
+    log = tmp_path / "log.csv"
+    np.savetxt(log, knee.run()[:200, 1:], delimiter=",", header="angle,rate,u1,u2", comments="")
+    status, text = bayesgame("inspect", log)
+    assert (status, text.count("unknown")) == (0, 4)
+    for options in (["--starter", tmp_path / "starter.yaml"], ["--rate", 0], ["--rate", "nan"]):
+        status, text = bayesgame("inspect", log, *options)
+        assert (status, "--rate" in text) == (2, True)
+    _, game, summary = drafted(log, "--rate", 100)
+    assert game["signals"]["csv"] == {"rate": 100}
+    assert summary["duration"] == pytest.approx(1.99)
+
+
 def test_a_log_without_inputs_gets_an_unmeasured_player(drafted, tmp_path):
     np.savetxt(tmp_path / "log.csv", knee.run()[:, :3], delimiter=",", header="t,a,b", comments="")
     text, game, _ = drafted(tmp_path / "log.csv")

@@ -1,5 +1,6 @@
 """`bayesgame inspect`: lists what a log holds, and may write a first game file for it."""
 
+import math
 import re
 import textwrap
 from collections import defaultdict
@@ -13,6 +14,7 @@ from bayesgame_ros.findings import Finding
 from bayesgame_ros.io.bags.bag_log import BagLog
 from bayesgame_ros.io.logs import Log, open_log
 from bayesgame_ros.io.messages.paths import MOST_ENTRIES_LISTED
+from bayesgame_ros.io.tables.table import FASTEST_RATE, SLOWEST_RATE, MissingTimeError
 from bayesgame_ros.io.tables.table_log import TableLog
 from bayesgame_ros.io.tables.trial_marks import find_trial_column
 from bayesgame_ros.offline import console, survey
@@ -30,6 +32,22 @@ def run(path: Path, starter: Path | None, **log_options: Any) -> None:
     """Print the log's contents and warnings. `log_options` are those of `open_log`."""
     if starter and starter.exists():
         raise InputError(f"{starter} exists already; remove it or choose another path")
+    rate = log_options.get("rate")
+    if rate is not None and not SLOWEST_RATE <= rate <= FASTEST_RATE:
+        raise InputError(f"--rate must lie between {SLOWEST_RATE:g} and {FASTEST_RATE:g}")
+    try:
+        _inspect(path, starter, log_options)
+    except MissingTimeError as error:
+        advice = f"{str(error).rstrip('.')}. For inspect, use --time-column or --rate."
+        if starter:
+            raise InputError(advice) from None
+        log_options["rate"] = 1.0  # Any rate lets it be read.
+        with open_log(path, **log_options) as log:
+            print_columns([column._replace(rate=math.nan) for column in survey.survey(log)])
+        console.print_warnings([advice])
+
+
+def _inspect(path: Path, starter: Path | None, log_options: dict[str, Any]) -> None:
     with open_log(path, **log_options) as log:
         with console.progress_bar("Reading") as on_progress:
             entries = survey.survey(log, on_progress)
@@ -91,7 +109,8 @@ def _files_left_out(log: Log) -> list[Finding]:
 
 
 def _common_cells(entry: Entry) -> list[str]:
-    return [entry.name, entry.type, str(entry.messages), f"{entry.rate:.1f}"]
+    rate = "unknown" if math.isnan(entry.rate) else f"{entry.rate:.1f}"
+    return [entry.name, entry.type, str(entry.messages), rate]
 
 
 def _describe_fields(topic: Entry) -> list[str]:
