@@ -34,6 +34,7 @@ from bayesgame_ros.offline.recorders import ForecastsFile, HistoryFile, ResultsB
 from bayesgame_ros.offline.segment import LogSegment
 from bayesgame_ros.offline.sources import LogSource, RecordingSource, SampleSource
 from bayesgame_ros.offline.summary import ReplayFindings, ReplayResult, summarise
+from bayesgame_ros.support.blas import blas_findings
 from bayesgame_ros.viz.report.close_ups import CloseUpRecorder
 from bayesgame_ros.viz.report.predicted_inputs import InputRecorder
 
@@ -251,7 +252,7 @@ class _Replay:
     def _findings(self, segment: LogSegment) -> ReplayFindings:
         unused = check_unused(self._used_samples, segment.dropped + self._estimator.dropped)
         return ReplayFindings(
-            signals=segment.findings(self._used_samples) + unused,
+            signals=[*segment.findings(self._used_samples), *unused, *blas_findings()],
             players=self._estimator.findings(),
             forecasts=self._envelopes.findings(),
         )

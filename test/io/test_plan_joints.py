@@ -53,6 +53,12 @@ def test_joints_are_matched_by_the_names_in_the_reference(position, rate):
         planned(trajectory("ankle"), reference)
 
 
+def test_the_states_fields_name_the_joints_if_the_reference_does_not():
+    state = source("state", "position[{}]", "velocity[{}]")
+    found = planned(trajectory("knee", "hip"), state, "signals.reference={topic: goal}")
+    np.testing.assert_array_equal(found, [1, 2, 10, 20])
+
+
 @pytest.mark.parametrize("array", ["position", "reference.positions"])
 def test_a_reference_that_numbers_its_joints_cannot_be_matched(array):
     reference = source("reference", array + "[{}]", "velocity[{}]", joints=(0, 1))

@@ -71,7 +71,12 @@ def build_plan_reader(
     for j in range(game.states):
         unconverted = Channel(slot=j, topic="", type=None, field="", length=None, column="")
         channels.append(by_slot.get(part.start + j, unconverted))
-    return PlanReader(list(file.state_names), channels, fields, find_rates(game))
+    state_fields = {
+        channel.slot - row.state.start: channel.field
+        for channel in mapping.channels
+        if channel.state
+    }
+    return PlanReader(list(file.state_names), channels, fields, find_rates(game), state_fields)
 
 
 def check_topic_rates(file: GameFile, mapping: SignalMap) -> None:

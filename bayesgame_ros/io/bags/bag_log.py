@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,9 @@ from bayesgame_ros.io.bags.bag_files import ZSTD_MAGIC, bag_files, bag_root, ope
 from bayesgame_ros.io.bags.storage import Storage
 from bayesgame_ros.io.messages.fields import Extractor
 from bayesgame_ros.io.messages.message_types import decoder, message_files
+from bayesgame_ros.io.messages.padding import decode_padded
 from bayesgame_ros.io.messages.topics import Message, Topic
+from bayesgame_ros.io.messages.unreadable import UnreadableMessages
 from bayesgame_ros.signals.mapping import SignalMap, Stream
 from bayesgame_ros.signals.readings import MISSING_FIELD, UNREADABLE, Record
 
@@ -39,6 +42,7 @@ class BagLog:
         """What was missing or unreadable so far, once for each code and subject."""
         self._definitions = message_files(types, bag_root(path))
         self._readers: list[_StreamReader] = []
+        self._unreadable = UnreadableMessages()
 
         self._scratch = tempfile.TemporaryDirectory(prefix="bayesgame")
         self._storages: dict[Path, Storage] = {}
@@ -74,8 +78,9 @@ class BagLog:
         return streams, self._records(readers)
 
     def findings(self) -> list[Finding]:
-        """Return what is doubtful about the fields that have been read."""
-        return [finding for reader in self._readers for finding in reader.extract.findings()]
+        """Return what is doubtful about the messages and the fields that have been read."""
+        of_fields = [finding for reader in self._readers for finding in reader.extract.findings()]
+        return self._unreadable.findings() + of_fields
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
         """Yield the serialised messages of these topics, as far as each file can be read."""
@@ -94,7 +99,7 @@ class BagLog:
 
     def decoder(self, topic: Topic) -> Callable[[bytes], Any]:
         """Return the function that decodes the messages of one of its topics."""
-        return decoder(topic, self._definitions)
+        return partial(decode_padded, decoder(topic, self._definitions))
 
     def close(self) -> None:
         """Remove the scratch files."""
@@ -142,12 +147,12 @@ class BagLog:
             readers_of.setdefault(reader.topic.name, []).append(reader)
         decoders = {name: self.decoder(self.topics[name]) for name in readers_of}
 
-        undecodable: set[str] = set()
+        self._unreadable = UnreadableMessages()
         for topic, arrival, data in self.messages(readers_of):
             try:
                 message = decoders[topic](data)
             except Exception:  # Bad bytes fail in many ways.
-                undecodable.add(topic)
+                self._unreadable.add(topic, f"its bytes are no {self.topics[topic].type}")
                 for reader in readers_of[topic]:
                     yield reader.stream_index, 0, arrival, UNREADABLE
                 continue
@@ -158,7 +163,7 @@ class BagLog:
                 if readings is not None:
                     yield reader.stream_index, stamp, arrival, readings
         for reader in readers:
-            _check_was_read(reader, undecodable)
+            _check_was_read(reader, undecodable=self._unreadable.counts)
 
     def _report_dropped(self, reader: _StreamReader, cause: str) -> None:
         """Give notice of a dropped message. A field that the type lacks ends the reading."""

@@ -20,6 +20,7 @@ from bayesgame_ros.nodes.components.forecasting import Forecasting
 from bayesgame_ros.nodes.components.pipeline import Pipeline
 from bayesgame_ros.nodes.support.runtime import log_finding
 from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.support.blas import blas_findings
 
 _LEVELS = {OK: DiagnosticStatus.OK, WARN: DiagnosticStatus.WARN, ERROR: DiagnosticStatus.ERROR}
 _DEPTH = 10
@@ -74,11 +75,12 @@ class EstimatorDiagnostics:
             *_listed(pipeline.forecasting.failure),
             # An envelope that is still learning is no ill health, so its caveats are not here.
             *pipeline.forecasting.standing.findings(),
+            *blas_findings(),
         ]
 
         self._log_errors(of_estimator)
         self._log_waiting(awaited, of_inputs)
-        self._log.log_new(unreadable + of_signals)
+        self._log.log_new([*unreadable, *of_signals, *blas_findings()])
         input_figures = _input_figures(pipeline, growth)
         statuses = [
             _summarise("inputs", unreadable + of_inputs, "Receiving", input_figures),

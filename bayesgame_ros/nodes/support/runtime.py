@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.findings import Finding
+from bayesgame_ros.nodes.support.domain import stay_local_by_default
 from bayesgame_ros.nodes.support.processes import STOP_SIGNALS
 from bayesgame_ros.nodes.support.spinning import spin
 from bayesgame_ros.numerics import Array
@@ -56,7 +57,7 @@ def open_ros(arguments: Sequence[str] | None = None) -> Iterator[threading.Event
     The signals do no more than that, so that clean-up can still use ROS. Traffic stays on this
     machine unless the environment says otherwise, as a sourced ROS does.
     """
-    os.environ.setdefault("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
+    stay_local_by_default()
     _ensure_log_directory()
     stop = threading.Event()
     old_handlers = {}
