@@ -67,6 +67,8 @@ def estimator_and_viewers(config: str | None = None, sim_time: str = "false") ->
         argument("namespace", "Of the nodes and of relative topics", ""),
         argument("use_sim_time", "Take the time from /clock", sim_time),
         argument("checkpoint", "The file to resume from and save to", ""),
+        argument("trials", "The folder for the results of each trial", ""),
+        argument("trial_start", "What the next trial starts from: prior or posterior", "prior"),
         argument("autostart", "Configure and activate without being told to", "true"),
         argument("reset_on_time_jump", "Return to the prior when time jumps back", "false"),
         argument("rviz", "Also open RViz", "false"),
@@ -99,6 +101,8 @@ def _estimator() -> Any:
         **game_parameters(),
         **parameter("use_sim_time", bool),
         **parameter("checkpoint", str),
+        **parameter("trials", str),
+        **parameter("trial_start", str),
         **parameter("autostart", bool),
         **parameter("reset_on_time_jump", bool),
     }

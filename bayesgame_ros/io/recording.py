@@ -17,9 +17,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from bayesgame_ros.errors import InputError
-from bayesgame_ros.findings import Effect, Finding
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.signals.mapping import SignalMap
 from bayesgame_ros.support.files import atomic_write, file_lock
@@ -84,10 +85,7 @@ class Recording:
                 raise InputError("its recording is from a newer release; upgrade bayesgame_ros")
             return json.dumps(document["game"]), TrialNotes(
                 dropped=Counter(document["dropped"]),
-                findings=[
-                    Finding(**entry | {"effect": Effect(entry["effect"])})
-                    for entry in document["findings"]
-                ],
+                findings=TypeAdapter(list[Finding]).validate_python(document["findings"]),
                 estimated=frozenset(document["estimated"]),
             )
         except InputError:

@@ -168,3 +168,12 @@ def test_a_log_that_cannot_be_split_is_refused(log, flags, said, bayesgame, sing
     status, text = bayesgame("replay", tmp_path / log, *QUICK, "--out", tmp_path / "out", *flags)
     assert (status, text.count("\n")) == (2, 1)
     assert said in text
+
+
+def test_a_long_table_says_that_its_trials_are_mixed(tmp_path):
+    times = [*np.arange(0, 0.3, 0.01), *np.arange(0.004, 0.3, 0.01)]
+    lines = [f"{time:.3f},{signal},1" for signal in "xy" for time in times]
+    (tmp_path / "log.csv").write_text("\n".join(["time,signal,value", *lines]))
+    (table,) = open_tables(tmp_path / "log.csv", TableOptions())
+    table.close()
+    assert [(each.code, each.subject) for each in table.notices] == [("time_jumped", "x")]

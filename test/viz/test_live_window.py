@@ -135,3 +135,13 @@ def test_the_window_and_the_markers_fed_by_the_real_node(graph, window, until):
     graph.until(lambda: arrays and paths)
     check_as_rviz_does(arrays[0])
     assert len(paths[0].poses) == 41
+
+
+@pytest.mark.slow
+def test_the_button_ends_a_trial_and_shows_its_folder(graph, window, until, tmp_path):
+    graph.start(config="lq_paper", trials=str(tmp_path))
+    graph.start("robot", config="lq_paper", loop=True)
+    until(lambda: len(window.watcher.history.moments) > 5)
+    window.trial_button.click()
+    until(lambda: str(tmp_path / "trial_001") in window.status.text())
+    assert (tmp_path / "trial_001/report.html").exists()

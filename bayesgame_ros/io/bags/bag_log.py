@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +13,6 @@ from bayesgame_ros.io.bags.bag_files import ZSTD_MAGIC, bag_files, bag_root, ope
 from bayesgame_ros.io.bags.storage import Storage
 from bayesgame_ros.io.messages.fields import Extractor
 from bayesgame_ros.io.messages.message_types import decoder, message_files
-from bayesgame_ros.io.messages.padding import decode_padded
 from bayesgame_ros.io.messages.topics import Message, Topic
 from bayesgame_ros.io.messages.unreadable import UnreadableMessages
 from bayesgame_ros.signals.mapping import SignalMap, Stream
@@ -99,7 +97,7 @@ class BagLog:
 
     def decoder(self, topic: Topic) -> Callable[[bytes], Any]:
         """Return the function that decodes the messages of one of its topics."""
-        return partial(decode_padded, decoder(topic, self._definitions))
+        return decoder(topic, self._definitions)
 
     def close(self) -> None:
         """Remove the scratch files."""

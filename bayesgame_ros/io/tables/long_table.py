@@ -11,8 +11,10 @@ from itertools import groupby, zip_longest
 from operator import itemgetter
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.io.tables.csv_cells import looks_like_data
 from bayesgame_ros.io.tables.csv_table import CsvTable
+from bayesgame_ros.io.tables.restarts import TimeSpan
 from bayesgame_ros.io.tables.table import Table, TableRow, check_width, normalise
 
 # The normalised names of the columns that may say which signal a value belongs to.
@@ -91,12 +93,27 @@ class LongTable(Table):
             label = "/".join(row[column].strip() for column in label_columns)
             return label, source.number_or_nan(row[value_column])
 
+        spans: defaultdict[str, TimeSpan] = defaultdict(TimeSpan)
+        newest: dict[str, int | None] = {}
         for stamp, time, parsed in source.read([*label_columns, value_column], parse):
             if isinstance(parsed, str):
                 self._dropped[parsed] += 1
                 continue
             label, value = parsed
+            if spans[label].restarts_at(newest.get(label), time):
+                self._notify_restart(label)
+            spans[label].add(newest.get(label))
+            newest[label] = time
             if label not in self._column_of:
                 self._column_of[label] = len(self._column_of)
                 check_width(len(self._column_of))
             yield time, stamp, self._column_of[label], value
+
+    def _notify_restart(self, label: str) -> None:
+        if any(notice.code == "time_jumped" for notice in self.notices):
+            return
+        text = (
+            f"The time of {label} restarts. A table with a row for each value is sorted by time, "
+            "so several trials in it are mixed up; export each to a file of its own."
+        )
+        self.notices.append(Finding("time_jumped", text, subject=label, effect=Effect.DOUBT))

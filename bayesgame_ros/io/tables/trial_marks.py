@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.io.tables.csv_table import CsvTable
+from bayesgame_ros.io.tables.restarts import TimeSpan
 from bayesgame_ros.io.tables.table import Table, TableRow, find_columns, list_names, normalise
 
 # The pattern is for normalised names. It leaves out `trial_time`, which is no mark.
 _TRIAL_NAME = re.compile(r"(?:trial|episode)_?(?:id|idx|index|label|name|no|nr|num|number)?")
-_FEWEST_ROWS = 10  # A time that falls back after fewer rows is a row out of order, and no restart.
 _NO_ROW: TableRow = (None, None, "")
 
 
@@ -50,7 +50,7 @@ def mark_trials(
     rows = table.rows(columns, lenient=True)
     labels = repeat("") if trial_column is None else _read_labels(table, columns, trial_column)
     mark = TrialMark(number=0, label="")
-    span = _TimeSpan()
+    span = TimeSpan()
     for (row, next_row), label in zip(pairwise(chain(rows, [_NO_ROW])), labels):
         _, time, _ = row
         _, next_time, _ = next_row
@@ -58,40 +58,10 @@ def mark_trials(
         is_first = not mark.number and time is not None
         if is_first or has_new_label or span.restarts_at(time, next_time):
             mark = TrialMark(number=mark.number + 1, label=label or mark.label)
-            span = _TimeSpan()
+            span = TimeSpan()
         span.add(time)
         if mark.number:
             yield mark, row
-
-
-class _TimeSpan:
-    """The times of one trial so far, in nanoseconds."""
-
-    def __init__(self) -> None:
-        self.rows = 0
-        self._first = 0
-        self._last = 0
-        self._before_last = 0
-
-    def add(self, time: int | None) -> None:
-        if time is None:
-            return
-        if not self.rows:
-            self._first = time
-        self._before_last = self._last
-        self._last = time
-        self.rows += 1
-
-    def restarts_at(self, time: int | None, next_time: int | None) -> bool:
-        """Return whether the time falls back by over half of the span, and goes on from there.
-
-        Two rows on either side must agree, so that one wrong time begins no trial.
-        """
-        if time is None or next_time is None or self.rows < _FEWEST_ROWS:
-            return False
-        reached = min(self._last, self._before_last)
-        middle = (self._first + reached) / 2
-        return max(time, next_time) < min(middle, reached)
 
 
 def _read_labels(table: Table, columns: Sequence[int], trial_column: int) -> Iterable[str]:

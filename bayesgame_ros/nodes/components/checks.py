@@ -84,6 +84,8 @@ def check_estimator(pipeline: Pipeline, newly_dropped: Counter[str]) -> Finding 
     """Return the gravest finding about the estimator's work."""
     if pipeline.saver and pipeline.saver.failure:
         return pipeline.saver.failure
+    if pipeline.trials and pipeline.trials.failure:
+        return pipeline.trials.failure
     if pipeline.paused:
         return Finding("paused", "Paused")
     if not pipeline.inputs:

@@ -190,9 +190,10 @@ class Pipeline:
         return self.trials.end(self._trial_notes(), begin_next)
 
     def close(self) -> None:
-        self.stop_listening()
+        self.aligner.flush()
         if self.trials:
             self.trials.close(self._trial_notes())
+        self.stop_listening()
         self._plant_tester.close()
         self.estimator.close()
         self.forecasting.close()
@@ -240,9 +241,11 @@ class Pipeline:
         self._inherited_findings = self.monitor.findings()
 
     def _trial_notes(self) -> TrialNotes:
+        unreadable = {source.name: source.unreadable for source in self.inputs}
+        of_topics = [finding for each in unreadable.values() for finding in each.findings()]
         return TrialNotes(
             dropped=self._lost - self._dropped_before_trial,
-            findings=self._message_findings() + self._inherited_findings,
+            findings=of_topics + self._message_findings() + self._inherited_findings,
             estimated=self.aligner.observer.states,
         )
 

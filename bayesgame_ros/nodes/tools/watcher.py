@@ -47,7 +47,7 @@ _LONGEST_STEP_BACK = NANOSECONDS  # A stamp that falls back by more begins a new
 _SAMPLES_KEPT = 2000  # That is 40 s of what the window takes.
 _FORECASTS_KEPT = 200  # That is 40 s at the default rate.
 _NEWEST_ONLY = 1  # The depth of a subscription's queue.
-_SERVICES = ("reset", "pause", "resume")
+_SERVICES = ("reset", "pause", "resume", "end_trial")
 
 
 class ReportedCoverage(NamedTuple):

@@ -6,8 +6,7 @@ from typing import Any
 from rclpy.serialization import deserialize_message
 
 from bayesgame_ros.io.messages.fields import header_stamp
-from bayesgame_ros.io.messages.message_types import store_with
-from bayesgame_ros.io.messages.padding import decode_padded
+from bayesgame_ros.io.messages.message_types import cdr_decoder, store_with
 from bayesgame_ros.io.messages.paths import numeric_fields
 from bayesgame_ros.nodes.support.runtime import message_class
 
@@ -30,8 +29,8 @@ class Decoder:
     """Turns the bytes of one message type into messages.
 
     The installed type has the last word. rclpy decodes the first message too, and takes over for
-    good if rosbags reads it otherwise. It also gets any later message that rosbags cannot read,
-    such as one with unusual padding. Bytes that neither can read decide nothing.
+    good if rosbags reads it otherwise. It also gets any later message that rosbags cannot read.
+    Bytes that neither can read decide nothing.
     """
 
     def __init__(self, type_name: str) -> None:
@@ -44,7 +43,7 @@ class Decoder:
         if not self._rosbags_decode:
             return decode_with_rclpy(data, self._message_class)
         try:
-            message = decode_padded(self._rosbags_decode, data)
+            message = self._rosbags_decode(data)
         except Exception as error:  # Bad bytes fail in many ways.
             return self._decode_refused(data, error)
         if not self._is_verified:
@@ -69,11 +68,9 @@ class Decoder:
 
 def _find_rosbags_decoder(type_name: str) -> _Deserialise | None:
     try:
-        store = store_with(type_name)
-        store.get_msgdef(type_name)
+        return cdr_decoder(store_with(type_name), type_name)
     except Exception:  # Such as for a type that is defined in IDL alone.
         return None
-    return lambda data: store.deserialize_cdr(data, type_name)
 
 
 def _have_same_numbers(first: Any, second: Any) -> bool:
