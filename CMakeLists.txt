@@ -32,9 +32,9 @@ foreach(package builtin_interfaces service_msgs std_msgs)
 endforeach()
 
 rosidl_generate_interfaces(${PROJECT_NAME}
-  msg/Activity.msg msg/Calibration.msg msg/DisturbedSample.msg msg/Finding.msg msg/Findings.msg
-  msg/Forecast.msg msg/Habits.msg msg/Health.msg msg/IntegralHabit.msg msg/Posterior.msg
-  msg/Sample.msg msg/Solve.msg
+  msg/Activity.msg msg/Advice.msg msg/Calibration.msg msg/DisturbedSample.msg msg/Finding.msg
+  msg/Findings.msg msg/Forecast.msg msg/Habits.msg msg/Health.msg msg/IntegralHabit.msg
+  msg/Posterior.msg msg/Sample.msg msg/Solve.msg
   DEPENDENCIES builtin_interfaces std_msgs)
 
 if(INSTALL_PYTHON_SOURCES)
@@ -51,7 +51,8 @@ endif()
 
 # One executable per node for `ros2 run`, and the command line.
 find_package(Python3 REQUIRED COMPONENTS Interpreter)
-foreach(entry estimator:nodes.estimator forecaster:nodes.forecaster robot:nodes.robot bayesgame:cli)
+foreach(entry estimator:nodes.estimator forecaster:nodes.forecaster robot:nodes.robot
+    controller:nodes.controller bayesgame:cli)
   string(REPLACE ":" ";" entry ${entry})
   list(GET entry 0 executable)
   list(GET entry 1 module)

@@ -11,6 +11,9 @@ from typing import Any
 __version__ = "0.1.0"
 
 _PUBLIC = {
+    "advice.advisor": "Advisor",
+    "advice.options": "AdviceOptions",
+    "advice.result": "Advice",
     "checkpoint": "read_checkpoint resume save_checkpoint",
     "config": "Setup load_game",
     "engine": "Engine",

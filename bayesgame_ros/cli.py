@@ -138,7 +138,8 @@ def paper(out: Path) -> None:
 def demo(game: str, out: Path, seed: int, overrides: tuple[str, ...], domain: int | None) -> None:
     """Run a simulated robot and the estimator over DDS.
 
-    GAME is lq, nonlinear, planar, person, arm, two_link, or a game file with a simulation.
+    GAME is lq, nonlinear, planar, person, arm, two_link, or a game file with a simulation. With
+    assist, the robot follows the estimator's advice.
     """
     from bayesgame_ros.offline.commands.demo import run
 

@@ -11,8 +11,8 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "bayesgame_ros"
 LAYERS = """
-    errors findings support _jit numerics game inference forecast engine checkpoint signals io
-    config health nodes viz offline doctor launching cli
+    errors findings support _jit numerics game inference forecast advice engine checkpoint signals
+    io config health nodes viz offline doctor launching cli
 """.split()  # noqa: SIM905
 
 

@@ -7,6 +7,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bayesgame_ros.advice.advisor import Advisor
+from bayesgame_ros.advice.options import check_game
+from bayesgame_ros.config.builders.advice import build_advice_options
 from bayesgame_ros.config.builders.game import build_game
 from bayesgame_ros.config.builders.habits import build_true_habits
 from bayesgame_ros.config.builders.options import build_estimator_options, build_forecast_options
@@ -39,6 +42,7 @@ from bayesgame_ros.game.equilibrium import Equilibrium, solve_game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.game.simulation import simulate
 from bayesgame_ros.inference.estimator import Estimator
+from bayesgame_ros.inference.posterior import Snapshot
 from bayesgame_ros.inference.priors import Prior
 from bayesgame_ros.inference.threaded import ThreadedEstimator
 from bayesgame_ros.support.resources import find_game_file
@@ -69,6 +73,7 @@ class Setup:
         quantities: The name and unit of each state, and then of each input.
         mapping: Where each number of a sample comes from.
         estimator_options, forecast_options: The options of `estimator()` and `forecaster()`.
+        advice_options: Those of `advisor()`, or None if the file asks for no advice.
         true_costs, true_habits: Those of the simulated players. The costs are None unless every
             player has one.
         episodes, disturbance: The simulated trial, and its noise.
@@ -83,6 +88,7 @@ class Setup:
         self.quantities = build_quantities(file, game)
         self.mapping = build_mapping(file, game, self.quantities)
         self.estimator_options = build_estimator_options(file, game)
+        self.advice_options = build_advice_options(file.advice, game)
 
         self.true_costs = build_true_costs(file, game)
         self.true_habits = build_true_habits(file, game)
@@ -147,7 +153,7 @@ class Setup:
         players = {
             name: player.model_copy(update=change) for name, player in self.file.players.items()
         }
-        return Setup(self.file.model_copy(update={"players": players}))
+        return Setup(self.file.model_copy(update={"players": players, "advice": None}))
 
     def estimator(self, threaded: bool = False) -> Estimator:
         """Return a new estimator.
@@ -161,6 +167,13 @@ class Setup:
     def forecaster(self, seed: int | None = None) -> Forecaster:
         """Return a new forecaster."""
         return Forecaster(self.game, self.forecast_options, seed)
+
+    def advisor(self, seed: int = 0) -> Advisor:
+        """Return a new advisor, as the file's section `advice` describes it."""
+        if self.advice_options is None:
+            check_game(self.game)
+            raise InputError("the game file has no section advice; add one, as in the game assist")
+        return Advisor(self.game, self.advice_options, self._prior_snapshot, seed)
 
     def engine(
         self, on_forecast: Callable[[Forecast, Coverage], None], seed: int | None = None
@@ -188,3 +201,6 @@ class Setup:
         return build_forecast_options(
             section, self.file, self.game, self.quantities, solve_truth=lambda: self.truth
         )
+
+    def _prior_snapshot(self) -> Snapshot:
+        return self.estimator().snapshot_at_rest()

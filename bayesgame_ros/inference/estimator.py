@@ -146,7 +146,7 @@ class Estimator:
         return self._method.spikes if isinstance(self._method, NoiseAware) else 0
 
     def snapshot(self) -> Snapshot:
-        """Return all that a forecast starts from."""
+        """Return all that a forecast or an advice starts from."""
         if self.last is None:
             raise InputError("a forecast starts from the newest sample; update the estimator first")
         reference = self.last.reference
@@ -154,9 +154,11 @@ class Estimator:
             state=np.array(self.last.state, dtype=float),
             reference=None if reference is None else np.array(reference, dtype=float),
         )
-        habits = tuple(self.habits.values())
-        activity = tuple(self.activity.values())
-        return Snapshot(sample, self.posteriors, self.noise, habits, self._limits, activity)
+        return self._snapshot_of(sample)
+
+    def snapshot_at_rest(self) -> Snapshot:
+        """Return a snapshot that needs no sample. Its own has no error, and no inputs."""
+        return self._snapshot_of(Sample(self.stamp, np.zeros(self.game.states), inputs=()))
 
     def findings(self) -> list[Finding]:
         """Return what is wrong with the estimate. A finding without a subject is about everyone."""
@@ -202,6 +204,14 @@ class Estimator:
 
     def close(self) -> None:
         """Do nothing, since only a `ThreadedEstimator` has a thread to end."""
+
+    def _snapshot_of(self, sample: Sample) -> Snapshot:
+        habits = tuple(self.habits.values())
+        activity = tuple(self.activity.values())
+        findings = tuple(self.findings())
+        return Snapshot(
+            sample, self.posteriors, self.noise, habits, self._limits, activity, findings
+        )
 
     def _new_preprocessor(self) -> Preprocessor:
         options = self.options

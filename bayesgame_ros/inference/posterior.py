@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesgame_ros.errors import InputError
+from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.habits import LINEAR_NAMES
 from bayesgame_ros.game.model import Game, Role
 from bayesgame_ros.game.sample import Sample
@@ -103,7 +104,7 @@ class HabitEstimates(NamedTuple):
 
 
 class Snapshot(NamedTuple):
-    """All that a forecast starts from."""
+    """All that a forecast or an advice starts from."""
 
     sample: Sample
     posteriors: tuple[Posterior, ...]
@@ -113,6 +114,8 @@ class Snapshot(NamedTuple):
     """[low, high] of each input."""
     activity: tuple[Activity, ...] = ()
     """Whether each player acts. Without it, all do."""
+    findings: tuple[Finding, ...] = ()
+    """What is wrong with the estimate."""
 
 
 def no_habits(inputs: int) -> HabitEstimates:

@@ -43,3 +43,12 @@ def read_only_copy(values: ArrayLike) -> Array:
 def wrap_angle(angle: float) -> float:
     """Return the same angle in [-π, π)."""
     return angle - math.tau * np.floor(angle / math.tau + 0.5)
+
+
+def covariance_root(covariance: Array) -> Array:
+    """Return an L with L Lᵀ = covariance."""
+    try:
+        return np.asarray(np.linalg.cholesky(covariance), dtype=float)
+    except np.linalg.LinAlgError:  # It is only semidefinite, as for weights that are known.
+        values, vectors = np.linalg.eigh(covariance)
+        return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))

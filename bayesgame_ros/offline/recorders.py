@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from bayesgame_ros.advice.result import Advice
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.topics import behaviour_topic, posterior_topic
 from bayesgame_ros.findings import Finding
@@ -11,6 +12,7 @@ from bayesgame_ros.forecast.calibration.status import CalibrationStatus
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
 from bayesgame_ros.inference.activity import Activity
 from bayesgame_ros.inference.posterior import HabitEstimates, Posterior
+from bayesgame_ros.io.advice import ADVICE_SCALARS, ADVICE_TYPE, fill_advice
 from bayesgame_ros.io.behaviour import (
     BEHAVIOUR_TYPES,
     fill_behaviour,
@@ -36,6 +38,7 @@ _NODE = "bayesgame"  # A bag of results has the topics of a node with the defaul
 _FORECAST_TOPIC = f"{_NODE}/forecast"
 _ERROR_FORECAST_TOPIC = f"{_NODE}/error_forecast"
 _CALIBRATION_TOPIC = f"{_NODE}/calibration"
+_ADVICE_TOPIC = f"{_NODE}/advice"
 _FINDINGS_TOPIC = f"{_NODE}/findings"
 _FINDING_TYPE = "bayesgame_ros/msg/Finding"
 _FINDINGS_TYPE = "bayesgame_ros/msg/Findings"
@@ -90,8 +93,28 @@ class ForecastsFile:
         self._file.close()
 
 
+class AdviceFile:
+    """Writes a row for each advice."""
+
+    def __init__(self, path: Path, setup: Setup) -> None:
+        assert setup.advice_options
+        self._file = path.open("w", encoding="utf-8", newline="")
+        self._writer = CsvWriter(self._file)
+        robot = setup.game.role(setup.advice_options.robot)
+        gains = [f"K[{i},{j}]" for i in range(robot.input_size) for j in range(setup.game.states)]
+        self._writer.write(["time", *gains, *robot.names[robot.q], *ADVICE_SCALARS])
+
+    def add(self, advice: Advice, time: float) -> None:
+        """Write the advice that was given `time` seconds after the log's first sample."""
+        scalars = [getattr(advice, name) for name in ADVICE_SCALARS]
+        self._writer.write([time, *advice.gain.ravel().tolist(), *advice.cost.q.tolist(), *scalars])
+
+    def close(self) -> None:
+        self._file.close()
+
+
 class ResultsBag:
-    """Writes posteriors, habits, forecasts and findings, as the node would publish them."""
+    """Writes posteriors, habits, forecasts, advice and findings, as the node would publish them."""
 
     def __init__(self, path: Path, setup: Setup) -> None:
         self._names = [quantity.name for quantity in setup.quantities]
@@ -109,6 +132,9 @@ class ResultsBag:
             Topic(_CALIBRATION_TOPIC, CALIBRATION_TYPE),
             Topic(_FINDINGS_TOPIC, _FINDINGS_TYPE),
         ]
+        self._advice_section = setup.file.advice
+        if self._advice_section:
+            topics.append(Topic(_ADVICE_TOPIC, ADVICE_TYPE))
         self._writer = BagWriter(path, topics)
 
     def add_posteriors(
@@ -156,6 +182,14 @@ class ResultsBag:
         message = blank_message(CALIBRATION_TYPE)
         fill_calibration(message, forecast, standing)
         self._writer.write_message(_CALIBRATION_TOPIC, forecast.stamp, message)
+
+    def add_advice(self, advice: Advice) -> None:
+        """Write an advice, which is valid from its own stamp on."""
+        section = self._advice_section
+        assert section
+        message = blank_message(ADVICE_TYPE)
+        fill_advice(message, advice, section.robot, now=advice.stamp, rate=section.rate)
+        self._writer.write_message(_ADVICE_TOPIC, advice.stamp, message)
 
     def close(self) -> None:
         self._writer.close()

@@ -29,8 +29,9 @@ from bayesgame_ros.io.tables.table_log import TableLog
 from bayesgame_ros.io.tables.trial_tables import TrialTable
 from bayesgame_ros.io.unused import check_unused
 from bayesgame_ros.numerics import NANOSECONDS, Array
+from bayesgame_ros.offline.advising import ReplayAdvisor
 from bayesgame_ros.offline.lookahead import Lookahead
-from bayesgame_ros.offline.recorders import ForecastsFile, HistoryFile, ResultsBag
+from bayesgame_ros.offline.recorders import AdviceFile, ForecastsFile, HistoryFile, ResultsBag
 from bayesgame_ros.offline.segment import LogSegment
 from bayesgame_ros.offline.sources import LogSource, RecordingSource, SampleSource
 from bayesgame_ros.offline.summary import ReplayFindings, ReplayResult, summarise
@@ -42,6 +43,7 @@ OUTPUTS = (
     "summary.json",
     "history.csv",
     "forecasts.csv",
+    "advice.csv",
     "checkpoint.npz",
     "posterior.png",
     "report.html",
@@ -50,6 +52,7 @@ OUTPUTS = (
 """All that a replay may write into its folder."""
 
 _EXAMINATION_PERIOD = 30 * NANOSECONDS  # Half of what the monitor keeps, so no stretch is missed.
+_ADVISED_EXAMINATION_PERIOD = 3 * NANOSECONDS  # As in the node, so advice is held as soon.
 _HISTORY_PERIOD = NANOSECONDS // 20  # Fine enough for a plot, whatever the rate of the samples.
 
 # The report is drawn from an even selection, so that a long log takes no more memory.
@@ -136,6 +139,7 @@ class _Replay:
         self._resumed_samples = self._estimator.samples
         self._elapsed = 0  # Nanoseconds from the log's first sample to the present one.
 
+        self._advisor = ReplayAdvisor(setup) if setup.advice_options else None
         self._envelopes = LogAssessment()
         self._history = History()
         self._activity: dict[str, ActiveStretches] = {}
@@ -147,6 +151,7 @@ class _Replay:
 
         self._history_file: HistoryFile | None = None
         self._forecasts_file: ForecastsFile | None = None
+        self._advice_file: AdviceFile | None = None
         self._bag: ResultsBag | None = None
 
     def write_results(
@@ -172,7 +177,8 @@ class _Replay:
         """Learn from every sample, and write the files that grow with the log into `folder`."""
         with ExitStack() as open_files:
             self._open_files(folder, open_files)
-            next_examination = _EXAMINATION_PERIOD
+            period = _ADVISED_EXAMINATION_PERIOD if self._advisor else _EXAMINATION_PERIOD
+            next_examination = period
             next_record = 0
             is_recorded = True
             for sample, elapsed in self._with_preview(segment):
@@ -182,8 +188,9 @@ class _Replay:
                 self._record_sample(sample)
                 segment.monitor.observe(sample)
                 if elapsed >= next_examination:
-                    next_examination = elapsed + _EXAMINATION_PERIOD
+                    next_examination = elapsed + period
                     segment.examine()
+                self._advise_if_due(segment)
                 is_recorded = elapsed >= next_record
                 if is_recorded:
                     next_record = elapsed + _HISTORY_PERIOD
@@ -216,6 +223,7 @@ class _Replay:
             last_forecast=self._forecasts.items[-1] if self._forecasts.items else None,
             findings=findings,
             activity=self._activity,
+            advice=self._advisor.summary() if self._advisor else None,
         )
 
     def _write(self, summary: dict[str, Any], folder: Path) -> None:
@@ -233,6 +241,9 @@ class _Replay:
     def _open_files(self, folder: Path, stack: ExitStack) -> None:
         history_file = HistoryFile(folder / "history.csv", self._setup)
         self._history_file = stack.enter_context(closing(history_file))
+        if self._advisor:
+            advice_file = AdviceFile(folder / "advice.csv", self._setup)
+            self._advice_file = stack.enter_context(closing(advice_file))
         if self._options.bag:
             bag = ResultsBag(folder / "results", self._setup)
             self._bag = stack.enter_context(closing(bag))
@@ -255,7 +266,18 @@ class _Replay:
             signals=[*segment.findings(self._used_samples), *unused, *blas_findings()],
             players=self._estimator.findings(),
             forecasts=self._envelopes.findings(),
+            advice=self._advisor.findings() if self._advisor else [],
         )
+
+    def _advise_if_due(self, segment: LogSegment) -> None:
+        if not self._advisor or not self._advisor.is_due(self._estimator.stamp):
+            return
+        signal_findings = segment.findings(self._used_samples)
+        advice = self._advisor.advise(self._estimator.snapshot(), signal_findings)
+        if self._advice_file:
+            self._advice_file.add(advice, self._elapsed / NANOSECONDS)
+        if self._bag:
+            self._bag.add_advice(advice)
 
     def _record_sample(self, sample: Sample) -> None:
         if self._options.report:
@@ -310,6 +332,7 @@ class _Replay:
             close_ups=self._close_ups,
             truth=self._setup.truth.weights if self._options.truth else None,
             rebuilt=self._rebuilt_inputs.items,
+            advice=self._advisor.history.items if self._advisor else (),
         )
         html_report.convergence_figure(run).savefig(folder / "posterior.png", dpi=_FIGURE_DPI)
         html_report.write_report(run, folder / "report.html")

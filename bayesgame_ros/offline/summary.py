@@ -24,10 +24,11 @@ class ReplayFindings(NamedTuple):
     signals: list[Finding]
     players: list[Finding]
     forecasts: list[Finding]
+    advice: list[Finding]
 
     def combined(self) -> list[Finding]:
         """Return all that is reported, the most basic first."""
-        return combine_findings(self.signals, self.players) + self.forecasts
+        return combine_findings(self.signals, self.players) + self.forecasts + self.advice
 
     def warnings_by_player(self, setup: Setup) -> dict[str, list[str]]:
         """Return the sentences that go with each player's posterior."""
@@ -48,6 +49,8 @@ class ReplayResult(NamedTuple):
     last_forecast: Forecast | None
     findings: ReplayFindings
     activity: dict[str, ActiveStretches]
+    advice: dict[str, Any] | None
+    """That part of the summary."""
 
 
 def summarise(setup: Setup, result: ReplayResult) -> dict[str, Any]:
@@ -65,6 +68,7 @@ def summarise(setup: Setup, result: ReplayResult) -> dict[str, Any]:
         "players": _summarise_players(result, result.findings.warnings_by_player(setup)),
         "noise": _summarise_noise(setup, result.estimator),
         "forecast": _summarise_forecast(result.last_forecast, result.predictor),
+        "advice": result.advice,
         "findings": [finding.to_json() for finding in findings],
         "warnings": [finding.text for finding in result.findings.signals],
         "health": Health.from_findings(findings)._asdict(),

@@ -18,6 +18,7 @@ from bayesgame_ros.config.schema.game import (
     TrueHabitsSection,
 )
 from bayesgame_ros.config.schema.sections import (
+    AdviceSection,
     CsvSection,
     EpisodeSection,
     EstimatorSection,
@@ -32,6 +33,7 @@ from bayesgame_ros.config.schema.sections import (
 
 __all__ = [
     "VERSION",
+    "AdviceSection",
     "BasisSection",
     "BeliefSection",
     "CostSection",

@@ -14,6 +14,7 @@ from bayesgame_ros.config.schema.game import (
     Quantities,
 )
 from bayesgame_ros.config.schema.sections import (
+    AdviceSection,
     EstimatorSection,
     ForecastSection,
     SignalsSection,
@@ -45,6 +46,7 @@ class GameFile(Section):
     forecast: ForecastSection = ForecastSection()
     simulation: SimulationSection = SimulationSection()
     view: ViewSection = ViewSection()
+    advice: AdviceSection | None = None
 
     @property
     def state_count(self) -> int:

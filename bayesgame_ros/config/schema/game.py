@@ -86,7 +86,7 @@ class PriorSection(Section):
 
 
 class CostSection(Section):
-    """The cost that a simulated player minimises."""
+    """A cost: that of a simulated player, or one that the advice aims at."""
 
     Q: Numbers
     R: SquareMatrix | None = None

@@ -1,9 +1,10 @@
-"""The keys that say how a game is estimated, measured, forecast, simulated and shown."""
+"""The keys that say how a game is estimated, measured, forecast, simulated, shown and advised."""
 
 from typing import Annotated, Literal
 
 from pydantic import Field
 
+from bayesgame_ros.advice.options import AdviceOptions
 from bayesgame_ros.config.schema.fields import (
     ONE_OR_MORE,
     OR_AUTO,
@@ -19,7 +20,7 @@ from bayesgame_ros.config.schema.fields import (
     Section,
     or_only,
 )
-from bayesgame_ros.config.schema.game import BasisOrKind
+from bayesgame_ros.config.schema.game import BasisOrKind, CostSection
 from bayesgame_ros.forecast.forecaster import ForecastOptions
 from bayesgame_ros.inference.options import EstimatorOptions
 from bayesgame_ros.io.tables.table import FASTEST_RATE, SLOWEST_RATE
@@ -188,3 +189,16 @@ class ViewSection(Section):
     positions: Annotated[Names, Field(max_length=3)] = []
     frame: Name = "map"
     arrow_scale: Positive = 0.1
+
+
+class AdviceSection(Section):
+    """Which player is advised on its gain, by what rule, and at what risk."""
+
+    robot: Name
+    partner: Name
+    team_cost: CostSection
+    min_cost: CostSection
+    latency: Annotated[Number, Field(ge=0, le=1)] = AdviceOptions.latency
+    risk: Annotated[Number, Field(ge=1e-4, le=0.5)] = AdviceOptions.risk
+    ramp: Annotated[Positive, Field(le=600)] = AdviceOptions.ramp
+    rate: Annotated[Number, Field(ge=0.1, le=10)] = 2.0

@@ -5,7 +5,7 @@ import numpy as np
 from bayesgame_ros._jit import lean
 from bayesgame_ros.game.model import Role
 from bayesgame_ros.inference.posterior import Posterior
-from bayesgame_ros.numerics import Array
+from bayesgame_ros.numerics import Array, covariance_root
 
 
 def draw_from_posterior(
@@ -19,20 +19,11 @@ def draw_from_posterior(
     # A single product [mean, L] [1; z] spares a second pass over the draws.
     factors = np.zeros((role.size, 1 + len(drawn)))
     factors[:, 0] = posterior.mean
-    factors[drawn, 1:] = _square_root(posterior.covariance[drawn[:, None], drawn])
+    factors[drawn, 1:] = covariance_root(posterior.covariance[drawn[:, None], drawn])
     normals = np.empty((1 + len(drawn), count))
     normals[0] = 1
     fill_with_normals(normals[1:], random)
     return factors @ normals
-
-
-def _square_root(covariance: Array) -> Array:
-    """Return an L with L Lᵀ = covariance."""
-    try:
-        return np.asarray(np.linalg.cholesky(covariance), dtype=float)
-    except np.linalg.LinAlgError:  # It is only semidefinite, as for weights that are known.
-        values, vectors = np.linalg.eigh(covariance)
-        return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
 
 
 @lean

@@ -32,15 +32,17 @@ def solve_riccati(
     q: Sequence[Array],
     r: Sequence[Array],
     start: Sequence[Array] | None = None,
+    tolerance: float = _TOLERANCE,
 ) -> tuple[list[Array], list[Array]]:
     """Return each player's P and gain K, with u = -K x, from the coupled Riccati equations
 
         Fᵀ P_i + P_i F + Q_i + K_iᵀ R_i K_i = 0,   K_i = R_i⁻¹ B_iᵀ P_i,   F = A - Σ B_j K_j.
 
-    Policy iteration runs from the gains `start`, or from those of the players as one team.
+    Policy iteration runs from the gains `start`, or from those of the players as one team. It ends
+    when they change by less than the relative `tolerance`.
     """
     try:
-        return _policy_iteration(a, b, q, r, start)
+        return _policy_iteration(a, b, q, r, start, tolerance)
     except (np.linalg.LinAlgError, ValueError):
         raise NoEquilibriumError from None
 
@@ -51,6 +53,7 @@ def _policy_iteration(
     q: Sequence[Array],
     r: Sequence[Array],
     start: Sequence[Array] | None,
+    tolerance: float,
 ) -> tuple[list[Array], list[Array]]:
     """Evaluate all policies by the first equation and improve them by the second, in turn."""
     value_to_gain = [np.linalg.solve(r_i, b_i.T) for r_i, b_i in zip(r, b)]  # R_i⁻¹ B_iᵀ
@@ -74,7 +77,7 @@ def _policy_iteration(
         change = np.abs(np.vstack(updates)).max() / max(np.abs(np.vstack(gains)).max(), _TINY)
         if np.isnan(change):
             break
-        if change < _TOLERANCE:
+        if change < tolerance:
             # The diagonal of a real Schur form holds the real parts of the eigenvalues.
             if np.diag(schur_form).max() < 0:
                 return values, gains

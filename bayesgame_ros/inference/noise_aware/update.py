@@ -4,6 +4,8 @@ Each step is a compiled function, and its docstring has its equation. The classe
 those functions to their arrays, under the same names, since that makes a call much quicker.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bayesgame_ros._jit import bind
@@ -51,7 +53,7 @@ def update_posteriors(steps: "Steps", hurried: bool = False) -> int:
     steps.marginalise_habits()  # One Gaussian over each policy's gains θ.
 
     steps.weigh_points()  # Where the data reach, among the collocation points.
-    found = [invert() for invert in steps.invert_policies]  # Laplace on the HJB conditions.
+    found = [invert() for invert in steps.acting_inversions()]  # Laplace on the HJB conditions.
     return SOLVED if all(found) else NO_MODE_FOUND
 
 
@@ -88,7 +90,7 @@ class Steps:
         if not game.is_lq:
             at_points = state.features.at_points
             self.weigh_points = bind(weigh_points, at_points, state.policies, state.point_weights)
-        self.invert_policies = [
+        self._invert_policies = [
             bind(invert_policies, conditions, state.policies, state.point_weights, cost)
             for conditions, cost in zip(state.conditions, state.costs)
         ]
@@ -100,6 +102,18 @@ class Steps:
             marginalise()
         state = self._state
         np.dot(state.policies.mean, state.features.feature_map, out=state.feedback_gain)
+
+    def acting_inversions(self) -> list[Callable[[], bool]]:
+        """Return `invert_policies` for each player who acts.
+
+        The gains of one who has let go answered the others' policies as they were then. Against a
+        robot that has since taken over, they would imply a cost that nobody had.
+        """
+        return [
+            invert
+            for invert, learner in zip(self._invert_policies, self._state.learners)
+            if not learner.activity.verdict["is_away"][0]
+        ]
 
     def _apply_prior_of_habits(self) -> None:
         """Average the models without data, which gives each habit its prior probability."""

@@ -75,6 +75,7 @@ class EstimatorDiagnostics:
             *_listed(pipeline.forecasting.failure),
             # An envelope that is still learning is no ill health, so its caveats are not here.
             *pipeline.forecasting.standing.findings(),
+            *(pipeline.advising.findings if pipeline.advising else ()),
             *blas_findings(),
         ]
 

@@ -1,8 +1,7 @@
-"""A second process for forecasts and the plant's test, whose Python would contend for the GIL.
+"""A process for work whose Python would contend for the GIL, such as forecasts.
 
-It is forked before ROS starts, when that is still safe, and ends with its parent. It ignores the
-signals that end a node. They often go to all of its processes at once, and the parent then still
-needs the calibration from here for its last checkpoint.
+It ends with its parent, and ignores the signals that end a node. They often go to all of its
+processes at once, and the parent then still needs the calibration for its last checkpoint.
 """
 
 import atexit
@@ -14,7 +13,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing.connection import Connection
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
@@ -49,11 +48,12 @@ class _Reply(NamedTuple):
 class HelperProcess:
     """Hosts one object in the other process, and calls its methods one at a time."""
 
-    def __init__(self) -> None:
+    def __init__(self, start_method: Literal["fork", "spawn"] = "fork") -> None:
+        """Once ROS has started, only `spawn` is safe. It takes a few seconds."""
         parent_end, child_end = multiprocessing.Pipe()
         self._connection = parent_end
         self._lock = threading.Lock()
-        context = multiprocessing.get_context("fork")
+        context: Any = multiprocessing.get_context(start_method)
         self._process = context.Process(target=_serve, args=(child_end, parent_end), daemon=True)
         self._process.start()
         child_end.close()
@@ -62,7 +62,7 @@ class HelperProcess:
 
     @classmethod
     def start_if_possible(cls) -> "HelperProcess | None":
-        """Return a new helper, or None on a system that cannot fork."""
+        """Return a forked helper, or None on a system that cannot fork. Call it before ROS."""
         return cls() if "fork" in multiprocessing.get_all_start_methods() else None
 
     def host(self, factory: Callable[..., object], *arguments: object) -> "Future[None]":
@@ -75,6 +75,12 @@ class HelperProcess:
     def call(self, method: str, *arguments: object) -> Any:
         """Return what a method of the hosted object returns, or raise what it raises."""
         return self._request(_MethodCall(method=method, arguments=arguments))
+
+    def close(self) -> None:
+        """End the process."""
+        self._process.kill()
+        self._process.join()
+        self._connection.close()
 
     def _request(self, request: _Construction | _MethodCall) -> Any:
         with self._lock:

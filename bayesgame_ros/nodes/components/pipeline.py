@@ -23,6 +23,7 @@ from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.monitor import Monitor
 from bayesgame_ros.io.recording import TrialNotes
+from bayesgame_ros.nodes.components.advising import Advising
 from bayesgame_ros.nodes.components.forecasting import Forecasting
 from bayesgame_ros.nodes.components.helper import HelperGoneError, HelperProcess
 from bayesgame_ros.nodes.components.offloading import MonitorProxy, OffloadedWork
@@ -79,6 +80,9 @@ class Pipeline:
         self._build_workers(helper)
         self._plant_tester = PlantTester(node, self.monitor)
         self.outputs = Outputs(node, self.estimator)
+        self.advising: Advising | None = None
+        if self.setup.advice_options:
+            self.advising = Advising(node, self.setup, self.estimator, offload=bool(helper))
         self.aligner = Aligner(
             mapping, mapping.streams, self._on_sample, self._on_time_jump, self._on_drop
         )
@@ -194,6 +198,8 @@ class Pipeline:
         if self.trials:
             self.trials.close(self._trial_notes())
         self.stop_listening()
+        if self.advising:
+            self.advising.close()
         self._plant_tester.close()
         self.estimator.close()
         self.forecasting.close()
@@ -229,6 +235,8 @@ class Pipeline:
             self.saver.save_if_due(self._live_parameters.values.checkpoint_period)
         if self.trials:
             self.trials.flush()
+        if self.advising:
+            self.advising.advise_if_due(self.signal_findings)
 
     def _message_findings(self) -> list[Finding]:
         findings = list(self._unused_reference)

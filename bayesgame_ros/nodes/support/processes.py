@@ -12,6 +12,9 @@ STOP_SIGNALS = tuple(
 )
 """What asks a node to end: Ctrl-C, a service manager, and a terminal that closes."""
 
+QUIET = ("--log-level", "error")
+"""The ROS arguments of a node that logs only errors."""
+
 _SHUTDOWN_TIMEOUT = 20  # Seconds in which a node may write its last checkpoint.
 
 

@@ -27,7 +27,7 @@ from bayesgame_ros.io.results import (
     POSTERIOR_TYPE,
 )
 from bayesgame_ros.io.writers import BagWriter
-from bayesgame_ros.nodes.support.processes import node_process
+from bayesgame_ros.nodes.support.processes import QUIET, node_process
 from bayesgame_ros.nodes.support.runtime import (
     message_class,
     open_ros,
@@ -38,7 +38,6 @@ from bayesgame_ros.nodes.support.spinning import spin
 from bayesgame_ros.nodes.topics.posteriors import posterior_bytes
 
 _ESTIMATOR_NAME = "bayesgame"
-_QUIET = ("--log-level", "error")
 _SUBSCRIBERS = 2  # The robot waits for the estimator and for the recorder.
 _LINGER = 1.2  # Seconds after the robot's end, in which the estimator publishes its last result.
 
@@ -61,8 +60,8 @@ def run_demo(
     with (
         open_ros([]) as stop,
         closing(BagWriter(bag, topics.values())) as writer,
-        node_process("bayesgame_ros.nodes.estimator", estimator_parameters, _QUIET) as estimator,
-        node_process("bayesgame_ros.nodes.robot", robot_parameters, _QUIET) as robot,
+        node_process("bayesgame_ros.nodes.estimator", estimator_parameters, QUIET) as estimator,
+        node_process("bayesgame_ros.nodes.robot", robot_parameters, QUIET) as robot,
     ):
         recorder = _Recorder(topics, writer)
         supervisor = _Supervisor(setup, estimator, robot)

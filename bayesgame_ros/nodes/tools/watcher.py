@@ -13,6 +13,7 @@ from std_msgs.msg import String
 from std_srvs.srv import Trigger
 
 from bayesgame_ros import msg
+from bayesgame_ros.advice.result import Advice
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.topics import behaviour_topic, posterior_topic
 from bayesgame_ros.findings import Finding
@@ -21,7 +22,7 @@ from bayesgame_ros.forecast.forecaster import Forecast
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.health.state import ERROR, OK, WARN, Health
 from bayesgame_ros.inference.activity import ActiveStretches
-from bayesgame_ros.inference.history import History
+from bayesgame_ros.inference.history import History, Thinned
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.io.behaviour import (
     BEHAVIOUR_TYPES,
@@ -46,6 +47,7 @@ _HEALTH_TIMEOUT = 3.5  # Seconds. The health comes every second, so this allows 
 _LONGEST_STEP_BACK = NANOSECONDS  # A stamp that falls back by more begins a new run.
 _SAMPLES_KEPT = 2000  # That is 40 s of what the window takes.
 _FORECASTS_KEPT = 200  # That is 40 s at the default rate.
+_ADVICE_KEPT = 600  # That is about one for each pixel across a plot.
 _NEWEST_ONLY = 1  # The depth of a subscription's queue.
 _SERVICES = ("reset", "pause", "resume", "end_trial")
 
@@ -149,11 +151,13 @@ class Watcher:
                 own.append(self._subscribe(message_class(type_name), topic, callback, latched()))
             self._game_subscriptions += own
         calibration = f"{name}/calibration"
+        on_advice = partial(self._on_advice, setup)
         self._game_subscriptions += [
             self._subscribe(msg.Sample, f"{name}/sample", partial(self._on_sample, setup)),
             self._subscribe(msg.Forecast, f"{name}/forecast", self._on_forecast),
             self._subscribe(msg.Forecast, f"{name}/error_forecast", self._on_error_forecast),
             self._subscribe(msg.Calibration, calibration, self._on_calibration, latched()),
+            self._subscribe(msg.Advice, f"{name}/advice", on_advice, latched()),
         ]
 
     def call(self, service: str) -> None:
@@ -197,6 +201,7 @@ class Watcher:
         self.forecasts: deque[Forecast] = deque(maxlen=_FORECASTS_KEPT)
         self.coverage = ReportedCoverage()
         self.standing = CalibrationStatus()
+        self.advice: Thinned[Advice] = Thinned(_ADVICE_KEPT)
 
     def _disconnect(self) -> None:
         self._unsubscribe(self._status_subscriptions)
@@ -263,6 +268,11 @@ class Watcher:
 
     def _on_calibration(self, message: Any) -> None:
         self.standing = reading.read_calibration(message)
+
+    def _on_advice(self, setup: Setup, message: Any) -> None:
+        advice = reading.read_advice(message, setup.game)
+        if advice.stamp:  # One that came before any sample has no place on a time axis.
+            self.advice.add(advice)
 
     def _on_forecast(self, message: Any) -> None:
         forecast = reading.read_forecast(message)

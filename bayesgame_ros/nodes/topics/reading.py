@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from bayesgame_ros.advice.result import Advice
 from bayesgame_ros.forecast.calibration.status import CalibrationStatus
 from bayesgame_ros.forecast.forecaster import CURVES, Forecast
-from bayesgame_ros.game.model import Game
+from bayesgame_ros.game.model import Cost, Game
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.posterior import Noise, Posterior
+from bayesgame_ros.io.advice import ADVICE_SCALARS
 from bayesgame_ros.io.messages.fields import header_stamp
 from bayesgame_ros.io.results import FORECAST_SCALARS
 from bayesgame_ros.nodes.topics.decoding import UnreadableError
@@ -120,3 +122,18 @@ def read_forecast(message: Any) -> Forecast:
 def read_calibration(message: Any) -> CalibrationStatus:
     """Return the status in a Calibration message."""
     return CalibrationStatus(**{name: getattr(message, name) for name in CalibrationStatus._fields})
+
+
+def read_advice(message: Any, game: Game) -> Advice:
+    """Return the advice in an Advice message."""
+    inputs = next((role.input_size for role in game.roles if role.name == message.robot), None)
+    if inputs is None:
+        raise UnreadableError(f"it is for '{message.robot}', who is no player of the game")
+    _check_size(message, "gain", inputs * game.states)
+    _check_size(message, "r", inputs**2)
+    return Advice(
+        gain=np.reshape(message.gain, (inputs, game.states)),
+        cost=Cost(q=np.array(message.q), r=np.reshape(message.r, (inputs, inputs))),
+        stamp=header_stamp(message),
+        **{name: getattr(message, name) for name in ADVICE_SCALARS},
+    )

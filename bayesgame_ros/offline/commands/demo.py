@@ -10,6 +10,7 @@ from bayesgame_ros.config import load_game, preparation
 from bayesgame_ros.nodes.support.domain import keep_local
 from bayesgame_ros.nodes.support.generate import ensure_messages
 from bayesgame_ros.offline import console
+from bayesgame_ros.offline.commands.assist import run_assisted
 from bayesgame_ros.offline.replay import ReplayOptions, replay
 
 
@@ -36,12 +37,17 @@ def run(game: str, overrides: Sequence[str], out: Path, seed: int, domain: int |
     folder = _unused_folder(out, f"demo_{Path(game).stem}")
     bag = folder / "bag"
     parameters: dict[str, object] = {"config": game, "overrides": ";".join(overrides)}
-    with console.progress_bar("Learning") as on_progress:
-        players = run_demo(setup, parameters, seed, bag, on_progress)
-    console.print_costs(setup, players, setup.truth.weights)
+    is_assisted = game == "assist" and setup.advice_options is not None
+    if is_assisted:
+        figure = run_assisted(setup, parameters, seed, bag)
+    else:
+        with console.progress_bar("Learning") as on_progress:
+            players = run_demo(setup, parameters, seed, bag, on_progress)
+        console.print_costs(setup, players, setup.truth.weights)
+        figure = folder / "posterior.png"
 
-    replay(bag, setup, folder, ReplayOptions(truth=True))
-    print(f"Figure  {folder / 'posterior.png'}")
+    replay(bag, setup, folder, ReplayOptions(truth=not is_assisted))  # That person's cost changes.
+    print(f"Figure  {figure}")
     print(f"Report  {folder / 'report.html'}")
     print(f"Bag     {bag}")
     print(f"\nReplay it with\n  {_replay_command(bag, game, overrides, out / 'replay')}")

@@ -10,8 +10,10 @@ from bayesgame_ros.forecast.calibration.status import LEARNING
 from bayesgame_ros.health.state import Health
 from bayesgame_ros.nodes.support.domain import describe_discovery
 from bayesgame_ros.nodes.tools.watcher import Watcher
+from bayesgame_ros.viz.advice_series import describe_state
 from bayesgame_ros.viz.qt.banner import HealthBanner, WrappingLabel
 from bayesgame_ros.viz.qt.binding import QtCore, QtWidgets, QWidget
+from bayesgame_ros.viz.qt.pages.advice import AdvicePage
 from bayesgame_ros.viz.qt.pages.correlation import CorrelationPage
 from bayesgame_ros.viz.qt.pages.costs import CostsPage
 from bayesgame_ros.viz.qt.pages.forecast import ForecastPage
@@ -26,6 +28,9 @@ _PAGE_CLASSES = {
     "Value": ValuePage,
 }
 PAGES = tuple(_PAGE_CLASSES)
+"""The pages of every game."""
+_TABS = (*PAGES, "Advice")
+"""The last tab is shown only for a game with advice."""
 
 # The periods of the timers, in milliseconds.
 _POLL_PERIOD = 20
@@ -72,14 +77,14 @@ class Window(QWidget):
 
     def settings(self) -> dict[str, str]:
         """Return what should be restored at the next start."""
-        return {"estimator": self.watcher.estimator, "page": PAGES[self.tabs.currentIndex()]}
+        return {"estimator": self.watcher.estimator, "page": _TABS[self.tabs.currentIndex()]}
 
     def restore(self, read_setting: Callable[[str], object]) -> None:
         """Take up stored `settings`. `read_setting` returns a key's value, or None."""
         self._preferred_estimator = str(read_setting("estimator") or "")
         page = read_setting("page")
-        if page in PAGES:
-            self.tabs.setCurrentIndex(PAGES.index(page))
+        if page in _TABS:
+            self.tabs.setCurrentIndex(_TABS.index(page))
 
     def shutdown(self) -> None:
         """Stop the timers and the loader, and leave ROS."""
@@ -91,7 +96,7 @@ class Window(QWidget):
     def _create_pages(self) -> None:
         self.tabs = QtWidgets.QTabBar()
         self.page_stack = QtWidgets.QStackedWidget()
-        for name, page_class in _PAGE_CLASSES.items():
+        for name, page_class in zip(_TABS, (*_PAGE_CLASSES.values(), AdvicePage)):
             self.tabs.addTab(name)
             self.page_stack.addWidget(page_class())
         self.tabs.setUsesScrollButtons(False)
@@ -192,7 +197,9 @@ class Window(QWidget):
         loading = self._loading
         if loading and loading.done():
             self._loading = None
-            self.watcher.adopt(loading.result())
+            setup = loading.result()
+            self.watcher.adopt(setup)
+            self.tabs.setTabVisible(_TABS.index("Advice"), bool(setup.advice_options))
 
     def _refresh(self) -> None:
         self._banner.show_health(self._health())
@@ -218,6 +225,8 @@ class Window(QWidget):
             parts.append(f"{coverage.held} of {coverage.scored} scored forecasts held")
         if watcher.standing.state == LEARNING:
             parts.append("not calibrated yet")
+        if watcher.advice.items:
+            parts.append(f"advice: {describe_state(watcher.advice.items[-1])}")
         if watcher.answer:
             parts.append(watcher.answer)
         self.status.setText(" · ".join(parts))

@@ -10,6 +10,7 @@ import jinja2
 from scipy import special
 
 from bayesgame_ros import __version__
+from bayesgame_ros.advice.result import Advice
 from bayesgame_ros.config import Setup
 from bayesgame_ros.config.wording import list_habits, meaning, plus_minus
 from bayesgame_ros.findings import Finding
@@ -21,7 +22,8 @@ from bayesgame_ros.inference.levels import BAND_SIGMAS
 from bayesgame_ros.inference.posterior import Snapshot
 from bayesgame_ros.numerics import NANOSECONDS, Array
 from bayesgame_ros.viz import series
-from bayesgame_ros.viz.report import layout, posterior_plots, signal_plots
+from bayesgame_ros.viz.advice_series import STATE_WORDS
+from bayesgame_ros.viz.report import advice_plots, layout, posterior_plots, signal_plots
 from bayesgame_ros.viz.report.close_ups import CloseUp, CloseUpRecorder
 from bayesgame_ros.viz.report.predicted_inputs import InputRecorder
 
@@ -64,6 +66,7 @@ class ReplayResults(NamedTuple):
     """Each player's true weights, if the log is known to come from them."""
     rebuilt: Sequence[Array] = ()
     """Rows [seconds, inputs], for a game with an unmeasured input."""
+    advice: Sequence[Advice] = ()
 
     @property
     def start(self) -> float:
@@ -111,6 +114,7 @@ def write_report(run: ReplayResults, path: Path) -> None:
         coverage_findings=check_coverage(run.summary["forecast"]),
         figures=_embedded_figures(run),
         undrawn_signals=max(len(setup.quantities) - layout.MOST_PANELS, 0),
+        state_words=STATE_WORDS,
         version=__version__,
     )
     path.write_text(page, encoding="utf-8")
@@ -186,6 +190,8 @@ def _embedded_figures(run: ReplayResults) -> dict[str, str]:
         "inputs": _to_data_url(_inputs_figure(run)),
         "value_functions": _to_data_url(_values_figure(run)),
     }
+    if len(run.advice) > 1:
+        figures["advice"] = _to_data_url(_advice_figure(run))
     if run.forecasts:
         figures["forecasts"] = _to_data_url(_forecasts_figure(run))
     away = [stretch for stretches in run.absences.values() for stretch in stretches]
@@ -207,6 +213,12 @@ def _values_figure(run: ReplayResults) -> Any:
     figure = layout.new_figure(_WIDTH, _LEGEND_HEIGHT + _VALUE_ROW_HEIGHT)
     ranges = series.error_ranges(run.setup.game, run.samples)
     posterior_plots.draw_values(figure, run.setup, run.estimates.posteriors, ranges, run.truth)
+    return figure
+
+
+def _advice_figure(run: ReplayResults) -> Any:
+    figure = layout.new_figure(_WIDTH, _TIME_AXIS_HEIGHT + 2 * _SIGNAL_ROW_HEIGHT)
+    advice_plots.draw_advice(figure, run.setup, run.advice, origin=run.samples[0].stamp)
     return figure
 
 

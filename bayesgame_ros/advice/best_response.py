@@ -1,0 +1,57 @@
+"""Solves many linear-quadratic regulators of one plant at once, as one for each draw of a cost."""
+
+import numpy as np
+
+from bayesgame_ros.numerics import Array
+
+_TOLERANCE = 1e-3  # Of P's relative change in one doubling. The error left is about its square.
+_MOST_DOUBLINGS = 30
+
+
+def best_responses(a: Array, b: Array, q: Array, r: Array) -> Array:
+    """Return K = R⁻¹ Bᵀ P for each cost: (count, n, n), (count, m, m) -> (count, m, n).
+
+    P solves Aᵀ P + P A - P G P + Q = 0, with G = B R⁻¹ Bᵀ. SciPy would take a millisecond for each,
+    so this is the structure-preserving doubling algorithm (Chu, Fan and Lin, 2005), which needs
+    only products and inverses. Its iterate H converges to P quadratically.
+    """
+    to_gain = np.linalg.solve(r, b.T[None])
+    e, g, h = _cayley_transform(a, b @ to_gain, q)
+    identity = np.eye(len(a))
+    for _ in range(_MOST_DOUBLINGS):
+        coupling = np.linalg.inv(identity + g @ h)
+        step = coupling @ e
+        change = _transpose(e) @ h @ step
+        h = h + change
+        if (np.abs(change).max(axis=(1, 2)) <= _TOLERANCE * np.abs(h).max(axis=(1, 2))).all():
+            break
+        g = g + e @ coupling @ g @ _transpose(e)
+        e = e @ step
+    return np.asarray(to_gain @ h)
+
+
+def _cayley_transform(a: Array, g: Array, q: Array) -> tuple[Array, Array, Array]:
+    """Return the E, G and H of the discrete Riccati equation that has the same solution."""
+    shift = _choose_shift(a, g.mean(axis=0), q.mean(axis=0))
+    shifted = a - shift * np.eye(len(a))
+    inverse = np.linalg.inv(shifted)
+    scaled_g = inverse @ g
+    w_inverse = np.asarray(np.linalg.inv(shifted.T + q @ scaled_g), dtype=float)
+    e = np.eye(len(a)) + 2 * shift * _transpose(w_inverse)
+    return e, 2 * shift * scaled_g @ w_inverse, 2 * shift * w_inverse @ q @ inverse
+
+
+def _choose_shift(a: Array, g: Array, q: Array) -> float:
+    """Return a frequency amid the closed loop's poles, where doubling is quickest.
+
+    It lies beyond any unstable pole of A, so that A minus the shift can be inverted.
+    """
+    hamiltonian = np.block([[a, -g], [-q, -a.T]])
+    speeds = np.abs(np.linalg.eigvals(hamiltonian))
+    slowest = max(speeds.min(), _TOLERANCE * speeds.max())
+    middle = np.sqrt(slowest * speeds.max()) or 1.0
+    return float(max(middle, 2 * np.linalg.eigvals(a).real.max()))
+
+
+def _transpose(matrices: Array) -> Array:
+    return matrices.transpose(0, 2, 1)

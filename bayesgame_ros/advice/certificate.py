@@ -1,0 +1,122 @@
+"""Bounds the posterior probability that a gain of the robot makes the loop unstable.
+
+A draw fails if its loop is unstable in any of three futures: the partner keeps their gains, lets
+go, or re-optimises against the robot's gain. The bound is that of Clopper and Pearson.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgame_ros.advice.best_response import best_responses
+from bayesgame_ros.advice.draws import Draws, draw_players
+from bayesgame_ros.advice.options import AdviceOptions
+from bayesgame_ros.advice.stability import Laws, Plant, clear_by_small_gain, find_poles
+from bayesgame_ros.forecast.certificates import rollouts_needed, violation_bound
+from bayesgame_ros.game.model import Game
+from bayesgame_ros.inference.posterior import Snapshot
+from bayesgame_ros.numerics import Array, Mask
+
+BETA = 0.05
+"""The probability, over the draws, that any bound of one advice is too low."""
+
+_FIRST_BATCH = 32  # The draws are tested in batches, each twice as large as the last.
+
+
+class Verdict(NamedTuple):
+    """The result of testing one gain."""
+
+    risk: float
+    """The bound on the probability of an unstable loop."""
+    failed: Draws
+    """The draws for which it is unstable, among those that were tested."""
+    failed_share: float
+
+
+class Certifier:
+    """Tests gains against the posterior of one snapshot."""
+
+    def __init__(
+        self,
+        game: Game,
+        plant: Plant,
+        options: AdviceOptions,
+        snapshot: Snapshot,
+        random: np.random.Generator,
+    ) -> None:
+        self._game = game
+        self._plant = plant
+        self._options = options
+        self._snapshot = snapshot
+        self._random = random
+        self._robot = game.role(options.robot).inputs
+        self._partner = game.role(options.partner).inputs
+        self._beta = BETA
+        self.typical = self._draw(_FIRST_BATCH).mean()
+        """One draw from the middle of the posterior."""
+
+    def certify(self, gain: Array) -> Verdict:
+        """Test the gain on so many fresh draws that the bound is `risk` if none of them fails.
+
+        Each call spends half of the β that is left, so the bound also holds for a gain that is
+        chosen by it. Testing stops after the first batch with a failure, which only loosens it.
+        """
+        self._beta /= 2
+        count = rollouts_needed(self._options.risk, 1, self._beta)
+        draws = self._draw(count)
+        failed = np.zeros(count, dtype=bool)
+        futures = [
+            (laws, clear_by_small_gain(self._plant, laws)) for laws in self._futures(gain, draws)
+        ]
+        tested = 0
+        while tested < count and not failed.any():
+            batch = np.zeros(count, dtype=bool)
+            batch[tested : 2 * tested + _FIRST_BATCH] = True
+            for laws, is_clear in futures:
+                failed |= self._is_unstable(laws, among=batch & ~is_clear & ~failed)
+            tested += int(batch.sum())
+        failures = int(failed.sum())
+        risk = violation_bound(tested, failures + 1, self._beta)
+        return Verdict(risk, draws.take(failed), failed_share=failures / tested)
+
+    def find_failures(self, gain: Array, draws: Draws) -> Mask:
+        """Return which of these draws fail under this gain."""
+        failed = np.zeros(len(draws.partner_q), dtype=bool)
+        for laws in self._futures(gain, draws):
+            failed |= self._is_unstable(laws, among=~failed)
+            if failed.all():
+                break
+        return failed
+
+    def _draw(self, count: int) -> Draws:
+        return draw_players(self._game, self._options, self._snapshot, count, self._random)
+
+    def _futures(self, gain: Array, draws: Draws) -> Iterator[Laws]:
+        """Yield the loops in which the partner keeps their gains, lets go, and re-optimises."""
+        states = self._game.states
+        gains = draws.laws.gains.copy()
+        gains[:, self._robot, :states] = gain
+        yield Laws(gains, draws.laws.delays)
+
+        without_partner = gains.copy()
+        without_partner[:, self._partner] = 0
+        delays = draws.laws.delays.copy()
+        delays[:, self._partner] = 0
+        yield Laws(without_partner, delays)
+
+        a = self._plant.a[:states, :states]
+        b = self._plant.b[:states]
+        faced = a - b @ without_partner[:, :, :states].mean(axis=0)
+        reoptimised = gains.copy()
+        reoptimised[:, self._partner, :states] = best_responses(
+            faced, b[:, self._partner], draws.partner_q, draws.partner_r
+        )
+        yield Laws(reoptimised, draws.laws.delays)
+
+    def _is_unstable(self, laws: Laws, among: Mask) -> Mask:
+        """Return which loops are unstable, of which only some need to be tested."""
+        unstable = among.copy()
+        if among.any():
+            unstable[among] = find_poles(self._plant, laws.take(among)).real.max(axis=1) >= 0
+        return unstable

@@ -1,0 +1,69 @@
+"""An advice, and the words for how it came about."""
+
+from typing import Literal, NamedTuple
+
+from bayesgame_ros.advice.options import AdviceOptions
+from bayesgame_ros.findings import Finding
+from bayesgame_ros.game.model import Cost
+from bayesgame_ros.numerics import Array
+
+State = Literal["following", "taking_over", "backed_off", "holding", "uncertified"]
+
+
+class Advice(NamedTuple):
+    """What the robot should do from now on, and how sure that is."""
+
+    gain: Array
+    """The K of u = -K e, already ramped: (the robot's inputs, states)."""
+    cost: Cost
+    """The robot's cost by the rule. The ramp leads to `scale` times its Nash gain."""
+    risk: float
+    """A bound on the posterior probability that the loop is unstable under `gain`."""
+    certified: bool
+    """Whether that is at most `advice.risk`, and no finding puts the posterior in doubt."""
+    state: State
+    reason: str
+    """Why the gain is not simply that of the rule, or is not certified."""
+    scale: float
+    stamp: int
+    """The snapshot's time in nanoseconds."""
+
+    def findings(self) -> list[Finding]:
+        """Return what the health should say of it. A held gain's cause is there already."""
+        if self.state == "uncertified":
+            return [Finding("advice_uncertified", self.reason)]
+        if self.state == "holding":
+            return [Finding("advice_held", self.reason, severity="info")]
+        if self.state == "backed_off":
+            return [Finding("advice_backed_off", self.reason, severity="info")]
+        return []
+
+
+def explain_doubt(doubt: str, was_certified: bool) -> tuple[State, str]:
+    """Return the state and the reason of an advice that cannot rest on the present estimate."""
+    if was_certified:
+        return (
+            "holding",
+            f"The last certified gain is held, since the estimate is in doubt. {doubt}",
+        )
+    return "uncertified", f"No gain is certified yet, and the estimate is in doubt. {doubt}"
+
+
+def explain_gain(
+    options: AdviceOptions, scale: float, risk: float, partner_acts: bool
+) -> tuple[State, str]:
+    """Return the state and the reason of an advice that rests on it."""
+    if risk > options.risk:
+        return "uncertified", (
+            f"The gain is not certified: the loop may be unstable with a probability of up to "
+            f"{risk:.1%}. More data may narrow that; if not, check advice.latency and the habits "
+            f"of {options.partner}, or raise advice.min_cost."
+        )
+    if scale < 1:
+        return "backed_off", (
+            f"The gain is {scale:.0%} of the rule's, which may be unstable. A shorter "
+            "advice.latency or a lower advice.team_cost would need no backing off."
+        )
+    if not partner_acts:
+        return "taking_over", f"The robot takes over, since {options.partner} has let go."
+    return "following", ""

@@ -1,0 +1,111 @@
+"""The rule: the robot makes up what its partner does not weigh, and plays its Nash gain.
+
+Q_robot = max(Q_team - Q_partner, Q_min),    with Q_partner clipped to [0, Q_team].
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgame_ros.advice.options import AdviceOptions
+from bayesgame_ros.game.bases import Quadratic
+from bayesgame_ros.game.equilibrium import solve_riccati
+from bayesgame_ros.game.model import Cost, Game, Role
+from bayesgame_ros.inference.posterior import Snapshot
+from bayesgame_ros.numerics import Array
+
+_SMALLEST_INPUT_COST = 1e-3  # Relative to R[0,0]. An R that is drawn or learned is kept above it.
+_TOLERANCE = 1e-6  # Of the gains. Two like players converge slowly, and nobody feels more digits.
+
+
+class Share(NamedTuple):
+    """The robot's share of the task."""
+
+    cost: Cost
+    gain: Array
+    """The K of u = -K e: (the robot's inputs, states)."""
+
+
+def share_by_rule(game: Game, options: AdviceOptions, snapshot: Snapshot) -> Share:
+    """Return the robot's cost and Nash gain for the posteriors' means.
+
+    A player who is away weighs nothing, so the robot takes over from a partner who lets go.
+    """
+    away = {role.name for role, own in zip(game.roles, snapshot.activity) if not own.active}
+    robot = game.role(options.robot)
+    roles = [robot]
+    state_costs = []
+    input_costs = [options.r]
+    partner_q = np.zeros_like(options.team_q)
+    for role, posterior in zip(game.roles, snapshot.posteriors):
+        if role is robot or role.name in away:
+            continue
+        q, r = cost_matrices(game, role, posterior.mean[None])
+        if role.name == options.partner:
+            partner_q = _clip_to_team(q[0], options.team_q)
+            q[0] = partner_q
+        roles.append(role)
+        state_costs.append(q[0])
+        input_costs.append(r[0])
+
+    robot_q = _make_up(partner_q, options)
+    gain = _first_nash_gain(game, roles, [robot_q, *state_costs], input_costs)
+    return Share(Cost(q=cost_basis(robot).weights(robot_q), r=options.r), gain)
+
+
+def cost_matrices(game: Game, role: Role, weights: Array) -> tuple[Array, Array]:
+    """Return the nearest valid Q and R for each row of weights: (count, n, n), (count, m, m)."""
+    r_weights = np.insert(weights[:, role.r], 0, role.player.r00, axis=1)
+    q = symmetric_matrices(weights[:, role.q], cost_basis(role).entries(game.states))
+    r = symmetric_matrices(r_weights, role.r_entries)
+    return _floor_eigenvalues(q, 0.0), _floor_eigenvalues(r, _SMALLEST_INPUT_COST * role.player.r00)
+
+
+def symmetric_matrices(weights: Array, entries: Sequence[Sequence[int]]) -> Array:
+    """Return the matrices that have these weights at these (row, column): (count, size, size)."""
+    rows, columns = np.array(entries).T
+    size = columns.max() + 1
+    matrices = np.zeros((len(weights), size, size))
+    matrices[:, rows, columns] = weights
+    matrices[:, columns, rows] = weights
+    return matrices
+
+
+def cost_basis(role: Role) -> Quadratic:
+    """Return the basis of a player's Q."""
+    basis = role.player.cost_basis
+    assert isinstance(basis, Quadratic)  # The game is linear-quadratic.
+    return basis
+
+
+def _clip_to_team(q: Array, team_q: Array) -> Array:
+    """Return Q with each entry between zero and the team's, which off the diagonal may be below."""
+    clipped = np.clip(q, np.minimum(team_q, 0), np.maximum(team_q, 0))
+    return _floor_eigenvalues(clipped, 0.0)
+
+
+def _make_up(partner_q: Array, options: AdviceOptions) -> Array:
+    """Return max(Q_team - Q_partner, Q_min), which for diagonal matrices is entry by entry."""
+    return options.min_q + _floor_eigenvalues(options.team_q - partner_q - options.min_q, 0.0)
+
+
+def _floor_eigenvalues(matrices: Array, floor: float) -> Array:
+    """Return the nearest symmetric matrices that have no eigenvalue below the floor."""
+    identity = np.eye(matrices.shape[-1])
+    if not (matrices * (1 - identity)).any():
+        return np.asarray(np.maximum(matrices, floor) * identity)
+    values, vectors = np.linalg.eigh(matrices)
+    scaled = vectors * np.maximum(values, floor)[..., None, :]
+    return np.asarray(scaled @ np.swapaxes(vectors, -1, -2))
+
+
+def _first_nash_gain(
+    game: Game, roles: Sequence[Role], q: Sequence[Array], r: Sequence[Array]
+) -> Array:
+    """Return the first player's gain in the equilibrium of these players alone."""
+    assert game.matrices
+    a, b = game.matrices
+    own_b = [b[:, role.inputs] for role in roles]
+    _, gains = solve_riccati(a, own_b, q, r, tolerance=_TOLERANCE)
+    return gains[0]
