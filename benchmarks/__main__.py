@@ -32,6 +32,7 @@ SECTIONS = (
     "accuracy",
     "advice",
     "alarms",
+    "assist",
     "cold_start",
     "encoders",
     "envelopes",
@@ -49,7 +50,7 @@ SECTIONS = (
 def main(sections: tuple[str, ...], runs: int, as_json: bool) -> None:
     """Without a section, print the speed ratios: their medians, and their ranges over the runs."""
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
-    if "throughput" in sections or not sections:
+    if {"assist", "throughput"} & set(sections) or not sections:
         require_messages()
     modules = [importlib.import_module(f"benchmarks.{name}") for name in sections or RATIOS]
     threadpool_limits(1)

@@ -27,6 +27,8 @@ ADVICE_PERIOD = 0.5
 _PROBE = 0.05  # N m, for each of ten sines.
 _MOTOR_NOISE = 0.05  # N m, over 0.01 s.
 _SENSOR_NOISE = (0.001, 0.01, 0.02, 0.01)  # Of the angle, the rate, and the two torques.
+_INTEGRAL_MEMORY = 20.0
+_TESTED_FREQUENCIES = np.append(0, np.geomspace(1e-3, 2000, 4000))
 _DIVERGED = 100.0  # rad
 
 
@@ -75,17 +77,19 @@ def rule_gain(person: Array | None, team: Array, least: Array) -> Array:
     return np.asarray(nash_gains(np.array([clipped, np.maximum(team - clipped, least)]))[1])
 
 
-def is_stable(person_gain: Array, delay: float, robot_gain: Array, latency: float) -> bool:
-    """Return whether the loop is stable, from the eigenvalues of its exact sampled form."""
-    step = 2 * STEP
-    lags = [round(delay / step), round(latency / step)]
-    size = 2 * (max(lags) + 1)
-    hold = linalg.expm(step * np.block([[A, B], [np.zeros((1, 3))]]))
-    loop = np.eye(size, k=-2)
-    loop[:2, :2] = hold[:2, :2]
-    for gain, lag in zip((person_gain, robot_gain), lags):
-        loop[:2, 2 * lag : 2 * lag + 2] -= np.outer(hold[:2, 2], gain)
-    return bool(np.abs(np.linalg.eigvals(loop)).max() < 1)
+def is_stable(
+    person_gain: Array, delay: float, robot_gain: Array, latency: float, integral: float = 0.0
+) -> bool:
+    """Return whether the loop is stable, by Mikhailov's criterion with the exact delays.
+
+    The characteristic function is of degree two, so its phase must rise by π in all.
+    """
+    s = 1j * _TESTED_FREQUENCIES
+    person = person_gain[0] + person_gain[1] * s + integral / (s + 1 / _INTEGRAL_MEMORY)
+    robot = robot_gain[0] + robot_gain[1] * s
+    feedback = person * np.exp(-s * delay) + robot * np.exp(-s * latency)
+    phase = np.unwrap(np.angle(INERTIA * s**2 + DAMPING * s + feedback))
+    return bool(abs(phase[-1] - phase[0] - np.pi) < np.pi / 2)
 
 
 def play(

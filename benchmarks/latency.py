@@ -33,6 +33,23 @@ def measure(rounds: int = 3, turns: int = 4) -> dict[str, float]:
     }
 
 
+def advice_ratios(rounds: int = 3, turns: int = 3) -> tuple[float, float]:
+    """Return the median latency with advice over that without, and the same for the p99."""
+    advice = (
+        "advice={robot: player2, partner: player1, team_cost: {Q: [5, 5, 5, 5]},"
+        " min_cost: {Q: [0.5, 0.5, 0.5, 0.5]}}"
+    )
+    plain: list[Array] = []
+    advised: list[Array] = []
+    for _ in range(rounds):
+        for latencies, overrides in ((plain, []), (advised, [advice])):
+            with driven(ESTIMATOR, overrides=overrides, forecast_rate=_FORECAST_RATE) as driver:
+                _run_turn(driver)  # The advisor's process is still starting.
+                latencies += [_run_turn(driver) for _ in range(turns)]
+    median, tail = (_percentile(advised, p) / _percentile(plain, p) for p in (50, 99))
+    return median, tail
+
+
 def _run_turn(driver: Driver) -> Array:
     return driver.drive(_SAMPLE_RATE, _TURN_SECONDS).latencies
 
