@@ -12,12 +12,12 @@ Severity = Literal["info", "warn", "error"]
 
 
 class Effect(IntEnum):
-    """What a finding about the signals means for the players' posteriors, from mild to grave."""
+    """What a finding means for the posteriors, from mild to grave."""
 
     NOTE = 0
-    """It leaves the posteriors alone."""
+    """The posteriors can still be acted on, though their bands may be wide."""
     DOUBT = 1
-    """It is added to each player's warnings."""
+    """They may be wrong, so advice is held. One about the signals joins each player's warnings."""
     FAULT = 2
     """It replaces the players' own warnings, since a bad signal makes any player look strange."""
     FATAL = 3

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.advice.certificate import Certifier, Verdict
-from bayesgame_ros.advice.doubts import find_doubts
+from bayesgame_ros.advice.doubts import doubts_about_players, doubts_about_signals
 from bayesgame_ros.advice.options import AdviceOptions, check_game, check_options
 from bayesgame_ros.advice.ramp import Ramp
 from bayesgame_ros.advice.result import Advice, explain_doubt, explain_gain
@@ -66,16 +66,22 @@ class Advisor:
         elapsed = self._follow_estimator(snapshot)
         certifier = Certifier(self.game, self._plant, self.options, snapshot, self._random)
         partner_acts = not snapshot.activity or snapshot.activity[self._partner].active
-        doubts = find_doubts(self.options, signal_findings, snapshot.findings, partner_acts)
+        faults = doubts_about_signals(signal_findings)  # A dead sensor looks like letting go.
+        doubts = list(faults)
+        if partner_acts:
+            doubts += doubts_about_players(snapshot.findings, self.options.robot)
 
+        # Until a gain has been certified, a doubtful estimate is still better than none.
+        holds = bool(faults or (doubts and self._certified_target))
         verdict = None
-        if not doubts:
+        if not holds:
             try:
                 share = share_by_rule(self.game, self.options, snapshot)
                 self._target, verdict = self._choose_target(share, certifier, elapsed)
             except NoEquilibriumError as error:
-                doubts = [f"For the costs as they are learned, {error}."]
-        target = self._held_target() if doubts or not self._target else self._target
+                doubts.append(f"For the costs as they are learned, {error}.")
+                holds = True
+        target = self._held_target() if holds or not self._target else self._target
 
         gain = self._ramp.advance(target.gain, elapsed)
         risk = (verdict or certifier.certify(gain)).risk

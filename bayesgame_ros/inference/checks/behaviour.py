@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesgame_ros.findings import Finding
+from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.game.model import Role
 from bayesgame_ros.inference.levels import BAND_SIGMAS, LOOSE_TOLERANCE, TOLERANCE
 from bayesgame_ros.inference.method import Misfit
@@ -35,20 +35,20 @@ def _check_model(player: str, misfit: Misfit) -> Finding | None:
             "on the error, nor a habit, nor noise. Look for a wrong model, a habit that is wrongly "
             "given, or a cost that changes."
         )
-        return Finding("behaviour_unexplained", text, player)
+        return Finding("behaviour_unexplained", text, player, effect=Effect.DOUBT)
     if misfit.nonlinearity > TOLERANCE:
         text = (
             f"{opening}: the input bends away from the policy as it grows, which biases the gains "
             f"by {misfit.nonlinearity:.0%} or more. If it saturates, give players.{player}.limits; "
             "otherwise try a richer basis."
         )
-        return Finding("policy_nonlinear", text, player)
+        return Finding("policy_nonlinear", text, player, effect=Effect.DOUBT)
     if misfit.suboptimal > TOLERANCE:
         text = (
             f"{opening}: no cost of this form makes the observed policy optimal; the nearest "
             f"differs by {misfit.suboptimal:.0%}. Try a richer basis, a full R or a wider prior."
         )
-        return Finding("policy_suboptimal", text, player)
+        return Finding("policy_suboptimal", text, player, effect=Effect.DOUBT)
     return None
 
 
@@ -60,7 +60,7 @@ def _check_skipped(player: str, misfit: Misfit) -> Finding | None:
         f"its limits or the data had just resumed. Check players.{player}.limits, or record longer "
         "stretches without a gap."
     )
-    return Finding("windows_skipped", text, player)
+    return Finding("windows_skipped", text, player, effect=Effect.DOUBT)
 
 
 def _check_change(player: str, misfit: Misfit) -> Finding | None:
@@ -70,7 +70,9 @@ def _check_change(player: str, misfit: Misfit) -> Finding | None:
         f"The behaviour of {player} has changed, and the estimate lags: recent inputs differ "
         f"from it by {misfit.change:.0%}. A shorter estimator.forgetting_time follows sooner."
     )
-    return Finding("behaviour_changed", text, player)
+    # The last of a lag lingers for seconds, within bands that the change itself has widened.
+    effect = Effect.DOUBT if misfit.change > LOOSE_TOLERANCE else Effect.NOTE
+    return Finding("behaviour_changed", text, player, effect=effect)
 
 
 def _check_drift(player: str, misfit: Misfit, relative_std: float) -> Finding | None:
@@ -82,7 +84,7 @@ def _check_drift(player: str, misfit: Misfit, relative_std: float) -> Finding | 
         f"different times, which moves the gains by {misfit.drift:.0%} or more. Replay the parts "
         "separately, or follow the change with a shorter estimator.forgetting_time."
     )
-    return Finding("behaviour_mixed", text, player)
+    return Finding("behaviour_mixed", text, player, effect=Effect.DOUBT)
 
 
 def _check_separation(player: str, misfit: Misfit, has_wide_bands: bool) -> Finding | None:
@@ -99,5 +101,5 @@ def _check_separation(player: str, misfit: Misfit, has_wide_bands: bool) -> Find
             f"These data cannot separate the feedback of {player} from its own slow noise, which "
             f"is all that moves the system. Move the reference, or add {_PROBE}."
         )
-        return Finding("weak_instruments", text, player)
+        return Finding("weak_instruments", text, player, effect=Effect.DOUBT)
     return None

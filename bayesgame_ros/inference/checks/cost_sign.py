@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesgame_ros.findings import Finding
+from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.game.bases import Quadratic
 from bayesgame_ros.game.model import Game, Role
 from bayesgame_ros.inference.levels import BAND_SIGMAS
@@ -20,7 +20,7 @@ def check_cost_sign(game: Game, role: Role, posterior: Posterior) -> list[Findin
     if not faults:
         return []
     text = f"The cost of {role.name} is probably not valid: {' and '.join(faults)}."
-    return [Finding("cost_invalid", text, role.name)]
+    return [Finding("cost_invalid", text, role.name, effect=Effect.DOUBT)]
 
 
 def _state_cost_is_negative(game: Game, role: Role, posterior: Posterior) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesgame_ros.findings import Finding
+from bayesgame_ros.findings import Effect, Finding
 from bayesgame_ros.game.model import Game
 from bayesgame_ros.inference.posterior import Posterior
 from bayesgame_ros.numerics import Array
@@ -31,7 +31,7 @@ def check_plant_inverse(game: Game, posteriors: Sequence[Posterior]) -> list[Fin
         "inverse, which explains any motion and says nothing of a cost. That happens if the "
         "players follow a reference that the game lacks. Check signals.reference."
     )
-    return [Finding("policy_is_plant_inverse", text)]
+    return [Finding("policy_is_plant_inverse", text, effect=Effect.DOUBT)]
 
 
 def _linearise_closed_loop(game: Game, posteriors: Sequence[Posterior]) -> Array:
