@@ -154,7 +154,9 @@ def _cached_rule(person: tuple[float, ...] | None, team: tuple[float, ...]) -> A
 
 def _spread(figures: Array, digits: int = 2) -> str:
     """Return the median and the range."""
-    median, lowest, highest = (f"{each:.{digits}f}" for each in np.percentile(figures, [50, 0, 100]))
+    median, lowest, highest = (
+        f"{each:.{digits}f}" for each in np.percentile(figures, [50, 0, 100])
+    )
     return f"{median} ({lowest} to {highest})"
 
 

@@ -167,7 +167,7 @@ def _back_off(
     for target in targets[1:]:
         if verdict.risk <= risk:
             break
-        if certifier.find_failures(target.gain, verdict.failed).all():
+        if certifier.find_failures(target.gain, verdict.witnesses).all():
             continue
         weaker = certifier.certify(target.gain)
         if weaker.failed_share >= verdict.failed_share:

@@ -4,8 +4,9 @@ import numpy as np
 
 from bayesgame_ros.numerics import Array
 
-_TOLERANCE = 1e-3  # Of P's relative change in one doubling. The error left is about its square.
+_TOLERANCE = 1e-2  # Of the relative change in one doubling. The error left is about its square.
 _MOST_DOUBLINGS = 30
+_SLOWEST_SHARE = 1e-3  # A pole that is slower, relative to the fastest, does not set the shift.
 
 
 def best_responses(a: Array, b: Array, q: Array, r: Array) -> Array:
@@ -23,7 +24,7 @@ def best_responses(a: Array, b: Array, q: Array, r: Array) -> Array:
         step = coupling @ e
         change = _transpose(e) @ h @ step
         h = h + change
-        if (np.abs(change).max(axis=(1, 2)) <= _TOLERANCE * np.abs(h).max(axis=(1, 2))).all():
+        if (_diagonal(change) <= _TOLERANCE * _diagonal(h)).all():  # Both are semidefinite.
             break
         g = g + e @ coupling @ g @ _transpose(e)
         e = e @ step
@@ -48,9 +49,13 @@ def _choose_shift(a: Array, g: Array, q: Array) -> float:
     """
     hamiltonian = np.block([[a, -g], [-q, -a.T]])
     speeds = np.abs(np.linalg.eigvals(hamiltonian))
-    slowest = max(speeds.min(), _TOLERANCE * speeds.max())
+    slowest = max(speeds.min(), _SLOWEST_SHARE * speeds.max())
     middle = np.sqrt(slowest * speeds.max()) or 1.0
     return float(max(middle, 2 * np.linalg.eigvals(a).real.max()))
+
+
+def _diagonal(matrices: Array) -> Array:
+    return matrices.diagonal(axis1=1, axis2=2)
 
 
 def _transpose(matrices: Array) -> Array:

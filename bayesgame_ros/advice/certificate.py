@@ -22,6 +22,7 @@ BETA = 0.05
 """The probability, over the draws, that any bound of one advice is too low."""
 
 _FIRST_BATCH = 32  # The draws are tested in batches, each twice as large as the last.
+_MOST_WITNESSES = 4
 
 
 class Verdict(NamedTuple):
@@ -29,8 +30,8 @@ class Verdict(NamedTuple):
 
     risk: float
     """The bound on the probability of an unstable loop."""
-    failed: Draws
-    """The draws for which it is unstable, among those that were tested."""
+    witnesses: Draws
+    """A few draws for which it is unstable, by which another gain can be rejected quickly."""
     failed_share: float
 
 
@@ -65,20 +66,20 @@ class Certifier:
         self._beta /= 2
         count = rollouts_needed(self._options.risk, 1, self._beta)
         draws = self._draw(count)
+        futures = list(self._futures(gain, draws))
+        unclear = [~clear_by_small_gain(self._plant, laws) for laws in futures]
         failed = np.zeros(count, dtype=bool)
-        futures = [
-            (laws, clear_by_small_gain(self._plant, laws)) for laws in self._futures(gain, draws)
-        ]
         tested = 0
         while tested < count and not failed.any():
             batch = np.zeros(count, dtype=bool)
             batch[tested : 2 * tested + _FIRST_BATCH] = True
-            for laws, is_clear in futures:
-                failed |= self._is_unstable(laws, among=batch & ~is_clear & ~failed)
+            for laws, needs_test in zip(futures, unclear):
+                failed |= self._is_unstable(laws, among=batch & needs_test & ~failed)
             tested += int(batch.sum())
         failures = int(failed.sum())
         risk = violation_bound(tested, failures + 1, self._beta)
-        return Verdict(risk, draws.take(failed), failed_share=failures / tested)
+        witnesses = draws.take(failed).take(slice(_MOST_WITNESSES))
+        return Verdict(risk, witnesses, failed_share=failures / tested)
 
     def find_failures(self, gain: Array, draws: Draws) -> Mask:
         """Return which of these draws fail under this gain."""

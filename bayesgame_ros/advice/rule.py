@@ -16,7 +16,7 @@ from bayesgame_ros.inference.posterior import Snapshot
 from bayesgame_ros.numerics import Array
 
 _SMALLEST_INPUT_COST = 1e-3  # Relative to R[0,0]. An R that is drawn or learned is kept above it.
-_TOLERANCE = 1e-6  # Of the gains. Two like players converge slowly, and nobody feels more digits.
+_TOLERANCE = 1e-5  # Of the gains. Two like players converge slowly, and nobody feels more digits.
 
 
 class Share(NamedTuple):

@@ -96,13 +96,14 @@ def clear_by_small_gain(plant: Plant, laws: Laws) -> Mask:
     (poles,) = find_poles(plant, mean)
     if poles.real.max() >= 0:
         return np.zeros(len(laws.gains), dtype=bool)
-    varies = np.ptp(laws.gains, axis=0).any(axis=1) | (np.ptp(laws.delays, axis=0) > 0)
+    varies = (laws.gains != laws.gains[0]).any(axis=(0, 2))
+    varies |= (laws.delays != laws.delays[0]).any(axis=0)
     if not varies.any():
         return np.ones(len(laws.gains), dtype=bool)
 
     frequencies = _choose_frequencies(poles)
     response = _closed_loop_response(plant, mean, frequencies, varies)
-    gain_changes = (laws.gains - mean.gains)[:, varies]
+    gain_changes = laws.gains[:, varies] - mean.gains[:, varies]
     delay_changes = np.abs(laws.delays - mean.delays)[:, varies].max(axis=1)
 
     # The Frobenius norm bounds the spectral one, and ‖ΔK G‖² = ⟨ΔKᵀ ΔK, G Gᴴ⟩ is one product.

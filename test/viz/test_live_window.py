@@ -145,3 +145,16 @@ def test_the_button_ends_a_trial_and_shows_its_folder(graph, window, until, tmp_
     window.trial_button.click()
     until(lambda: str(tmp_path / "trial_001") in window.status.text())
     assert (tmp_path / "trial_001/report.html").exists()
+
+
+@pytest.mark.slow
+def test_a_game_with_advice_has_a_page_for_it(graph, window, until):
+    graph.start(config="assist", overrides="forecast.rate=0")
+    graph.start("robot", config="assist", speed=2)
+    window.restore({"page": "Advice"}.get)
+    window.resize(800, 470)
+    window.show()
+    until(lambda: "Following the rule" in window.page_stack.currentWidget().legend.text())
+    until(lambda: "advice: following the rule" in window.status.text())
+    assert window.tabs.isTabVisible(window.tabs.currentIndex())
+    assert count_colours(window.page_stack) > 50
