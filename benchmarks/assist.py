@@ -120,6 +120,17 @@ def with_known_cost(case: Case, seed: int, until: float = np.inf) -> Run:
     return play(case.trial, seed, robot_gain)
 
 
+def with_min_cost(case: Case, seed: int) -> Run:
+    """Return the run under the robot's Nash gain for `MIN_COST` against the true person."""
+
+    def robot_gain(time: float) -> Array:
+        person = case.trial.cost_at(time)
+        assert person is not None
+        return _cached_nash(tuple(person))
+
+    return play(case.trial, seed, robot_gain)
+
+
 def is_truly_stable(case: Case, time: float, gain: Array) -> bool:
     """Return whether the loop is stable if the true person re-optimises, or lets go."""
     trial = case.trial
@@ -174,21 +185,14 @@ def _tiring_row(name: str, case: Case, advised: Sequence[Advised]) -> str:
 
 def _demanding_line(advised: Sequence[Advised]) -> str:
     seeds = range(len(advised))
-    trial = DEMANDING.trial
     ours = _errors([each.run for each in advised])
     alone = _errors([with_known_cost(DEMANDING, seed) for seed in seeds])
-    least = _errors([play(trial, seed, lambda time: _min_cost_gain(trial, time)) for seed in seeds])
+    least = _errors([with_min_cost(DEMANDING, seed) for seed in seeds])
     return (
         f"\nTeam cost (200, 5): {np.isinf(ours).sum()} of {len(ours)} runs diverge, and "
         f"{np.isinf(alone).sum()} under the rule alone. The error is {_spread(ours / least)} times "
         "that under the gain for min_cost."
     )
-
-
-def _min_cost_gain(trial: Trial, time: float) -> Array:
-    person = trial.cost_at(time)
-    assert person is not None
-    return _cached_nash(tuple(person))
 
 
 @cache

@@ -9,24 +9,25 @@ _MOST_DOUBLINGS = 30
 _SLOWEST_SHARE = 1e-3  # A pole that is slower, relative to the fastest, does not set the shift.
 
 
-def best_responses(a: Array, b: Array, q: Array, r: Array) -> Array:
+def best_responses(a: Array, b: Array, q: Array, r_inverse: Array) -> Array:
     """Return K = R⁻¹ Bᵀ P for each cost: (count, n, n), (count, m, m) -> (count, m, n).
 
     P solves Aᵀ P + P A - P G P + Q = 0, with G = B R⁻¹ Bᵀ. SciPy would take a millisecond for each,
     so this is the structure-preserving doubling algorithm (Chu, Fan and Lin, 2005), which needs
     only products and inverses. Its iterate H converges to P quadratically.
     """
-    to_gain = np.linalg.solve(r, b.T[None])
+    to_gain = r_inverse @ b.T
     e, g, h = _cayley_transform(a, b @ to_gain, q)
     identity = np.eye(len(a))
     for _ in range(_MOST_DOUBLINGS):
         coupling = np.linalg.inv(identity + g @ h)
         step = coupling @ e
-        change = _transpose(e) @ h @ step
+        e_transposed = _transpose(e)
+        change = e_transposed @ h @ step
         h = h + change
         if (_diagonal(change) <= _TOLERANCE * _diagonal(h)).all():  # Both are semidefinite.
             break
-        g = g + e @ coupling @ g @ _transpose(e)
+        g = g + e @ coupling @ g @ e_transposed
         e = e @ step
     return np.asarray(to_gain @ h)
 
@@ -59,4 +60,4 @@ def _diagonal(matrices: Array) -> Array:
 
 
 def _transpose(matrices: Array) -> Array:
-    return matrices.transpose(0, 2, 1)
+    return np.ascontiguousarray(matrices.transpose(0, 2, 1))  # A copy multiplies twice as fast.

@@ -21,6 +21,7 @@ from bayesgame_ros.numerics import Array, Mask
 BETA = 0.05
 """The probability, over the draws, that any bound of one advice is too low."""
 
+_SPENT_SHARE = 0.8  # Most advice needs one test, which this keeps short.
 _FIRST_BATCH = 32  # The draws are tested in batches, each twice as large as the last.
 _MOST_WITNESSES = 4
 
@@ -53,18 +54,19 @@ class Certifier:
         self._random = random
         self._robot = game.role(options.robot).inputs
         self._partner = game.role(options.partner).inputs
-        self._beta = BETA
+        self._unspent_beta = BETA
         self.typical = self._draw(_FIRST_BATCH).mean()
         """One draw from the middle of the posterior."""
 
     def certify(self, gain: Array) -> Verdict:
         """Test the gain on so many fresh draws that the bound is `risk` if none of them fails.
 
-        Each call spends half of the β that is left, so the bound also holds for a gain that is
+        Each call spends most of the β that is left, so the bound also holds for a gain that is
         chosen by it. Testing stops after the first batch with a failure, which only loosens it.
         """
-        self._beta /= 2
-        count = rollouts_needed(self._options.risk, 1, self._beta)
+        beta = _SPENT_SHARE * self._unspent_beta
+        self._unspent_beta -= beta
+        count = rollouts_needed(self._options.risk, 1, beta)
         draws = self._draw(count)
         futures = list(self._futures(gain, draws))
         unclear = [~clear_by_small_gain(self._plant, laws) for laws in futures]
@@ -77,7 +79,7 @@ class Certifier:
                 failed |= self._is_unstable(laws, among=batch & needs_test & ~failed)
             tested += int(batch.sum())
         failures = int(failed.sum())
-        risk = violation_bound(tested, failures + 1, self._beta)
+        risk = violation_bound(tested, failures + 1, beta)
         witnesses = draws.take(failed).take(slice(_MOST_WITNESSES))
         return Verdict(risk, witnesses, failed_share=failures / tested)
 
@@ -111,7 +113,7 @@ class Certifier:
         faced = a - b @ without_partner[:, :, :states].mean(axis=0)
         reoptimised = gains.copy()
         reoptimised[:, self._partner, :states] = best_responses(
-            faced, b[:, self._partner], draws.partner_q, draws.partner_r
+            faced, b[:, self._partner], draws.partner_q, draws.partner_r_inverse
         )
         yield Laws(reoptimised, draws.laws.delays)
 

@@ -21,18 +21,18 @@ class Draws(NamedTuple):
     """The robot's gains are zero here, and its delay is its latency."""
     partner_q: Array
     """(draws, states, states)."""
-    partner_r: Array
+    partner_r_inverse: Array
     """(draws, the partner's inputs, the partner's inputs)."""
 
     def take(self, draws: slice | Mask) -> "Draws":
         """Return some of the draws."""
-        return Draws(self.laws.take(draws), self.partner_q[draws], self.partner_r[draws])
+        return Draws(self.laws.take(draws), self.partner_q[draws], self.partner_r_inverse[draws])
 
     def mean(self) -> "Draws":
         """Return the one draw that is the mean of these."""
         q = self.partner_q.mean(axis=0)
-        r = self.partner_r.mean(axis=0)
-        return Draws(self.laws.mean(), q[None], r[None])
+        r_inverse = np.linalg.inv(np.linalg.inv(self.partner_r_inverse).mean(axis=0))
+        return Draws(self.laws.mean(), q[None], r_inverse[None])
 
 
 def draw_players(
@@ -47,10 +47,11 @@ def draw_players(
             continue
         weights = _draw_weights(posterior, count, random)
         q, r = cost_matrices(game, role, weights)
+        r_inverse = np.linalg.inv(r)
         if role.name == options.partner:
-            partner_cost = (q, r)
+            partner_cost = (q, r_inverse)
         inputs = np.arange(game.inputs)[role.inputs]
-        gains[:, role.inputs, : game.states] = _gains(game, role, weights, r)
+        gains[:, role.inputs, : game.states] = _gains(game, role, weights, r_inverse)
         gains[:, inputs, game.states + inputs] = _draw_habit(own.of("integral"), count, random)
         delay = _draw_habit(own.of("delay"), count, random)
         delays[:, role.inputs] = np.minimum(delay, LONGEST_DELAY)
@@ -62,12 +63,12 @@ def _draw_weights(posterior: Posterior, count: int, random: np.random.Generator)
     return np.asarray(posterior.mean + normals @ covariance_root(posterior.covariance).T)
 
 
-def _gains(game: Game, role: Role, weights: Array, r: Array) -> Array:
+def _gains(game: Game, role: Role, weights: Array, r_inverse: Array) -> Array:
     """Return K = R⁻¹ Bᵀ P for each row of weights: (count, inputs, states)."""
     assert game.matrices
     _, b = game.matrices
     p = symmetric_matrices(weights[:, role.value], Quadratic().entries(game.states))
-    return np.asarray(np.linalg.solve(r, b[:, role.inputs].T @ p))
+    return np.asarray(r_inverse @ b[:, role.inputs].T @ p)
 
 
 def _draw_habit(habit: HabitEstimate, count: int, random: np.random.Generator) -> Array:

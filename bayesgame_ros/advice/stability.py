@@ -91,16 +91,15 @@ def clear_by_small_gain(plant: Plant, laws: Laws) -> Mask:
 
         ‖ΔK G‖ + max |exp(-jω Δτ) - 1| · ‖K₀ G‖ < 1.
     """
+    varies = (laws.gains != laws.gains[0]).any(axis=0).any(axis=1)
+    varies |= (laws.delays != laws.delays[0]).any(axis=0)
+    (poles,) = find_poles(plant, laws.mean())
+    is_mean_stable = poles.real.max() < 0
+    if not is_mean_stable or not varies.any():
+        return np.full(len(laws.gains), is_mean_stable)
+
     plant, laws = _without_unused_integrals(plant, laws)
     mean = laws.mean()
-    (poles,) = find_poles(plant, mean)
-    if poles.real.max() >= 0:
-        return np.zeros(len(laws.gains), dtype=bool)
-    varies = (laws.gains != laws.gains[0]).any(axis=(0, 2))
-    varies |= (laws.delays != laws.delays[0]).any(axis=0)
-    if not varies.any():
-        return np.ones(len(laws.gains), dtype=bool)
-
     frequencies = _choose_frequencies(poles)
     response = _closed_loop_response(plant, mean, frequencies, varies)
     gain_changes = laws.gains[:, varies] - mean.gains[:, varies]
@@ -117,7 +116,7 @@ def clear_by_small_gain(plant: Plant, laws: Laws) -> Mask:
 
 def _without_unused_integrals(plant: Plant, laws: Laws) -> tuple[Plant, Laws]:
     """Leave out each integral on which no loop acts. It would only add its own stable pole."""
-    kept = np.asarray(laws.gains.any(axis=(0, 1)))
+    kept = np.asarray(laws.gains.any(axis=0).any(axis=0))
     kept[: plant.errors] = True
     smaller = Plant(plant.a[np.ix_(kept, kept)], plant.b[kept], plant.errors)
     return smaller, Laws(laws.gains[:, :, kept], laws.delays)

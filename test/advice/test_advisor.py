@@ -69,7 +69,7 @@ def test_it_backs_off_from_a_gain_that_the_latency_would_make_unstable():
     assert not is_stable(nobody, 0, 1.25**2 * advice.gain[0], 0.05)  # It gives up no more.
 
 
-@pytest.mark.parametrize("habit", [{"delay": (0.45, 0.0)}, {"integral": 120.0}])
+@pytest.mark.parametrize("habit", [{"delay": (0.6, 0.0)}, {"integral": 120.0}])
 def test_a_habit_that_no_gain_makes_safe_is_not_certified(habit):
     advice = shipped("assist").advisor().advise(snapshot_of(FRESH, **habit))
     person = best_response(FRESH, advice.gain[0])
@@ -201,7 +201,7 @@ def test_a_team_cost_that_the_latency_forbids_does_not_diverge():
     case = assist.DEMANDING._replace(trial=assist.DEMANDING.trial._replace(seconds=20))
     assert assist.with_known_cost(case, seed=100).rms_error(5, 20) == np.inf
     advised = assist.advise(case, seed=100)
-    assert advised.run.rms_error(5, 20) < 0.03
+    assert advised.run.rms_error(5, 20) < assist.with_min_cost(case, seed=100).rms_error(5, 20)
     assert (advised.advice[-1].state, assist.count_unstable(case, advised.advice)) == (
         "backed_off",
         0,

@@ -73,7 +73,7 @@ def test_best_responses_are_those_of_scipy(seed):
     b = random.standard_normal((states, inputs))
     q = np.array([np.diag(10 ** random.uniform(-2, 3, states)) for _ in range(5)])
     r = np.array([np.diag(10 ** random.uniform(-1, 1, inputs)) for _ in range(5)])
-    for gain, own_q, own_r in zip(best_responses(a, b, q, r), q, r):
+    for gain, own_q, own_r in zip(best_responses(a, b, q, np.linalg.inv(r)), q, r):
         expected = np.linalg.solve(own_r, b.T @ linalg.solve_continuous_are(a, b, own_q, own_r))
         np.testing.assert_allclose(gain, expected, atol=2e-3 * np.abs(expected).max())
 

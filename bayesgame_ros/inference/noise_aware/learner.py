@@ -62,6 +62,7 @@ from bayesgame_ros.inference.noise_aware.policy.prediction import (
     new_prediction,
     window_influence,
 )
+from bayesgame_ros.inference.noise_aware.policy.tuning import FORGETTING_AFTER_CHANGE
 from bayesgame_ros.inference.noise_aware.windowing.instruments import (
     count_instruments,
 )
@@ -156,6 +157,8 @@ def learn_window(learner: Learner, slot: int) -> float:
     huber = _weigh_window(learner, features)
     weight = row_weight(learner.outliers)
     retained = math.exp(-regression.clock[0]["period"] / learner.forgetting_time)
+    if has_changed(learner.change_test):  # The older data are then known to mislead.
+        retained **= FORGETTING_AFTER_CHANGE
     _test_innovations(learner, 0.0 if holds_gross_outlier(learner.outliers) else huber, retained)
     if weight > 0:
         if retained < 1:

@@ -22,6 +22,9 @@ LOW_PASS_POLE = 0.75
 """The pole of the low-pass through which correlated noise shows. It spans about seven windows."""
 REDUNDANT_SHARE = 1e-6
 """An instrument is left out if the others explain all but this share of it."""
+FORGETTING_AFTER_CHANGE = 4.0
+"""While the estimate lags behind a change, data fade so many times faster. A lag takes about three
+memories to vanish, so it then ends within one `forgetting_time`."""
 FORGETTING_PER_LEVERAGE = 8.0
 """Along its direction, a window makes the sums forget at most this many times what it brings."""
 LARGEST_FORGOTTEN_SHARE = 0.5
