@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 
 import pytest
+import yaml
 
 from bayesgame_ros import load_game
 from bayesgame_ros.config import schema
@@ -167,6 +168,14 @@ def test_library_page():
     names = {}
     exec("\n".join(code_blocks(DOCS / "library.md", "python")), names)
     assert names["forecast"].epsilon == 0.01
+
+
+def test_advice_page():
+    names = {}
+    exec(code_blocks(DOCS / "advice.md", "python")[0], names)
+    assert names["advice"].certified
+    section = yaml.safe_load(code_blocks(DOCS / "advice.md", "yaml")[0])["advice"]
+    assert schema.AdviceSection(**section) == load_game("assist").file.advice
 
 
 def test_every_key_of_the_game_file_is_explained():

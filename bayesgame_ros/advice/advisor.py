@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgame_ros.advice.back_off import back_off, scales_with_margin
 from bayesgame_ros.advice.certificate import Certifier, Verdict
 from bayesgame_ros.advice.doubts import doubts_about_players, doubts_about_signals
 from bayesgame_ros.advice.options import AdviceOptions, check_game, check_options
@@ -14,23 +15,19 @@ from bayesgame_ros.advice.rule import Share, share_by_rule
 from bayesgame_ros.advice.stability import Plant
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.equilibrium.riccati import NoEquilibriumError
-from bayesgame_ros.game.model import Game
+from bayesgame_ros.game.model import Cost, Game
 from bayesgame_ros.inference.posterior import Snapshot
 from bayesgame_ros.numerics import NANOSECONDS, Array, read_only_copy
-
-_BACK_OFF = 0.8  # Each step back scales the gain by this. The gain margin is one such step.
-_MOST_STEPS = 16  # They end at 3% of the rule's gain.
+from bayesgame_ros.support.heap import keep_scratch_memory
 
 
 class _Target(NamedTuple):
     """Where the ramp leads."""
 
-    share: Share
-    scale: float
-
-    @property
-    def gain(self) -> Array:
-        return self.scale * self.share.gain
+    cost: Cost
+    gain: Array
+    scale: float = 1.0
+    """The share of the cost's Nash gain that was allowed."""
 
 
 class Advisor:
@@ -42,6 +39,7 @@ class Advisor:
         """`prior` returns the snapshot of an estimator that has seen nothing."""
         check_game(game)
         check_options(game, options)
+        keep_scratch_memory()  # Page faults would take a third of an arm's advice.
         self.game = game
         self.options = options
         self._prior = prior
@@ -51,8 +49,10 @@ class Advisor:
         self._ramp = Ramp(options.ramp)
         self._stamp: int | None = None
         self._samples = 0
-        self._target: _Target | None = None
-        self._certified_target: _Target | None = None
+        self._last: _Target | None = None
+        self._last_certified: _Target | None = None
+        """Both hold a gain as it was advised, which may lie on the way to a target."""
+        self._is_holding = False
         self._is_backed_off = False
 
     def advise(
@@ -66,41 +66,35 @@ class Advisor:
         elapsed = self._follow_estimator(snapshot)
         certifier = Certifier(self.game, self._plant, self.options, snapshot, self._random)
         partner_acts = not snapshot.activity or snapshot.activity[self._partner].active
-        faults = doubts_about_signals(signal_findings)  # A dead sensor looks like letting go.
-        doubts = list(faults)
-        if partner_acts:
-            doubts += doubts_about_players(snapshot.findings, self.options.robot)
+        doubts, must_hold = self._find_doubts(snapshot, signal_findings, partner_acts)
 
-        # Until a gain has been certified, a doubtful estimate is still better than none.
-        holds = bool(faults or (doubts and self._certified_target))
+        target = None
         verdict = None
-        if not holds:
+        if not must_hold:
             try:
                 share = share_by_rule(self.game, self.options, snapshot)
-                self._target, verdict = self._choose_target(share, certifier, elapsed)
+                target, verdict = self._choose_target(share, certifier, elapsed)
             except NoEquilibriumError as error:
                 doubts.append(f"For the costs as they are learned, {error}.")
-                holds = True
-        target = self._held_target() if holds or not self._target else self._target
+        if not target and not self._is_holding:
+            self._ramp.stop()
+        self._is_holding = not target
+        target = target or self._held_target()
 
-        gain = self._ramp.advance(target.gain, elapsed)
-        risk = (verdict or certifier.certify(gain)).risk
-        certified = risk <= self.options.risk and not doubts
+        gain = read_only_copy(self._ramp.advance(target.gain, elapsed))
+        verdict = verdict or certifier.certify(gain)
+        certified = verdict.is_certified and not doubts
+        self._last = target._replace(gain=gain)
         if certified:
-            self._certified_target = target
+            self._last_certified = self._last
+
         if doubts:
-            state, reason = explain_doubt(doubts[0], was_certified=bool(self._certified_target))
+            state, reason = explain_doubt(doubts[0], was_certified=bool(self._last_certified))
         else:
-            state, reason = explain_gain(self.options, target.scale, risk, partner_acts)
+            state, reason = explain_gain(self.options, target.scale, verdict, partner_acts)
+        stamp = snapshot.sample.stamp
         return Advice(
-            gain=read_only_copy(gain),
-            cost=target.share.cost,
-            risk=risk,
-            certified=certified,
-            state=state,
-            reason=reason,
-            scale=target.scale,
-            stamp=snapshot.sample.stamp,
+            gain, target.cost, verdict.risk, certified, state, reason, target.scale, stamp
         )
 
     def _follow_estimator(self, snapshot: Snapshot) -> float:
@@ -110,7 +104,7 @@ class Advisor:
         """
         samples = snapshot.posteriors[0].samples
         if samples < self._samples:
-            self._certified_target = None
+            self._last_certified = None
         self._samples = samples
         if not len(snapshot.sample.inputs):  # No sample has come, so it has no time.
             return 0.0
@@ -118,11 +112,25 @@ class Advisor:
         self._stamp = snapshot.sample.stamp
         return 0.0 if last is None else max(self._stamp - last, 0) / NANOSECONDS
 
+    def _find_doubts(
+        self, snapshot: Snapshot, signal_findings: Sequence[Finding], partner_acts: bool
+    ) -> tuple[list[str], bool]:
+        """Return the doubts about the estimate, and whether they forbid acting on it.
+
+        The estimate of a partner who has let go is not needed, but a dead sensor looks the same.
+        Until a gain has been certified, a doubtful estimate of sound signals is better than none.
+        """
+        of_signals = doubts_about_signals(signal_findings)
+        of_players = []
+        if partner_acts:
+            of_players = doubts_about_players(snapshot.findings, self.options.robot)
+        must_hold = bool(of_signals or (of_players and self._last_certified))
+        return of_signals + of_players, must_hold
+
     def _held_target(self) -> _Target:
-        """Return the last certified target, or else the last of any kind, or else the prior's."""
-        if not self._target:
-            self._target = _Target(share_by_rule(self.game, self.options, self._prior()), scale=1.0)
-        return self._certified_target or self._target
+        """Return the last certified gain, or else the last of any kind, or else the prior's."""
+        held = self._last_certified or self._last
+        return held or _Target(*share_by_rule(self.game, self.options, self._prior()))
 
     def _choose_target(
         self, share: Share, certifier: Certifier, elapsed: float
@@ -132,46 +140,12 @@ class Advisor:
         While all goes well, it is enough to certify that next gain. Once that has failed, the
         target itself must pass, or else the ramp would creep up to the limit again and again.
         """
-        targets = [_Target(share, _BACK_OFF**step) for step in range(_MOST_STEPS)]
-        targets = targets[_first_with_margin(targets, certifier) :]
+        scales = scales_with_margin(share.gain, certifier)
+        strongest = _Target(share.cost, scales[0] * share.gain, scales[0])
         if not self._is_backed_off:
-            verdict = certifier.certify(self._ramp.preview(targets[0].gain, elapsed))
-            if verdict.risk <= self.options.risk:
-                return targets[0], verdict
-        target, is_certified = _back_off(targets, certifier, self.options.risk)
-        self._is_backed_off = target is not targets[0] or not is_certified
-        return target, None
-
-
-def _first_with_margin(targets: Sequence[_Target], certifier: Certifier) -> int:
-    """Return the first target that, with a typical partner, would be stable one step stronger.
-
-    A loop at the edge of stability rings. If no target has that margin, the search is left whole.
-    """
-    for index, target in enumerate(targets):
-        if not certifier.find_failures(target.gain / _BACK_OFF, certifier.typical).any():
-            return index
-    return 0
-
-
-def _back_off(
-    targets: Sequence[_Target], certifier: Certifier, risk: float
-) -> tuple[_Target, bool]:
-    """Return the first target that is certified and True, or else the least risky and False.
-
-    A weaker robot is not always safer: it also damps a slow partner less. So a step is tried only
-    if it saves a draw that has failed, and the search ends where it makes matters worse.
-    """
-    best = targets[0]
-    verdict = certifier.certify(best.gain)
-    for target in targets[1:]:
-        if verdict.risk <= risk:
-            break
-        if certifier.find_failures(target.gain, verdict.witnesses).all():
-            continue
-        weaker = certifier.certify(target.gain)
-        if weaker.failed_share >= verdict.failed_share:
-            break
-        best = target
-        verdict = weaker
-    return best, verdict.risk <= risk
+            verdict = certifier.certify(self._ramp.preview(strongest.gain, elapsed))
+            if verdict.is_certified:
+                return strongest, verdict
+        scale, is_certified = back_off(share.gain, scales, certifier)
+        self._is_backed_off = scale != strongest.scale or not is_certified
+        return _Target(share.cost, scale * share.gain, scale), None

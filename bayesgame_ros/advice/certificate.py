@@ -35,6 +35,11 @@ class Verdict(NamedTuple):
     """A few draws for which it is unstable, by which another gain can be rejected quickly."""
     failed_share: float
 
+    @property
+    def is_certified(self) -> bool:
+        """Whether the bound is within `advice.risk`, which it is if no draw has failed."""
+        return not self.failed_share
+
 
 class Certifier:
     """Tests gains against the posterior of one snapshot."""

@@ -47,7 +47,7 @@ def draw_players(
             continue
         weights = _draw_weights(posterior, count, random)
         q, r = cost_matrices(game, role, weights)
-        r_inverse = np.linalg.inv(r)
+        r_inverse = np.asarray(np.linalg.inv(r), dtype=float)
         if role.name == options.partner:
             partner_cost = (q, r_inverse)
         inputs = np.arange(game.inputs)[role.inputs]

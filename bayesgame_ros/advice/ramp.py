@@ -27,6 +27,12 @@ class Ramp:
             remaining -= share
         return gain
 
+    def stop(self) -> None:
+        """Rest at the present gain, and forget the targets that it was heading for."""
+        if self._stretches:
+            _, newest = self._stretches[0]
+            self._stretches = deque([(self._duration, self.preview(newest, elapsed=0.0))])
+
     def advance(self, target: Array, elapsed: float) -> Array:
         """Return the same as `preview`, and move on by that time."""
         gain = self.preview(target, elapsed)

@@ -2,6 +2,7 @@
 
 from typing import Literal, NamedTuple
 
+from bayesgame_ros.advice.certificate import Verdict
 from bayesgame_ros.advice.options import AdviceOptions
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.model import Cost
@@ -50,13 +51,13 @@ def explain_doubt(doubt: str, was_certified: bool) -> tuple[State, str]:
 
 
 def explain_gain(
-    options: AdviceOptions, scale: float, risk: float, partner_acts: bool
+    options: AdviceOptions, scale: float, verdict: Verdict, partner_acts: bool
 ) -> tuple[State, str]:
     """Return the state and the reason of an advice that rests on it."""
-    if risk > options.risk:
+    if not verdict.is_certified:
         return "uncertified", (
             f"The gain is not certified: the loop may be unstable with a probability of up to "
-            f"{risk:.1%}. More data may narrow that; if not, check advice.latency and the habits "
+            f"{verdict.risk:.1%}. More data may narrow that; if not, check advice.latency and the habits "
             f"of {options.partner}, or raise advice.min_cost."
         )
     if scale < 1:

@@ -131,6 +131,17 @@ def test_in_doubt_it_keeps_the_last_certified_gain_and_says_why():
     assert advice.gain[0] == pytest.approx(rule_gain(tired, TEAM, LEAST), rel=1e-3)
 
 
+def test_a_doubt_stops_the_ramp_at_the_gain_that_was_certified():
+    advisor = shipped("assist").advisor()
+    tired = np.array([1.5, 0.1])
+    advisor.advise(snapshot_of(FRESH))
+    midway = advisor.advise(snapshot_of(tired, 0.4))
+    assert midway.certified
+    for seconds in (0.6, 1.0, 3.0):
+        held = advisor.advise(snapshot_of(tired, seconds, findings=(DOUBT,)))
+        assert held.gain == pytest.approx(midway.gain)
+
+
 def test_after_a_reset_the_last_partners_gain_is_not_held_as_certified():
     advisor = shipped("assist").advisor()
     assert advisor.advise(snapshot_of(FRESH, seconds=9)).certified
