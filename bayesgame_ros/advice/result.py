@@ -56,9 +56,9 @@ def explain_gain(
     """Return the state and the reason of an advice that rests on it."""
     if not verdict.is_certified:
         return "uncertified", (
-            f"The gain is not certified: the loop may be unstable with a probability of up to "
-            f"{verdict.risk:.1%}. More data may narrow that; if not, check advice.latency and the habits "
-            f"of {options.partner}, or raise advice.min_cost."
+            "The gain is not certified: the loop may be unstable with a probability of up to "
+            f"{verdict.risk:.1%}. More data may narrow that; if not, check advice.latency and the "
+            f"habits of {options.partner}."
         )
     if scale < 1:
         return "backed_off", (
