@@ -6,7 +6,7 @@ string FOLLOWING=following      # The gain is the rule's.
 string TAKING_OVER=taking_over  # The same, for a partner who has let go.
 string BACKED_OFF=backed_off    # It is weaker than the rule's, which may be unstable.
 string HOLDING=holding          # It is the last certified gain, since the estimate is in doubt.
-string UNCERTIFIED=uncertified  # No gain could be certified. Prefer one that you trust.
+string UNCERTIFIED=uncertified  # The gain is not certified. Prefer one that you trust.
 
 std_msgs/Header header               # The stamp is that of the newest sample, not of publishing.
 builtin_interfaces/Time valid_until  # By the estimator's ROS clock. Then fall back on your own gain.

@@ -3,14 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from bayesgame_ros.advice.back_off import back_off, scales_with_margin
 from bayesgame_ros.advice.certificate import Certifier, Verdict
-from bayesgame_ros.advice.doubts import doubts_about_players, doubts_about_signals
+from bayesgame_ros.advice.doubts import find_doubts
+from bayesgame_ros.advice.holding import CertifiedAdvice
 from bayesgame_ros.advice.options import AdviceOptions, check_game, check_options
 from bayesgame_ros.advice.ramp import Ramp
-from bayesgame_ros.advice.result import Advice, explain_doubt, explain_gain
+from bayesgame_ros.advice.result import Advice, explain, find_state
 from bayesgame_ros.advice.rule import Share, share_by_rule
 from bayesgame_ros.advice.stability import Plant
 from bayesgame_ros.findings import Finding
@@ -44,14 +43,13 @@ class Advisor:
         self.options = options
         self._prior = prior
         self._plant = Plant.of(game)
-        self._random = np.random.default_rng(seed)
+        self._seed = seed
         self._partner = game.roles.index(game.role(options.partner))
         self._ramp = Ramp(options.ramp)
         self._stamp: int | None = None
         self._samples = 0
-        self._last: _Target | None = None
-        self._last_certified: _Target | None = None
-        """Both hold a gain as it was advised, which may lie on the way to a target."""
+        self._last: Advice | None = None
+        self._certified = CertifiedAdvice()
         self._is_holding = False
         self._is_backed_off = False
 
@@ -64,38 +62,47 @@ class Advisor:
         """
         snapshot = snapshot or self._prior()
         elapsed = self._follow_estimator(snapshot)
-        certifier = Certifier(self.game, self._plant, self.options, snapshot, self._random)
         partner_acts = not snapshot.activity or snapshot.activity[self._partner].active
-        doubts, must_hold = self._find_doubts(snapshot, signal_findings, partner_acts)
+        doubts = find_doubts(signal_findings, snapshot.findings, self.options.robot)
+        certifier = Certifier(self.game, self._plant, self.options, snapshot, self._seed)
 
+        # Hold a certified gain while in doubt. Otherwise follow the rule, as far as that is safe.
+        held = self._certified.to_hold(doubts, partner_acts)
         target = None
         verdict = None
-        if not must_hold:
+        if not held and not doubts.signals:
             try:
                 share = share_by_rule(self.game, self.options, snapshot)
                 target, verdict = self._choose_target(share, certifier, elapsed)
             except NoEquilibriumError as error:
-                doubts.append(f"For the costs as they are learned, {error}.")
+                doubts.loop.append(f"For the costs as they are learned, {error}.")
         if not target and not self._is_holding:
             self._ramp.stop()
         self._is_holding = not target
-        target = target or self._held_target()
+        target = target or self._resting_target(held)
 
         gain = read_only_copy(self._ramp.advance(target.gain, elapsed))
         verdict = verdict or certifier.certify(gain)
-        certified = verdict.is_certified and not doubts
-        self._last = target._replace(gain=gain)
-        if certified:
-            self._last_certified = self._last
-
-        if doubts:
-            state, reason = explain_doubt(doubts[0], was_certified=bool(self._last_certified))
-        else:
-            state, reason = explain_gain(self.options, target.scale, verdict, partner_acts)
-        stamp = snapshot.sample.stamp
-        return Advice(
-            gain, target.cost, verdict.risk, certified, state, reason, target.scale, stamp
+        state = find_state(verdict, doubts, bool(held), target.scale, partner_acts)
+        self._last = Advice(
+            gain=gain,
+            cost=target.cost,
+            risk=verdict.risk,
+            certified=verdict.is_certified and not doubts.first,
+            state=state,
+            reason=explain(state, self.options, verdict, doubts, target.scale),
+            scale=target.scale,
+            stamp=snapshot.sample.stamp,
         )
+        self._certified.note(self._last, doubts, partner_acts)
+        return self._last
+
+    def take_up(self, advice: Advice) -> None:
+        """Go on from another advisor's last advice, so that the gain does not jump."""
+        self._last = advice
+        self._stamp = advice.stamp
+        self._ramp = Ramp(self.options.ramp)
+        self._ramp.advance(advice.gain, elapsed=0.0)
 
     def _follow_estimator(self, snapshot: Snapshot) -> float:
         """Return the seconds since the last snapshot. A jump back in time counts as none.
@@ -104,7 +111,7 @@ class Advisor:
         """
         samples = snapshot.posteriors[0].samples
         if samples < self._samples:
-            self._last_certified = None
+            self._certified.forget()
         self._samples = samples
         if not len(snapshot.sample.inputs):  # No sample has come, so it has no time.
             return 0.0
@@ -112,25 +119,12 @@ class Advisor:
         self._stamp = snapshot.sample.stamp
         return 0.0 if last is None else max(self._stamp - last, 0) / NANOSECONDS
 
-    def _find_doubts(
-        self, snapshot: Snapshot, signal_findings: Sequence[Finding], partner_acts: bool
-    ) -> tuple[list[str], bool]:
-        """Return the doubts about the estimate, and whether they forbid acting on it.
-
-        The estimate of a partner who has let go is not needed, but a dead sensor looks the same.
-        Until a gain has been certified, a doubtful estimate of sound signals is better than none.
-        """
-        of_signals = doubts_about_signals(signal_findings)
-        of_players = []
-        if partner_acts:
-            of_players = doubts_about_players(snapshot.findings, self.options.robot)
-        must_hold = bool(of_signals or (of_players and self._last_certified))
-        return of_signals + of_players, must_hold
-
-    def _held_target(self) -> _Target:
-        """Return the last certified gain, or else the last of any kind, or else the prior's."""
-        held = self._last_certified or self._last
-        return held or _Target(*share_by_rule(self.game, self.options, self._prior()))
+    def _resting_target(self, held: Advice | None) -> _Target:
+        """Return the held gain, or else the last one, or else that of the prior."""
+        advice = held or self._last
+        if advice:
+            return _Target(advice.cost, advice.gain, advice.scale)
+        return _Target(*share_by_rule(self.game, self.options, self._prior()))
 
     def _choose_target(
         self, share: Share, certifier: Certifier, elapsed: float

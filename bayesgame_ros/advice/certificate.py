@@ -45,34 +45,29 @@ class Certifier:
     """Tests gains against the posterior of one snapshot."""
 
     def __init__(
-        self,
-        game: Game,
-        plant: Plant,
-        options: AdviceOptions,
-        snapshot: Snapshot,
-        random: np.random.Generator,
+        self, game: Game, plant: Plant, options: AdviceOptions, snapshot: Snapshot, seed: int
     ) -> None:
+        """One `seed` for all snapshots keeps a verdict from changing unless the posterior does."""
         self._game = game
         self._plant = plant
         self._options = options
         self._snapshot = snapshot
-        self._random = random
+        self._random = np.random.default_rng(seed)
         self._robot = game.role(options.robot).inputs
         self._partner = game.role(options.partner).inputs
         self._unspent_beta = BETA
+        self._passed: tuple[Draws, float] | None = None
+        """The draws on which a gain has been certified, and their β."""
         self.typical = self._draw(_FIRST_BATCH).mean()
         """One draw from the middle of the posterior."""
 
     def certify(self, gain: Array) -> Verdict:
-        """Test the gain on so many fresh draws that the bound is `risk` if none of them fails.
+        """Test the gain on so many draws that the bound is `risk` if none of them fails.
 
-        Each call spends most of the β that is left, so the bound also holds for a gain that is
-        chosen by it. Testing stops after the first batch with a failure, which only loosens it.
+        Testing stops after the first batch with a failure, which only loosens the bound.
         """
-        beta = _SPENT_SHARE * self._unspent_beta
-        self._unspent_beta -= beta
-        count = rollouts_needed(self._options.risk, 1, beta)
-        draws = self._draw(count)
+        draws, beta = self._passed or self._draw_for_a_test()
+        count = len(draws.partner_q)
         futures = list(self._futures(gain, draws))
         unclear = [~clear_by_small_gain(self._plant, laws) for laws in futures]
         failed = np.zeros(count, dtype=bool)
@@ -84,6 +79,8 @@ class Certifier:
                 failed |= self._is_unstable(laws, among=batch & needs_test & ~failed)
             tested += int(batch.sum())
         failures = int(failed.sum())
+        if not failures:
+            self._passed = (draws, beta)  # The ramp's gain near this one must not fail by chance.
         risk = violation_bound(tested, failures + 1, beta)
         witnesses = draws.take(failed).take(slice(_MOST_WITNESSES))
         return Verdict(risk, witnesses, failed_share=failures / tested)
@@ -96,6 +93,15 @@ class Certifier:
             if failed.all():
                 break
         return failed
+
+    def _draw_for_a_test(self) -> tuple[Draws, float]:
+        """Return fresh draws, and their β.
+
+        Each test spends most of the β that is left, so the bound holds for whichever gain passes.
+        """
+        beta = _SPENT_SHARE * self._unspent_beta
+        self._unspent_beta -= beta
+        return self._draw(rollouts_needed(self._options.risk, 1, beta)), beta
 
     def _draw(self, count: int) -> Draws:
         return draw_players(self._game, self._options, self._snapshot, count, self._random)

@@ -1,29 +1,49 @@
-"""Says which findings forbid acting on the partner's estimate."""
+"""Says which findings forbid acting on the estimate, or void the certificate."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from bayesgame_ros.findings import Effect, Finding
 
-# A robot that follows advice changes its gain, and a gain that is ramped or backed off is optimal
-# for no cost. Neither matters to the partner's cost, which needs only the robot's policy.
+# A gain that is ramped or backed off is optimal for no cost, and the partner's cost needs only the
+# robot's policy. That policy moves with the advice, but both players' gains are means over the same
+# windows, so the partner's still answer the robot's.
 _CAUSED_BY_ADVICE = frozenset(
     {"behaviour_changed", "behaviour_mixed", "cost_invalid", "policy_suboptimal"}
 )
+_LAG_CURE = (
+    "The certificate knows nothing of that lag. Model it, or give it as that input's time_shift "
+    "and add it to advice.latency."
+)
 
 
-def doubts_about_signals(findings: Iterable[Finding]) -> list[str]:
-    """Return the texts of the findings that put every estimate in doubt."""
-    return [finding.text for finding in findings if finding.effect >= Effect.DOUBT]
+class Doubts(NamedTuple):
+    """The texts of the findings that matter to an advice, by what they put in doubt."""
+
+    signals: list[str]
+    """These concern every estimate, and even who acts: a dead sensor looks like letting go."""
+    players: list[str]
+    """These concern the partner's estimate. It is inferred against all other players' policies."""
+    loop: list[str]
+    """These leave the estimates right, but not the loop that the certificate tests."""
+
+    @property
+    def first(self) -> str:
+        """The most basic of all, or nothing if there is none."""
+        return next(iter(self.signals + self.loop + self.players), "")
 
 
-def doubts_about_players(findings: Iterable[Finding], robot: str) -> list[str]:
-    """Return the texts of the findings that put the partner's estimate in doubt.
-
-    A cost is inferred against the other players' policies, so findings about those count too.
-    """
-    return [
-        finding.text
-        for finding in findings
-        if finding.effect >= Effect.DOUBT
-        and not (finding.subject == robot and finding.code in _CAUSED_BY_ADVICE)
+def find_doubts(
+    signal_findings: Sequence[Finding], player_findings: Sequence[Finding], robot: str
+) -> Doubts:
+    """Return the doubts. A finding that only says that a band is wide raises none."""
+    of_players = [
+        finding
+        for finding in player_findings
+        if not (finding.subject == robot and finding.code in _CAUSED_BY_ADVICE)
     ]
+    return Doubts(
+        signals=[each.text for each in signal_findings if each.effect >= Effect.DOUBT],
+        players=[each.text for each in of_players if each.effect >= Effect.DOUBT],
+        loop=[f"{each.text} {_LAG_CURE}" for each in signal_findings if each.code == "input_lag"],
+    )

@@ -3,6 +3,7 @@
 from typing import Literal, NamedTuple
 
 from bayesgame_ros.advice.certificate import Verdict
+from bayesgame_ros.advice.doubts import Doubts
 from bayesgame_ros.advice.options import AdviceOptions
 from bayesgame_ros.findings import Finding
 from bayesgame_ros.game.model import Cost
@@ -40,31 +41,39 @@ class Advice(NamedTuple):
         return []
 
 
-def explain_doubt(doubt: str, was_certified: bool) -> tuple[State, str]:
-    """Return the state and the reason of an advice that cannot rest on the present estimate."""
-    if was_certified:
+def find_state(
+    verdict: Verdict, doubts: Doubts, is_held: bool, scale: float, partner_acts: bool
+) -> State:
+    """Return the state. A gain that fails its test is `uncertified`, however it came about."""
+    if not verdict.is_certified or doubts.loop:
+        return "uncertified"
+    if is_held:
+        return "holding"
+    if doubts.signals or (doubts.players and partner_acts):
+        return "uncertified"
+    if scale < 1:
+        return "backed_off"
+    return "following" if partner_acts else "taking_over"
+
+
+def explain(
+    state: State, options: AdviceOptions, verdict: Verdict, doubts: Doubts, scale: float
+) -> str:
+    """Return the reason for this state, which ends with the most basic doubt."""
+    reasons = {
+        "following": "",
+        "taking_over": f"The robot takes over, since {options.partner} has let go.",
+        "backed_off": (
+            f"The gain is {scale:.0%} of the rule's, which may be unstable. A shorter "
+            "advice.latency or a lower advice.team_cost would need no backing off."
+        ),
+        "holding": "The last certified gain is held, since the estimate is in doubt.",
+        "uncertified": "The gain is not certified, since what it rests on is in doubt.",
+    }
+    if state == "uncertified" and not doubts.first:
         return (
-            "holding",
-            f"The last certified gain is held, since the estimate is in doubt. {doubt}",
-        )
-    return "uncertified", f"No gain is certified yet, and the estimate is in doubt. {doubt}"
-
-
-def explain_gain(
-    options: AdviceOptions, scale: float, verdict: Verdict, partner_acts: bool
-) -> tuple[State, str]:
-    """Return the state and the reason of an advice that rests on it."""
-    if not verdict.is_certified:
-        return "uncertified", (
             "The gain is not certified: the loop may be unstable with a probability of up to "
             f"{verdict.risk:.1%}. More data may narrow that; if not, check advice.latency and the "
             f"habits of {options.partner}."
         )
-    if scale < 1:
-        return "backed_off", (
-            f"The gain is {scale:.0%} of the rule's, which may be unstable. A shorter "
-            "advice.latency or a lower advice.team_cost would need no backing off."
-        )
-    if not partner_acts:
-        return "taking_over", f"The robot takes over, since {options.partner} has let go."
-    return "following", ""
+    return f"{reasons[state]} {doubts.first}".strip()

@@ -84,7 +84,7 @@ def find_poles(plant: Plant, laws: Laws) -> Array:
 
 
 def clear_by_small_gain(plant: Plant, laws: Laws) -> Mask:
-    """Return the loops that are surely stable, because they differ so little from their mean.
+    """Return the loops that are stable because they differ so little from their mean.
 
     Let G(jω) be the mean loop's response to the inputs whose laws vary. If that loop is stable, so
     is one with the gains K₀ + ΔK and the delays τ₀ + Δτ, provided that at all frequencies

@@ -13,7 +13,8 @@ from std_msgs.msg import Float64MultiArray
 
 from bayesgame_ros.msg import Advice
 
-BLEND_SECONDS = 0.2  # The gain follows its target with this time constant, so it never jumps.
+BLEND_SECONDS = 0.2  # The gain follows its target with this time constant, ...
+LARGEST_BLEND = 0.2  # ... and covers at most this share of the way at once, even after a gap.
 
 
 class Controller(Node):
@@ -36,6 +37,8 @@ class Controller(Node):
     def on_advice(self, advice: Advice) -> None:
         if len(advice.gain) == len(self.fixed_gain):
             self.advice = advice
+        else:
+            self.get_logger().error(f"Give fixed_gain {len(advice.gain)} numbers.", once=True)
 
     def on_error(self, error: Float64MultiArray) -> None:
         now = self.get_clock().now()
@@ -44,7 +47,8 @@ class Controller(Node):
         target = np.array(self.advice.gain) if is_usable else self.fixed_gain
         elapsed = (now - self.last_time).nanoseconds / 1e9
         self.last_time = now
-        self.gain = self.gain + (target - self.gain) * np.clip(elapsed / BLEND_SECONDS, 0, 1)
+        blend = np.clip(elapsed / BLEND_SECONDS, 0, LARGEST_BLEND)
+        self.gain = self.gain + blend * (target - self.gain)
         effort = -self.gain.reshape(-1, len(error.data)) @ error.data
         self.effort.publish(Float64MultiArray(data=effort.tolist()))
 

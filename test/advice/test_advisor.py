@@ -106,7 +106,7 @@ def test_when_the_person_lets_go_the_robot_takes_over_along_a_ramp():
     before = advisor.advise(snapshot_of(FRESH)).gain
     alone = B.T @ linalg.solve_continuous_are(A, B, np.diag(TEAM), np.eye(1))
     for seconds in (0.25, 0.5, 1.0, 1.5):
-        advice = advisor.advise(away(seconds, findings=(DOUBT,)))
+        advice = advisor.advise(away(seconds))
         assert advice.gain == pytest.approx(before + min(seconds, 1) * (alone - before), rel=1e-4)
         assert (advice.certified, advice.state) == (True, "taking_over")
     assert advisor.advise(snapshot_of(FRESH, seconds=0.1)).gain == pytest.approx(advice.gain)
@@ -140,6 +140,48 @@ def test_a_doubt_stops_the_ramp_at_the_gain_that_was_certified():
     for seconds in (0.6, 1.0, 3.0):
         held = advisor.advise(snapshot_of(tired, seconds, findings=(DOUBT,)))
         assert held.gain == pytest.approx(midway.gain)
+
+
+def test_a_doubted_person_is_taken_over_from_and_gets_their_gain_back():
+    advisor = shipped("assist").advisor()
+    before = advisor.advise(snapshot_of(FRESH)).gain
+    assert advisor.advise(away(2)).certified
+    alone = advisor.advise(away(4, findings=(DOUBT,)))
+    assert (alone.state, alone.certified) == ("taking_over", False)
+    back = advisor.advise(snapshot_of(FRESH, 6, findings=(DOUBT,)))
+    assert back.state == "holding"
+    assert back.gain == pytest.approx(before)
+
+
+@pytest.mark.parametrize("first_findings", [(), (DOUBT,)])
+def test_a_gain_that_has_failed_its_test_is_never_offered_as_held(first_findings):
+    advisor = shipped("assist").advisor()
+    assert advisor.advise(snapshot_of(FRESH)).certified
+    slow = {"delay": (0.6, 0.0)}
+    failed = advisor.advise(snapshot_of(FRESH, 2, findings=first_findings, **slow))
+    later = advisor.advise(snapshot_of(FRESH, 4, findings=(DOUBT,), **slow))
+    assert (failed.state, later.state) == ("uncertified", "uncertified")
+
+
+def test_a_lag_that_the_plants_test_has_found_voids_the_certificate():
+    lag = bg.Finding("input_lag", "The plant feels the torque 60 ms late.")
+    advice = shipped("assist").advisor().advise(snapshot_of(FRESH), signal_findings=[lag])
+    assert (advice.certified, advice.state) == (False, "uncertified")
+    assert "advice.latency" in advice.reason
+
+
+@pytest.mark.parametrize("mean_delay", [0.3, 0.33, 0.36, 0.39])
+def test_the_verdict_does_not_flicker_while_the_posterior_stands(mean_delay):
+    advisor = shipped("assist", *DEMANDING).advisor()
+    snapshots = [snapshot_of(FRESH, step / 2, delay=(mean_delay, 0.05)) for step in range(16)]
+    assert len({advice.state for advice in list(map(advisor.advise, snapshots))[4:]}) == 1
+
+
+def test_an_advisor_that_takes_up_anothers_advice_ramps_from_it():
+    first = shipped("assist").advisor().advise(snapshot_of(FRESH, 1.0))
+    successor = shipped("assist").advisor()
+    successor.take_up(first)
+    assert successor.advise(away(1.001)).gain == pytest.approx(first.gain, rel=0.01)
 
 
 def test_after_a_reset_the_last_partners_gain_is_not_held_as_certified():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from node_helpers import encoded, reached
 
-from helpers import ROOT, fed, shipped
+from helpers import ROOT, fed, shipped, stamped
 
 pytestmark = pytest.mark.usefixtures("messages")
 
@@ -67,6 +67,7 @@ def test_a_series_loses_no_sample_and_overwrites_nothing(graph, tmp_path):
     assert_learned_from(series / "trial_005", setup, samples[first:], 200)
     rows = list(csv.DictReader((series / "trials.csv").read_text().splitlines()))
     assert [row["trial"] for row in rows[::2]] == ["trial_003", "trial_004", "trial_005"]
+    assert "trial_cut_short" not in (series / "trials.csv").read_text()
     assert not list((series / "trial_002").iterdir())
 
 
@@ -89,9 +90,34 @@ def test_the_trial_of_a_killed_node_is_finished_by_the_next(graph, tmp_path):
     node = graph.start(config="lq_paper", trials=str(tmp_path))
     graph.until((tmp_path / "comparison.png").exists)
     assert_learned_from(tmp_path / "trial_001", setup, samples[50:], 100)
+    assert "trial_cut_short" in (tmp_path / "trials.csv").read_text()
     node.terminate()
     assert node.wait(30) == 0
     assert not (tmp_path / "trial_002").exists()
+
+
+@pytest.mark.slow
+def test_a_clock_that_restarts_ends_the_trial_where_it_resets(graph, tmp_path):
+    keys = stamped(shipped("person"))
+    setup = shipped("person", *keys)
+    messages = encoded(setup, list(setup.simulate())[:300], 10**9)
+    overrides = ";".join([*keys, "forecast.rate=0"])
+    graph.start(config="person", overrides=overrides, trials=str(tmp_path), reset_on_time_jump=True)
+    posteriors = graph.posteriors("human")
+    publishers = graph.publishers(setup)
+    graph.send(publishers, messages, speed=4)
+    graph.until(reached(posteriors, 300))
+    graph.send(publishers, messages[:100])
+    graph.until((tmp_path / "comparison.png").exists)
+    assert samples_of(tmp_path / "trial_001") == 300
+
+
+def test_a_damaged_recording_is_kept_and_explained(bayesgame, tmp_path):
+    shutil.copytree(ROOT / "test/stored/recording_v1", tmp_path / "trial_001/recording")
+    (tmp_path / "trial_001/recording/trial.json").write_text("{")
+    assert bayesgame("finish", tmp_path / "trial_001")[0] == 2
+    assert "damaged" in (tmp_path / "trial_001/error.txt").read_text()
+    assert (tmp_path / "trial_001/recording/samples").exists()
 
 
 def test_without_a_folder_the_service_names_the_parameter(graph):

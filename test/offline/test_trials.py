@@ -111,6 +111,13 @@ def test_wrong_times_and_rows_out_of_order_begin_no_trial(tmp_path):
     assert lengths_of_trials(tmp_path / "log.csv", tmp_path) == [100]
 
 
+def test_a_wrong_first_time_hides_no_restart(tmp_path):
+    times = 1.7e9 + 0.01 * np.tile(np.arange(40), 2)
+    times[0] = 0
+    np.savetxt(tmp_path / "log.csv", np.c_[times, times], delimiter=",", header="t,x", comments="")
+    assert lengths_of_trials(tmp_path / "log.csv", tmp_path) == [40, 40]
+
+
 def test_a_label_on_the_first_row_alone_and_a_restart_within_a_label(tmp_path):
     lines = ["time,x,trial"]
     for label, rows in (("1", 20), ("", 30), ("2.0", 5), ("02", 0)):

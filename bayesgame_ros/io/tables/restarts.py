@@ -1,5 +1,8 @@
 """Tells a time that restarts from rows that are merely out of order."""
 
+import statistics
+
+_FIRST_ROWS = 3  # The median of so many times is the start, so that one of them may be wrong.
 _FEWEST_ROWS = 10  # A time that falls back after fewer rows is a row out of order, and no restart.
 
 
@@ -8,7 +11,7 @@ class TimeSpan:
 
     def __init__(self) -> None:
         self.rows = 0
-        self._first = 0
+        self._first_times: list[int] = []
         self._last = 0
         self._before_last = 0
 
@@ -16,8 +19,8 @@ class TimeSpan:
         """Take the next row's time, which is None if the row cannot be read."""
         if time is None:
             return
-        if not self.rows:
-            self._first = time
+        if self.rows < _FIRST_ROWS:
+            self._first_times.append(time)
         self._before_last = self._last
         self._last = time
         self.rows += 1
@@ -30,5 +33,5 @@ class TimeSpan:
         if time is None or next_time is None or self.rows < _FEWEST_ROWS:
             return False
         reached = min(self._last, self._before_last)
-        middle = (self._first + reached) / 2
+        middle = (statistics.median(self._first_times) + reached) / 2
         return max(time, next_time) < min(middle, reached)

@@ -56,9 +56,9 @@ class Advising:
         self._work = self._thread.submit(self._advise, snapshot, find_in_signals())
 
     def close(self) -> None:
-        self._thread.shutdown()
         if self._helper:
-            self._helper.close()
+            self._helper.kill()  # An advice that is under way would be of no use.
+        self._thread.shutdown()
         self._node.destroy_publisher(self._publisher)
 
     def _advise(self, snapshot: Snapshot, signal_findings: Sequence[Finding]) -> None:
@@ -79,6 +79,7 @@ class Advising:
         if self._helper:
             with suppress(HelperGoneError):
                 advice: Advice = self._helper.call("advise", snapshot, signal_findings)
+                self._own_advisor.take_up(advice)
                 return advice
         return self._own_advisor.advise(snapshot, signal_findings)
 

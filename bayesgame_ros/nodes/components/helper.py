@@ -76,11 +76,10 @@ class HelperProcess:
         """Return what a method of the hosted object returns, or raise what it raises."""
         return self._request(_MethodCall(method=method, arguments=arguments))
 
-    def close(self) -> None:
-        """End the process."""
+    def kill(self) -> None:
+        """End the process. A call that is under way raises a HelperGoneError."""
         self._process.kill()
         self._process.join()
-        self._connection.close()
 
     def _request(self, request: _Construction | _MethodCall) -> Any:
         with self._lock:

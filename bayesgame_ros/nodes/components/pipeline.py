@@ -50,6 +50,7 @@ _WARNINGS_PHASE = 1
 _HABITS_PHASE = 3
 _PLANT_TEST_PERIOD = 30
 _GRAPH_PHASE = 15
+_NOTES_PHASE = 22
 
 # Under a `publish_rate`, a sample counts as due at this share of the period. Otherwise the rounding
 # of the stamps would put off every other message by a whole sample.
@@ -197,6 +198,8 @@ class Pipeline:
         self.aligner.flush()
         if self.trials:
             self.trials.close(self._trial_notes())
+            if self.trials.failure:
+                log_finding(self._node, self.trials.failure)
         self.stop_listening()
         if self.advising:
             self.advising.close()
@@ -235,6 +238,8 @@ class Pipeline:
             self.saver.save_if_due(self._live_parameters.values.checkpoint_period)
         if self.trials:
             self.trials.flush()
+        if self.trials and self._is_due(_PLANT_TEST_PERIOD, _NOTES_PHASE):
+            self.trials.keep_notes(self._trial_notes())
         if self.advising:
             self.advising.advise_if_due(self.signal_findings)
 
@@ -319,7 +324,10 @@ class Pipeline:
         fate = "reset" if resets else "kept"
         text = f"Time jumped back; the posterior is {fate}."
         log_finding(self._node, Finding("time_jumped", text))
-        if resets:
+        if resets and self.trials and self.trials.samples:
+            with suppress(InputError):  # The trial then goes on, and the health says why.
+                self.trials.end(self._trial_notes(), self.reset)
+        elif resets:
             self.reset()
 
     def _on_drop(self, cause: str, topic: str) -> None:

@@ -1,7 +1,7 @@
 """Records a series of trials, and has each replayed into a numbered folder once it ends.
 
 The samples' path only copies each sample. A thread writes the copies, and a process of its own
-runs `bayesgame finish`, so that a trial's results are those of a replay and cost the node nothing.
+runs `bayesgame finish`, so a trial's results are those of a replay, and no sample waits for them.
 """
 
 import os
@@ -33,6 +33,10 @@ from bayesgame_ros.io.recording import (
     trial_folders,
 )
 
+_CUT_SHORT = Finding(
+    "trial_cut_short",
+    "The node was killed, or could not write, during this trial, so its end may be missing.",
+)
 _NICENESS = 10  # The replay makes way for the node and for its forecasts.
 
 
@@ -55,7 +59,7 @@ class _Trial:
         with ExitStack() as stack:
             stack.enter_context(self.recording.lock())
             self._file = stack.enter_context(self.recording.samples_file.open("wb", buffering=0))
-            self.recording.write_notes(game, TrialNotes(Counter(), [], frozenset()))
+            self.recording.write_notes(game, TrialNotes(Counter(), [_CUT_SHORT], frozenset()))
             self._open_files = stack.pop_all()
 
     def append(self, data: bytes) -> None:
@@ -119,6 +123,11 @@ class TrialSeries:
             self._submit(self._trial.append, bytes(self._gathered))
             self._gathered.clear()
 
+    def keep_notes(self, notes: TrialNotes) -> None:
+        """Write the notes so far, for the case that the trial never gets its last ones."""
+        interim = notes._replace(findings=[*notes.findings, _CUT_SHORT])
+        self._thread.submit(self._trial.recording.write_notes, self._game, interim)
+
     def restart(self) -> None:
         """Begin the present trial again, since the estimator has returned to its prior."""
         self.samples = 0
@@ -143,7 +152,10 @@ class TrialSeries:
         return outcome
 
     def close(self, notes: TrialNotes) -> None:
-        """End the last trial, without waiting for its results. An empty one leaves no folder."""
+        """End the last trial, without waiting for its results. An empty one leaves no folder.
+
+        `failure` then says whether its recording is incomplete.
+        """
         if self.samples:
             self._finish_trial(notes)
         self._thread.shutdown()
@@ -155,7 +167,7 @@ class TrialSeries:
         try:
             return _Trial(self._series, self._game)
         except OSError as error:
-            raise InputError(self._describe(error)) from None
+            raise InputError(self._describe(error).text) from None
 
     def _keep_start(self) -> None:
         """Save what has been learned before this trial, from which its replay must start."""
@@ -180,8 +192,9 @@ class TrialSeries:
                 trial.append(b"")
                 trial.recording.write_notes(self._game, notes)
             process = _start_finishing([trial.recording.trial])
-        except OSError as error:
-            outcome.set_result(TrialOutcome(is_written=False, text=self._describe(error)))
+        except Exception as error:  # Whatever it is, the service must answer.
+            self.failure = self._describe(error)
+            outcome.set_result(TrialOutcome(is_written=False, text=self.failure.text))
             return
 
         def wait() -> None:
@@ -196,18 +209,20 @@ class TrialSeries:
         def try_to_write() -> None:
             try:
                 write(*arguments)
-            except OSError as error:
-                self.failure = Finding("trial_not_written", self._describe(error), severity="error")
+            except Exception as error:
+                self.failure = self._describe(error)
             else:
                 self.failure = None
 
         self._thread.submit(try_to_write)
 
-    def _describe(self, error: OSError) -> str:
-        return (
-            f"Trials cannot be written to {self._series} ({error.strerror}); make room there, or "
-            "choose another folder in the parameter trials."
+    def _describe(self, error: Exception) -> Finding:
+        cause = error.strerror if isinstance(error, OSError) else repr(error)
+        text = (
+            f"Trials cannot be written to {self._series} ({cause}); make room there, or choose "
+            "another folder in the parameter trials."
         )
+        return Finding("trial_not_written", text, severity="error")
 
 
 def _is_abandoned(recording: Recording) -> bool:

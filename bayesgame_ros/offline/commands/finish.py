@@ -2,7 +2,8 @@
 
 import json
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -43,8 +44,9 @@ def _finish(recording: Recording) -> None:
             if not recording.samples_file.stat().st_size:
                 _remove_empty(recording)
                 return
-            game, notes = recording.read_notes()
-            setup = Setup.from_json(game)
+            with _noting_failure(recording):
+                game, notes = recording.read_notes()
+                setup = Setup.from_json(game)
             try:
                 _replay(recording, notes, setup)
             finally:
@@ -53,13 +55,22 @@ def _finish(recording: Recording) -> None:
 
 
 def _replay(recording: Recording, notes: TrialNotes, setup: Setup) -> None:
-    try:
+    with _noting_failure(recording):
         replay_recording(recording, notes, setup)
-    except InputError as error:
-        recording.error_file.write_text(f"{error}\n", encoding="utf-8")
-        raise
     recording.error_file.unlink(missing_ok=True)
     shutil.rmtree(recording.folder)
+
+
+@contextmanager
+def _noting_failure(recording: Recording) -> Iterator[None]:
+    """Write any error into the trial's folder, so that the series' table has a row for it."""
+    try:
+        yield
+    except Exception as error:
+        text = str(error) if isinstance(error, InputError) else repr(error)
+        with suppress(OSError):
+            recording.error_file.write_text(f"{text}\n", encoding="utf-8")
+        raise InputError(text) from None
 
 
 def _remove_empty(recording: Recording) -> None:
