@@ -14,7 +14,8 @@ from bayesgame_ros.config import Setup
 from bayesgame_ros.errors import InputError
 from bayesgame_ros.io.tables.table_log import TableLog
 from bayesgame_ros.io.tables.trial_tables import TrialTable, split_trials
-from bayesgame_ros.offline.replay import OUTPUTS, ReplayOptions, replay
+from bayesgame_ros.offline.replay import ReplayOptions, replay
+from bayesgame_ros.offline.replayer import OUTPUTS
 
 OnProgress = Callable[[float], None]
 """It is called with the share of the work that is done."""
