@@ -10,7 +10,7 @@ from bayesgame_ros.forecast.result import Forecast
 from bayesgame_ros.forecast.worker import ForecastWorker
 from bayesgame_ros.game.sample import Sample
 from bayesgame_ros.inference.posterior import Snapshot
-from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.numerics import period_index
 
 
 class Learner(Protocol):
@@ -77,7 +77,7 @@ class Engine:
 
         That is also when the newest bin of the predictor's history has just closed.
         """
-        period = stamp // round(NANOSECONDS / self.rate)
+        period = period_index(stamp, self.rate)
         is_new = period != self._last_period
         self._last_period = period
         return is_new

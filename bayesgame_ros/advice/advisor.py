@@ -37,7 +37,7 @@ class Advisor:
     ) -> None:
         """`prior` returns the snapshot of an estimator that has seen nothing."""
         check_game(game)
-        check_options(game, options)
+        check_options(options)
         keep_scratch_memory()  # Page faults would take a third of an arm's advice.
         self.game = game
         self.options = options

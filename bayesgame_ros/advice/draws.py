@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgame_ros.advice.options import AdviceOptions
-from bayesgame_ros.advice.rule import cost_matrices, symmetric_matrices
+from bayesgame_ros.advice.rule import cost_matrices
 from bayesgame_ros.advice.stability import Laws
 from bayesgame_ros.game.bases import Quadratic
 from bayesgame_ros.game.habits import LONGEST_DELAY
@@ -67,7 +67,7 @@ def _gains(game: Game, role: Role, weights: Array, r_inverse: Array) -> Array:
     """Return K = R⁻¹ Bᵀ P for each row of weights: (count, inputs, states)."""
     assert game.matrices
     _, b = game.matrices
-    p = symmetric_matrices(weights[:, role.value], Quadratic().entries(game.states))
+    p = Quadratic().matrix(weights[:, role.value], game.states)
     return np.asarray(r_inverse @ b[:, role.inputs].T @ p)
 
 

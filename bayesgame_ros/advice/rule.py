@@ -57,19 +57,9 @@ def share_by_rule(game: Game, options: AdviceOptions, snapshot: Snapshot) -> Sha
 def cost_matrices(game: Game, role: Role, weights: Array) -> tuple[Array, Array]:
     """Return the nearest valid Q and R for each row of weights: (count, n, n), (count, m, m)."""
     r_weights = np.insert(weights[:, role.r], 0, role.player.r00, axis=1)
-    q = symmetric_matrices(weights[:, role.q], cost_basis(role).entries(game.states))
-    r = symmetric_matrices(r_weights, role.r_entries)
+    q = cost_basis(role).matrix(weights[:, role.q], game.states)
+    r = Quadratic(role.player.full_r).matrix(r_weights, role.input_size)
     return _floor_eigenvalues(q, 0.0), _floor_eigenvalues(r, _SMALLEST_INPUT_COST * role.player.r00)
-
-
-def symmetric_matrices(weights: Array, entries: Sequence[Sequence[int]]) -> Array:
-    """Return the matrices that have these weights at these (row, column): (count, size, size)."""
-    rows, columns = np.array(entries).T
-    size = columns.max() + 1
-    matrices = np.zeros((len(weights), size, size))
-    matrices[:, rows, columns] = weights
-    matrices[:, columns, rows] = weights
-    return matrices
 
 
 def cost_basis(role: Role) -> Quadratic:

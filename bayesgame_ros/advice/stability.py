@@ -21,9 +21,7 @@ from bayesgame_ros.numerics import Array, Mask
 _PADE_ORDER = 4  # Its phase is right to 0.005 rad up to a lag of 4 rad; a loop fails before π.
 _SHORTEST_DELAY = 1e-5  # Seconds. It stands for none, where other loops of a batch have one.
 
-_SMALL_GAIN = (
-    0.8  # The theorem asks for less than 1. The rest allows for peaks between frequencies.
-)
+_SMALL_GAIN = 0.8  # The theorem asks for less than 1. The rest is for peaks between frequencies.
 _FREQUENCIES_PER_DECADE = 8
 _BEYOND_POLES = 3.0  # The frequencies reach this factor beyond the slowest and the fastest pole.
 

@@ -65,11 +65,11 @@ class Quadratic(Basis):
         return [_monomial_feature(x, entry) for entry in self.entries(len(x))]
 
     def matrix(self, weights: Array, states: int) -> Array:
-        """Return the symmetric matrix M that has these weights."""
+        """Return the symmetric matrix M that has these weights, or one for each row of them."""
         rows, columns = np.array(self.entries(states)).T
-        matrix = np.zeros((states, states))
-        matrix[rows, columns] = weights
-        matrix[columns, rows] = weights
+        matrix = np.zeros((*np.shape(weights)[:-1], states, states))
+        matrix[..., rows, columns] = weights
+        matrix[..., columns, rows] = weights
         return matrix
 
     def weights(self, matrix: Array) -> Array:

@@ -52,3 +52,8 @@ def covariance_root(covariance: Array) -> Array:
     except np.linalg.LinAlgError:  # It is only semidefinite, as for weights that are known.
         values, vectors = np.linalg.eigh(covariance)
         return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+
+
+def period_index(stamp: int, rate: float) -> int:
+    """Return in which period of 1 / `rate` seconds a stamp in nanoseconds lies."""
+    return stamp // round(NANOSECONDS / rate)

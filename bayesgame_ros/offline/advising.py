@@ -10,7 +10,7 @@ from bayesgame_ros.findings import Finding
 from bayesgame_ros.inference.history import Thinned
 from bayesgame_ros.inference.posterior import Snapshot
 from bayesgame_ros.io.advice import summarise_advice
-from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.numerics import period_index
 
 _PLOTTED = 2000
 
@@ -22,19 +22,19 @@ class ReplayAdvisor:
         assert setup.file.advice
         self.history: Thinned[Advice] = Thinned(_PLOTTED)
         self._advisor = setup.advisor()
-        self._nanoseconds = round(NANOSECONDS / setup.file.advice.rate)
-        self._last_period: int | None = None
+        self._rate = setup.file.advice.rate
         self._last: Advice | None = None
         self._states: Counter[str] = Counter()
 
     def is_due(self, stamp: int) -> bool:
         """Return whether a sample with this stamp begins a new period."""
-        return stamp // self._nanoseconds != self._last_period
+        if self._last is None:
+            return True
+        return period_index(stamp, self._rate) != period_index(self._last.stamp, self._rate)
 
     def advise(self, snapshot: Snapshot, signal_findings: Sequence[Finding]) -> Advice:
         """Return the advice for this period."""
         advice = self._advisor.advise(snapshot, signal_findings)
-        self._last_period = advice.stamp // self._nanoseconds
         self._last = advice
         self._states[advice.state] += 1
         self.history.add(advice)

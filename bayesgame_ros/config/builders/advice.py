@@ -26,7 +26,7 @@ def build_advice_options(section: AdviceSection | None, game: Game) -> AdviceOpt
         min_q=_read_state_cost(section.min_cost.Q, game, robot, "advice.min_cost.Q"),
         r=r,
     )
-    check_options(game, options)
+    check_options(options)
     return options
 
 

@@ -60,9 +60,14 @@ class Table:
         """The first dropped row of each cause."""
 
     @property
-    def signals(self) -> list[int]:
-        """The columns that have a name, other than the time."""
+    def named_columns(self) -> list[int]:
+        """The columns that have a name, other than the time. A game file can name any of them."""
         return [k for k, name in enumerate(self.columns) if name and k != self.time_column]
+
+    @property
+    def signals(self) -> list[int]:
+        """Those of them that are listed. A format may leave out some, such as second names."""
+        return self.named_columns
 
     def rows(self, columns: Sequence[int], lenient: bool = False) -> Iterator[TableRow]:
         """Yield each row with the readings of these columns. `lenient` reads text as NaN."""

@@ -25,7 +25,7 @@ class TrialTable(Table):
         """`rows` hold the readings of the `whole` table's `named_columns`."""
         super().__init__(whole.path)
         self.mark = mark
-        columns = [whole.time_column, *named_columns(whole)]
+        columns = [whole.time_column, *whole.named_columns]
         self.columns = [whole.columns[column] for column in columns]
         self.time_column = 0
         self.hint = whole.hint
@@ -51,18 +51,13 @@ class TrialTable(Table):
                 self._chunks += 1
 
 
-def named_columns(table: Table) -> list[int]:
-    """Return all columns that a game file can name. A signal may have several names."""
-    return [k for k, name in enumerate(table.columns) if name and k != table.time_column]
-
-
 def split_trials(table: Table, trial_column: str | None, scratch: Path) -> list[TrialTable]:
     """Return a table for each trial. They can be read for as long as the folder `scratch` lasts.
 
     Without the name of a `trial_column`, one that is named like a trial is taken, if there is one.
     """
     column = find_trial_column(table, trial_column)
-    marked_rows = mark_trials(table, named_columns(table), column)
+    marked_rows = mark_trials(table, table.named_columns, column)
     trials = []
     for mark, group in groupby(marked_rows, key=itemgetter(0)):
         if mark.number > MOST_TRIALS:

@@ -19,7 +19,7 @@ from bayesgame_ros.inference.posterior import Snapshot
 from bayesgame_ros.io.advice import fill_advice
 from bayesgame_ros.nodes.components.helper import HelperGoneError, HelperProcess
 from bayesgame_ros.nodes.support.runtime import latched, pack_floats
-from bayesgame_ros.numerics import NANOSECONDS
+from bayesgame_ros.numerics import period_index
 
 
 class Advising:
@@ -48,7 +48,7 @@ class Advising:
 
     def advise_if_due(self, find_in_signals: Callable[[], Sequence[Finding]]) -> None:
         """Begin an advice once in each period of the samples' time, unless one is under way."""
-        period = self._estimator.stamp // round(NANOSECONDS / self._section.rate)
+        period = period_index(self._estimator.stamp, self._section.rate)
         if self._estimator.last is None or period == self._last_period or not self._work.done():
             return
         self._last_period = period

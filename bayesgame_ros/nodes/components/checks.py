@@ -73,13 +73,6 @@ def check_inputs(awaited: Sequence[AwaitedTopic], newly_lost: int) -> Finding | 
     return None
 
 
-def find_unreadable(pipeline: Pipeline) -> list[Finding]:
-    """Return one finding for each topic with messages that could not be decoded."""
-    by_topic = {source.name: source for source in pipeline.inputs}  # Streams may share a topic.
-    findings = [each for source in by_topic.values() for each in source.unreadable.findings()]
-    return findings + pipeline.forecasting.unreadable_plans()
-
-
 def check_estimator(pipeline: Pipeline, newly_dropped: Counter[str]) -> Finding | None:
     """Return the gravest finding about the estimator's work."""
     if pipeline.saver and pipeline.saver.failure:

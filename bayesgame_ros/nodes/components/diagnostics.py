@@ -65,7 +65,7 @@ class EstimatorDiagnostics:
         growth = self._take_growth(pipeline)
         awaited = checks.find_awaited_topics(self._node, pipeline)
         of_inputs = _listed(checks.check_inputs(awaited, growth.lost))
-        unreadable = checks.find_unreadable(pipeline)
+        unreadable = pipeline.unreadable_inputs() + pipeline.forecasting.unreadable_plans()
         of_estimator = _listed(checks.check_estimator(pipeline, growth.dropped))
         of_signals = pipeline.signal_findings()
         findings = [

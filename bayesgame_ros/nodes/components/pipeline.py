@@ -155,6 +155,11 @@ class Pipeline:
         """Return what is wrong with the messages, with their timing, and with their numbers."""
         return self._message_findings() + self.monitor.findings()
 
+    def unreadable_inputs(self) -> list[Finding]:
+        """Return one finding for each input's topic with messages that could not be decoded."""
+        by_topic = {source.name: source for source in self.inputs}  # Streams may share a topic.
+        return [each for source in by_topic.values() for each in source.unreadable.findings()]
+
     def listen(self) -> None:
         """Subscribe to the game's topics."""
         self.aligner.forget()
@@ -254,11 +259,9 @@ class Pipeline:
         self._inherited_findings = self.monitor.findings()
 
     def _trial_notes(self) -> TrialNotes:
-        unreadable = {source.name: source.unreadable for source in self.inputs}
-        of_topics = [finding for each in unreadable.values() for finding in each.findings()]
         return TrialNotes(
             dropped=self._lost - self._dropped_before_trial,
-            findings=of_topics + self._message_findings() + self._inherited_findings,
+            findings=self.unreadable_inputs() + self._message_findings() + self._inherited_findings,
             estimated=self.aligner.observer.states,
         )
 
